@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-Study = Annotated[str, Argument(help="A study file, or demo, paper, ablation, fair or theory.")]
+Study = Annotated[str, Argument(help="A study file, or a shipped study such as demo or paper.")]
 Only = Annotated[list[str] | None, Option(help="Just this experiment. May be repeated.")]
 
 
