@@ -22,7 +22,7 @@ experiments:
     regularizer: {kind: l1, strength: 1.0e-4}
     budget: {passes: 100}
     record_every: 250
-    methods:
+    methods: &methods
       DEEPSTORM v2: {kind: deepstorm, estimator: v2, batch: 64, step: *steps}
       DEEPSTORM v1-SG: {kind: deepstorm, estimator: v1-sg, batch: 32, step: *steps}
       DEEPSTORM v1-SVRG:
@@ -46,6 +46,16 @@ experiments:
     <<: *a9a
     description: Labels are skewed across the agents.
     partition: {kind: dirichlet, alpha: 0.1, min_rows: 1024}
+
+  a9a-objective:
+    <<: *a9a
+    description: Each method takes its candidate of least objective, instead of the paper's choice.
+    tuning: {select: objective}
+    methods:
+      <<: *methods
+      SPPDM:
+        {kind: sppdm, batch: 512, c: {grid: [0.01, 0.1, 1, 10]},
+         step: {grid: [0.0001, 0.001, 0.005, 0.01, 0.1, 1, 5, 10]}}
 
   miniboone:
     data:
