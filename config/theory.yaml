@@ -165,7 +165,11 @@ report:
       experiments: [batches]
       setting: method.batch
       metric: objective
+      lines: &batch-lines
+        DEEPSTORM: ["DEEPSTORM, batch 1", "DEEPSTORM, batch 4", "DEEPSTORM, batch 16", "DEEPSTORM, batch 64"]
+        DSGT: ["DSGT, batch 1", "DSGT, batch 4", "DSGT, batch 16", "DSGT, batch 64"]
     Batches and stationarity:
       description: The same runs. Their steps were chosen for the objective, not for this measure.
       experiments: [batches]
       setting: method.batch
+      lines: *batch-lines

@@ -241,3 +241,10 @@ def test_an_experiment_that_left_the_study_file_is_shown_with_a_warning(tmp_path
     write_json(path, read_json(path) | {"settings": {"experiments": {}}})
     assert "1.0000" in terminal_summary(tmp_path)
     assert "Warning: e: the study file no longer has" in terminal_summary(tmp_path)
+
+
+@pytest.mark.parametrize("apart", [1, 1500])
+def test_the_cost_of_a_target_says_how_coarse_the_records_are(tables, apart):
+    runs = {"A": [run([0, apart], train_loss=[1, 0])]}
+    text = tables({"e": experiment(runs, record_every=apart)})("targets.md")
+    assert ("Records are 1,500 iterations apart" in text) == ("Records are" in text) == (apart > 1)

@@ -99,3 +99,24 @@ def test_a_rank_loads_only_its_own_shards_and_starts(tmp_path, monkeypatch, star
     np.testing.assert_array_equal(part.data.inputs, inputs[np.concatenate(shards.rows[2:])])
     np.testing.assert_array_equal(part.start, whole.start[2:])
     assert len(whole.start.unique(dim=0)) == (1 if start == "shared" else 4)
+
+
+@pytest.mark.parametrize(
+    ("folder", "expected"),
+    [
+        ("here", "study.yaml"),
+        ("here/my studies", "my studies/study.yaml"),
+        ("here/../private", "study.yaml"),
+    ],
+)
+def test_the_report_names_the_study_as_seen_from_the_results(
+    tmp_path, monkeypatch, folder, expected
+):
+    (tmp_path / folder).mkdir(parents=True)
+    monkeypatch.chdir(tmp_path / "here")
+    assert plan_of(tmp_path / folder).describe().settings["study"]["source"] == expected
+
+
+def test_the_report_names_a_shipped_study_so_that_it_is_found_outside_a_clone(tmp_path):
+    plan = Plan(load_study([ROOT / "config/config.yaml"]), tmp_path)
+    assert plan.describe().settings["study"]["source"] == "demo"

@@ -67,6 +67,20 @@ def test_a_clone_redraws_everything_and_trains_nothing(command, tmp_path):
     assert {path.name for path in results.glob("runs/*")} <= {"redraw.log"}
 
 
+def test_a_clone_takes_new_report_options_without_training(tmp_path):
+    results = clone("paper", tmp_path, "tables", "figures", "report.html")
+    study = (ROOT / "config/paper.yaml").read_text("utf-8")
+    changed = study.replace("baseline: DEEPSTORM v2", "keep_best: 2", 1)
+    (tmp_path / "paper.yaml").write_text(changed, "utf-8")
+    call(
+        *DSTORM, "run", "paper.yaml", "--", "describe_study", cwd=tmp_path, env={"DSTORM_DATA": ""}
+    )
+    draw_tables(results)
+    summary = pd.read_csv(results / "tables/summary.csv")
+    assert set(summary[summary.experiment == "a9a"].seeds) == {2}
+    assert not list(results.rglob("metrics.csv"))
+
+
 def test_a_results_folder_of_format_1_opens_whole(tmp_path):
     results = shutil.copytree(FIXTURE / "results", tmp_path / "results")
     expected = pd.read_csv(results / "tables/summary.csv")

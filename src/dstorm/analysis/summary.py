@@ -152,8 +152,14 @@ def _targets(experiment: Experiment) -> Part:
     note = f"Target: {metric.noun} at {'least' if metric.higher_is_better else 'most'} {level:g}"
     if experiment.options.target.value is None:
         note += ", nine tenths of the way from the start to the best method's mean"
+    notes = [f"{note}."]
+    if (apart := experiment.record.settings.get("record_every", 1)) > 1:
+        notes.append(
+            f"Records are {apart:,} iterations apart. A run may have met the target that much "
+            "sooner, and the intervals do not show this."
+        )
     header = ["Method", "Reached", *(cost.title for cost in shown)]
-    return Section(experiment.name, header, rows, [f"{note}.", *disclosures(experiment)]), records
+    return Section(experiment.name, header, rows, notes + disclosures(experiment)), records
 
 
 def targets_table(results: Results) -> Table:

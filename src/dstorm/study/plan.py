@@ -16,6 +16,7 @@ from dstorm.files import digest, file_digest, read_json, slug, write_json
 from dstorm.jobs import RESULT_FILES, SETTINGS_FILE
 from dstorm.methods import Method
 from dstorm.plugins import code_digests
+from dstorm.shipped import study_argument
 from dstorm.study.load import StudyFile, cannot_run
 from dstorm.training.options import Budget, Execution
 
@@ -216,13 +217,12 @@ class Plan:
         return self._add("gather", [slug(name), "curves"], identity, settings, needs)
 
     def describe(self) -> Job:
-        study, path = self.file.study, self.file.path
-        shipped = path.parent.name == "config" and (path.parents[1] / "Snakefile").exists()
+        study = self.file.study
         experiments = {name: one.resolved() for name, one in study.experiments.items()}
         description = {
             "name": study.name,
             "description": study.description,
-            "source": f"config/{path.name}" if shipped else path.name,
+            "source": study_argument(self.file.path),
             "settings": {
                 "experiments": experiments,
                 "report": study.report.model_dump(mode="json"),
