@@ -11,7 +11,7 @@ from markdown_it import MarkdownIt
 
 from dstorm.analysis import canvas
 from dstorm.analysis.curves import featured, mean_curve
-from dstorm.analysis.draw import redraw
+from dstorm.analysis.draw import draw_figures, redraw
 from dstorm.analysis.outcomes import outcomes
 from dstorm.analysis.plot_curves import curve_figures
 from dstorm.analysis.plot_setup import graphs_figure, partitions_figure
@@ -48,6 +48,18 @@ def test_the_declared_outputs_exist_even_if_nothing_was_run(tmp_path):
     wanted = [f"tables/summary.{suffix}" for suffix in ("csv", "md", "tex")]
     wanted += [f"figures/curves_{x}.{s}" for x in ("iterations", "passes") for s in ("png", "pdf")]
     assert {*wanted, "report.html"} <= set(map(str, contents(tmp_path)))
+
+
+def test_a_character_that_the_usual_font_lacks_comes_from_another(tmp_path):
+    def figure(label):
+        folder = write_study(tmp_path / label, {"e": experiment({label: [run()]})})
+        draw_figures(folder)
+        return (folder / "figures/curves_passes.png").read_bytes()
+
+    # Two boxes would look alike. A font that comes with matplotlib has these two letters.
+    assert figure("\N{MATHEMATICAL SCRIPT CAPITAL A}") != figure(
+        "\N{MATHEMATICAL SCRIPT CAPITAL C}"
+    )
 
 
 def test_names_stay_text_in_csv(awkward_results):

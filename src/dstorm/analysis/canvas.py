@@ -22,6 +22,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from matplotlib.transforms import IdentityTransform
 from PIL import Image
 
+from dstorm.analysis.fonts import families_for
 from dstorm.analysis.style import Style
 from dstorm.analysis.table import one_line
 
@@ -47,9 +48,13 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 @contextmanager
-def house_style() -> Iterator[None]:
-    """Build and save figures inside this, so that a user's matplotlibrc cannot change them."""
+def house_style(names: str = "") -> Iterator[None]:
+    """Build and save figures inside this, so that a user's matplotlibrc cannot change them.
+
+    `names` holds the characters that their labels may need.
+    """
     with matplotlib.style.context(["default", _LOOK]), warnings.catch_warnings():
+        matplotlib.rcParams["font.family"] = families_for(names)
         warnings.filterwarnings(
             "ignore", message=r"Glyph \d+|Matplotlib currently does not support"
         )

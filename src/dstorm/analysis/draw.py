@@ -12,7 +12,7 @@ from dstorm.analysis.outcomes import warnings
 from dstorm.analysis.results import Results, read_results
 from dstorm.analysis.style import method_styles
 from dstorm.analysis.table import Table, one_line, to_csv, to_markdown, to_text
-from dstorm.files import slug, write_bytes, write_text
+from dstorm.files import read_json, slug, write_bytes, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,6 +47,11 @@ def _pictures(results: Results) -> Iterator[tuple[str, "Figure"]]:
         yield "partitions", partitions_figure(results)
     for sweep in sweeps.measure_sweeps(results):
         yield f"sweep_{slug(sweep.title)}", sweep_figure(sweep, method_styles(results))
+
+
+def _names(folder: Path) -> str:
+    """A text that holds every name of a method, experiment, class or agent."""
+    return str(read_json(Path(folder, "study.json")))
 
 
 def _replace(folder: Path, files: Iterable[tuple[str, bytes]], own: str) -> None:
@@ -84,7 +89,7 @@ def draw_figures(folder: Path) -> None:
                 yield f"{name}.pdf", canvas.to_pdf(figure)
                 yield f"{name}.png", canvas.to_png(figure, dpi=130)
 
-    with canvas.house_style():
+    with canvas.house_style(_names(folder)):
         _replace(Path(folder, "figures"), files(), _OWN_FIGURES)
 
 
@@ -94,7 +99,7 @@ def draw_report(folder: Path) -> None:
     from dstorm.analysis.page import render_page
 
     results = read_results(Path(folder))
-    with canvas.house_style():
+    with canvas.house_style(_names(folder)):
         pictures = {name: canvas.to_png(figure, dpi=100) for name, figure in _pictures(results)}
     write_text(Path(folder, "report.html"), render_page(results, _tables(results), pictures))
 
