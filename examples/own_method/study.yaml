@@ -11,5 +11,5 @@ experiments:
     budget: {passes: 20}
     record_every: 20
     methods:
-      PG-EXTRA: {kind: "extra.py:ProxExtra", batch: 16, step: {grid: [0.01, 0.1]}}
+      PG-EXTRA: {kind: "extra.py:ProxExtra", batch: 16, step: {grid: [0.1, 0.5, 5]}}
       DEEPSTORM: {kind: deepstorm, batch: 16, step: 0.3}

@@ -34,4 +34,5 @@ result = dstorm.train(
 )
 if 0 in mine:
     print(result.history[["iteration", "train_loss", "nonzeros_pct"]])
-    print(result.status, next(result.model.parameters())[0, :3].round(decimals=1).tolist())
+    weights = next(result.model.parameters())[0, :3].tolist()
+    print(result.status, [round(weight, 2) for weight in weights])

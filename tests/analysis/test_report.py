@@ -89,3 +89,4 @@ def test_the_page_never_scrolls_sideways(page, width):
     page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+    assert page.locator(".sweeps img").bounding_box()["width"] <= width

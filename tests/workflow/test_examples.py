@@ -20,7 +20,7 @@ def test_an_own_method_is_checked_tuned_and_run_over_mpi(tmp_path):
     call(*DSTORM, "run", example / "study.yaml", "--dir", tmp_path)
     summary = pd.read_csv(tmp_path / "results/own-method/tables/summary.csv", index_col="method")
     assert summary.loc["PG-EXTRA", "test_accuracy_pct"] > 90
-    assert len(pd.read_csv(tmp_path / "results/own-method/tuning/digits.csv")) == 2
+    assert len(pd.read_csv(tmp_path / "results/own-method/tuning/digits.csv")) == 3
 
 
 def test_an_own_model_trains_on_a_csv_and_predicts_the_users_labels(tmp_path):
