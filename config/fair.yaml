@@ -54,8 +54,8 @@ experiments:
     methods:
       <<: *methods
       SPPDM:
-        {kind: sppdm, batch: 512, c: {grid: [0.01, 0.1, 1, 10]},
-         step: {grid: [0.0001, 0.001, 0.005, 0.01, 0.1, 1, 5, 10]}}
+        {kind: sppdm, batch: 512, c: {grid: [0.0001, 0.001, 0.01, 0.1, 1, 10]},
+         step: {grid: [1.0e-6, 1.0e-5, 0.0001, 0.001, 0.005, 0.01, 0.1, 1, 5, 10]}}
 
   miniboone:
     data:
