@@ -18,6 +18,12 @@ repos:
         language: system
         files: ^src/
         pass_filenames: false
+      - id: layers
+        name: import-linter
+        entry: .venv/bin/lint-imports --no-cache
+        language: system
+        files: ^src/
+        pass_filenames: false
       - id: snakefmt
         name: snakefmt
         entry: .venv/bin/snakefmt

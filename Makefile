@@ -6,7 +6,7 @@ EXTRAS ?= mpich,slurm,dev
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed-$(EXTRAS)
 
-.PHONY: run test lint install
+.PHONY: run test test-quick lint install
 
 run: $(READY)
 	$(BIN)/snakemake --cores all
@@ -14,10 +14,14 @@ run: $(READY)
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
+test-quick: $(READY)
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
 

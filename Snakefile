@@ -2,7 +2,7 @@
 
 from snakemake.utils import min_version
 
-from dstorm.study.workflow import StudyWorkflow
+from dstorm.jobs.workflow import StudyWorkflow
 
 min_version("9.20")
 

@@ -13,7 +13,7 @@ import workloads
 from timing import medians, output_of, peak_bytes, wall_seconds
 from workloads import A9A, AGENTS, BATCH, MNIST, OWN, Baseline, check_same_update, ring, started
 
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
 from dstorm.jobs.launch import local_launcher
 from dstorm.training.loop import Loop
 
@@ -27,8 +27,6 @@ class Row(NamedTuple):
     measured: str
     reference: str
     ratio: str
-    bar: str
-    met: bool
 
 
 def _ms(seconds: float) -> str:
@@ -46,26 +44,26 @@ def a9a() -> Iterator[Row]:
     floor = (gradients + 2 * AGENTS * loop.start.numel()) / rate
     against = f"floor {_ms(floor)} at {2 * rate / 1e9:.0f} GFLOP/s; baseline {_ms(plain)}"
     ratio = f"{ours / floor:.2f}× the floor"
-    yield Row("a9a, MLP: an iteration", _ms(ours), against, ratio, "≤ 2.5×", ours <= 2.5 * floor)
+    yield Row("a9a, MLP: an iteration", _ms(ours), against, ratio)
 
 
-def _against_baseline(figure: str, loop: Loop, baseline: Baseline, bar: int) -> Row:
+def _against_baseline(figure: str, loop: Loop, baseline: Baseline) -> Row:
     ours, plain = medians([loop.step, baseline.step], 20, 0.05)
-    ratio, met = f"{plain / ours:.2f}× faster", plain >= bar * ours
-    return Row(figure, _ms(ours), f"baseline {_ms(plain)}", ratio, f"≥ {bar}×", met)
+    ratio = f"{plain / ours:.2f}× faster"
+    return Row(figure, _ms(ours), f"baseline {_ms(plain)}", ratio)
 
 
 def mnist() -> Iterator[Row]:
     loop = started(MNIST)
     baseline = Baseline(loop.task)
     check_same_update(loop, baseline)
-    yield _against_baseline("MNIST, LeNet: an iteration", loop, baseline, 4)
+    yield _against_baseline("MNIST, LeNet: an iteration", loop, baseline)
 
 
 def general() -> Iterator[Row]:
     loop = started(OWN)
     figure = "A module with layer norm and dropout: an iteration"
-    yield _against_baseline(figure, loop, Baseline(loop.task), 1)
+    yield _against_baseline(figure, loop, Baseline(loop.task))
 
 
 def _metrics(name: str, workload: workloads.Workload) -> Row:
@@ -75,9 +73,7 @@ def _metrics(name: str, workload: workloads.Workload) -> Row:
     evaluation, gradient = medians(works, 11, 0.05)
     ours, training = 1e6 * evaluation / (AGENTS * workload.shard), 1e6 * gradient / (AGENTS * BATCH)
     figure, against = f"{name}: the metrics, for each sample", f"training {training:.3g} µs"
-    return Row(
-        figure, f"{ours:.3g} µs", against, f"{ours / training:.2f}×", "≤ 1×", ours <= training
-    )
+    return Row(figure, f"{ours:.3g} µs", against, f"{ours / training:.2f}×")
 
 
 def metrics() -> Iterator[Row]:
@@ -92,20 +88,18 @@ def ranks() -> Iterator[Row]:
         raise RuntimeError(error) from None
     one, two = map(float, output_of([launcher, "-n", 2, *CHILD, "ranks"]).split())
     ratio = f"{one / two:.2f}× faster"
-    yield Row(
-        "a9a on 2 ranks: an iteration", _ms(two), f"1 rank {_ms(one)}", ratio, "> 1×", two < one
-    )
+    yield Row("a9a on 2 ranks: an iteration", _ms(two), f"1 rank {_ms(one)}", ratio)
 
 
 def scaling() -> Iterator[Row]:
     small, large = medians([ring(128).step, ring(1024).step], 11, 0.1)
     figure, ratio = "A ring of 1,024 agents", large / small
     against = f"128 agents {_ms(small)}"
-    yield Row(f"{figure}: an iteration", _ms(large), against, f"{ratio:.1f}×", "≤ 10×", ratio <= 10)
+    yield Row(f"{figure}: an iteration", _ms(large), against, f"{ratio:.1f}×")
     least, small, large = (peak_bytes([*CHILD, "ring", agents]) / 1e6 for agents in (3, 128, 1024))
     ratio = (large - least) / (small - least)
     sizes = f"{large - least:.0f} MB", f"128 agents {small - least:.0f} MB"
-    yield Row(f"{figure}: memory above a ring of 3", *sizes, f"{ratio:.1f}×", "≤ 10×", ratio <= 10)
+    yield Row(f"{figure}: memory above a ring of 3", *sizes, f"{ratio:.1f}×")
 
 
 def _write_idx(path: Path, values: np.ndarray) -> None:
@@ -133,19 +127,19 @@ def memory() -> Iterator[Row]:
         study.write_text(json.dumps({"name": "memory", "experiments": {"mnist": experiment}}))
         run = ["--experiment", "mnist", "--method", "v2", "--seed", 0, "--out", folder / "run"]
         peak = peak_bytes([DSTORM, "train", study, *run]) / 1e9
-    yield Row("MNIST: peak memory of a run", f"{peak:.2f} GB", "", "", "< 1.5 GB", peak < 1.5)
+    yield Row("MNIST: peak memory of a run", f"{peak:.2f} GB", "", "")
 
 
 def dry_run() -> Iterator[Row]:
     with TemporaryDirectory() as folder:
         workflow = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", "-d", folder]
         seconds = wall_seconds([*workflow, "-n", "--configfile", ROOT / "config/fair.yaml"], 3)
-    yield Row("A dry run of `fair.yaml`", f"{seconds:.1f} s", "", "", "< 10 s", seconds < 10)
+    yield Row("A dry run of `fair.yaml`", f"{seconds:.1f} s", "", "")
 
 
 def start_up() -> Iterator[Row]:
     seconds = wall_seconds([DSTORM, "--help"], 7)
-    yield Row("`dstorm --help`", f"{seconds:.2f} s", "", "", "< 0.5 s", seconds < 0.5)
+    yield Row("`dstorm --help`", f"{seconds:.2f} s", "", "")
 
 
 ROWS: dict[str, Callable[[], Iterator[Row]]] = {

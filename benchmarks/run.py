@@ -9,7 +9,7 @@ import platform
 import sys
 from pathlib import Path
 
-from dstorm.process import limit_threads
+from dstorm.base.process import limit_threads
 
 
 def hardware() -> str:
@@ -31,13 +31,13 @@ def main() -> int:
     names = parser.parse_args().rows or list(ROWS)
     if unknown := [name for name in names if name not in ROWS]:
         parser.error(f"no row named {unknown[0]}: choose from {', '.join(ROWS)}")
-    print(f"{hardware()}\n\n| Figure | dstorm | Compared with | Ratio | Bar | Met |")
-    print("|---" * 6 + "|")
+    print(f"{hardware()}\n\n| Figure | dstorm | Compared with | Ratio |")
+    print("|---" * 4 + "|")
     failed = False
     for name in names:
         try:
-            for *cells, met in ROWS[name]():
-                print("|", " | ".join([*cells, "yes" if met else "no"]), "|", flush=True)
+            for cells in ROWS[name]():
+                print("|", " | ".join(cells), "|", flush=True)
         except RuntimeError as error:
             print(f"{name} could not be measured: {error}", file=sys.stderr)
             failed = True

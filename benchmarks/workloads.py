@@ -14,10 +14,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from dstorm.api import make_task
 from dstorm.methods.schedules import diminishing
 from dstorm.network.world import MpiWorld, World, join
 from dstorm.problem.models import MLP, LeNet
+from dstorm.training.assembly import make_task
 from dstorm.training.loop import Loop
 from dstorm.training.task import Task
 
@@ -80,8 +80,12 @@ class Baseline:
         self.modules = [copy.deepcopy(task.module) for _ in self.x]
         self.mixing = torch.tensor(task.topology.weights, dtype=torch.float32)
         self.schedule = diminishing(STEP, task.topology.rho)
-        self.d = self.gradients(self.x, *self.data.take(0, BATCH))
+        self.d = self.gradients(self.x, *self.batch())
         self.y = self.mixing @ self.d
+
+    def batch(self) -> tuple[Tensor, Tensor]:
+        index = self.data.index(self.k * BATCH, BATCH)
+        return self.data.inputs[index], self.data.targets[index]
 
     def gradients(self, x: Tensor, inputs: Tensor, targets: Tensor) -> Tensor:
         rows = []
@@ -95,7 +99,7 @@ class Baseline:
     def step(self) -> None:
         alpha, beta = self.schedule.step(self.k), self.schedule.weight(self.k)
         self.k += 1
-        batch = self.data.take(self.k * BATCH, BATCH)
+        batch = self.batch()
         x = nn.functional.softshrink(self.mixing @ self.x - alpha * self.y, alpha * L1)
         d = self.gradients(x, *batch) + (1 - beta) * (self.d - self.gradients(self.x, *batch))
         self.x, self.d, self.y = x, d, self.mixing @ (self.y + d - self.d)

@@ -21,3 +21,13 @@ def real_data():
     if not os.environ.get("DSTORM_DATA"):
         pytest.skip("needs the real a9a and MNIST files: set DSTORM_DATA to their folder")
     return Path(os.environ["DSTORM_DATA"]).resolve()
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, content):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write

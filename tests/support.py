@@ -16,6 +16,9 @@ BIN = Path(sys.executable).parent
 DSTORM = [str(BIN / "dstorm")]
 SNAKEMAKE = [str(BIN / "snakemake"), "--snakefile", str(ROOT / "Snakefile")]
 
+# For tests that may have to compile a kernel. They share a worker, so as to do that once.
+KERNELS = [pytest.mark.slow, pytest.mark.xdist_group("kernels")]
+
 # One entry for each update rule, with steps that suit a problem of smoothness near 1.
 VARIANTS = {
     "deepstorm v2": {"kind": "deepstorm", "step": 0.3},

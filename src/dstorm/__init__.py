@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dstorm.api import Result, local_agents, train
+    from dstorm.base.errors import DstormError
     from dstorm.contract import check_method
-    from dstorm.errors import DstormError
-    from dstorm.methods.base import Method, State
+    from dstorm.methods.method import Method, State
     from dstorm.network.network import Network
     from dstorm.problem.models import Model
     from dstorm.problem.problem import Problem
@@ -41,26 +41,24 @@ __all__ = [
 
 # Imported on first use: torch takes seconds, and most commands never need it.
 _HOMES = {
-    "DstormError": "errors",
-    "Method": "methods.base",
-    "Model": "problem.models",
-    "Network": "network.network",
-    "Problem": "problem.problem",
-    "Regularizer": "problem.regularizers",
-    "Result": "api",
-    "State": "methods.base",
-    "check_method": "contract",
-    "load_model": "training.saved_model",
-    "local_agents": "api",
-    "stationarity": "training.metrics",
-    "train": "api",
+    "api": "Result local_agents train",
+    "base.errors": "DstormError",
+    "contract": "check_method",
+    "methods.method": "Method State",
+    "network.network": "Network",
+    "problem.models": "Model",
+    "problem.problem": "Problem",
+    "problem.regularizers": "Regularizer",
+    "training.metrics": "stationarity",
+    "training.saved_model": "load_model",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'dstorm' has no attribute '{name}'")
-    return getattr(import_module(f"dstorm.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"dstorm.{home}"), name)
+    raise AttributeError(f"module 'dstorm' has no attribute '{name}'")
 
 
 def __dir__() -> list[str]:

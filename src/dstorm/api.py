@@ -1,29 +1,19 @@
 """Training from Python, with your own module and data."""
 
-import copy
-import logging
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import nn
 
-from dstorm.errors import DstormError, Faults
-from dstorm.methods import METHODS, Method
-from dstorm.network.graphs import topology_of
-from dstorm.network.world import World, join
+from dstorm.methods import Method
+from dstorm.network.world import join
 from dstorm.problem.backend import Loss
 from dstorm.problem.layout import Layout
-from dstorm.problem.regularizers import REGULARIZERS, Regularizer
-from dstorm.problem.sampling import Resident
-from dstorm.training import loop, supplied
-from dstorm.training.checkpoint import Checkpoint
-from dstorm.training.devices import activate, choose_device
-from dstorm.training.options import Budget, Execution
-from dstorm.training.task import Task
+from dstorm.problem.regularizers import Regularizer
+from dstorm.training import loop
+from dstorm.training.assembly import make_task
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,84 +84,12 @@ def train(
 
     task = make_task(
         model, data, graph, method, regularizer, loss, iterations, passes, test, evaluation,
-        record_every, seed, execution or {}, join(),
+        record_every, seed, execution, join(),
     )  # fmt: skip
-    keeper = None
-    if checkpoint is not None:
-        seconds = task.execution.checkpoint_seconds
-        keeper = Checkpoint(Path(checkpoint), task.fingerprint(), seconds, task.world)
     label = task.method.kind or type(task.method).__name__
-    outcome = loop.run(task, keeper, label if progress else None)
+    outcome = loop.run(
+        task, task.checkpoint(Path(checkpoint)) if checkpoint else None, label if progress else None
+    )
     Layout(task.module).write(task.module, outcome.weights)
     history = pd.DataFrame(outcome.history).astype({"iteration": int})
     return Result(history, task.module.eval(), outcome.status, outcome.nonzeros_pct())
-
-
-def make_task(
-    model: nn.Module,
-    data: Sequence[Any] | Mapping[int, Any],
-    graph: Any,
-    method: Method | Mapping[str, Any],
-    regularizer: Regularizer | Mapping[str, Any] | str = "none",
-    loss: Loss = nn.functional.cross_entropy,
-    iterations: int | None = None,
-    passes: float | None = None,
-    test: Any = None,
-    evaluation: Any = None,
-    record_every: int = 100,
-    seed: int = 0,
-    execution: Mapping[str, Any] | None = None,
-    world: World | None = None,
-) -> Task:
-    """The arguments of `train`, checked and in the form that the loop takes."""
-    world = world or World()
-    faults = Faults()
-    topology = faults.attempt("graph", topology_of, graph)
-    rule = faults.attempt("method", METHODS.build, method)
-    penalty = faults.attempt("regularizer", REGULARIZERS.build, regularizer)
-    options = faults.attempt("execution", Execution.parse, execution or {})
-    budget = None
-    if iterations is not None or passes is not None:
-        budget = faults.attempt("", Budget.parse, {"iterations": iterations, "passes": passes})
-    if record_every < 1:
-        faults.add("record_every", "should be at least 1")
-    if seed < 0:
-        faults.add("seed", "should be at least 0")
-    faults.raise_any()
-
-    if world.rank == 0:
-        for note in topology.notes:
-            logging.getLogger("dstorm").warning(f"graph: {note}")
-    if "threads" in options.model_fields_set or (
-        world.size > 1 and "OMP_NUM_THREADS" not in os.environ
-    ):
-        torch.set_num_threads(options.threads)  # else every rank would take all the cores
-    device = choose_device(options.device, world.node_rank())
-    activate(device)
-    module = _shared_copy(model, world).to(device)
-    own = world.agents(topology.agents)
-    start = Layout(module).read(module).repeat(len(own), 1)
-    source = supplied.agent_data(data, evaluation, start, topology.agents, world, seed)
-    if isinstance(source, Resident) and budget is None:
-        raise DstormError("give a budget: iterations or passes")
-    if not isinstance(source, Resident) and passes is not None:
-        raise DstormError("a stream has no passes: give iterations, or no budget at all")
-    evaluation, test = (
-        supplied.portions(common, start, topology.agents, own) for common in (evaluation, test)
-    )
-    return Task(
-        module, loss, penalty, rule, topology, world, source, start, evaluation, test, budget,
-        record_every, seed, options,
-    )  # fmt: skip
-
-
-def _shared_copy(model: nn.Module, world: World) -> nn.Module:
-    """Rank 0's module on every rank: an unseeded script gives each rank other weights."""
-    if not any(parameter.requires_grad for parameter in model.parameters()):
-        raise DstormError("the model has no trainable parameters")
-    if any(map(nn.parameter.is_lazy, model.parameters())):
-        raise DstormError("the model has lazy layers: call it once on some inputs first")
-    module = copy.deepcopy(model).cpu()
-    if world.size > 1:
-        module.load_state_dict(world.broadcast(module.state_dict()))
-    return module

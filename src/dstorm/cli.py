@@ -10,8 +10,8 @@ import typer
 from typer import Argument, Option
 
 import dstorm
-from dstorm.errors import DstormError
-from dstorm.process import run_and_exit
+from dstorm.base.errors import DstormError
+from dstorm.base.process import run_and_exit
 
 app = typer.Typer(
     add_completion=False,
@@ -48,7 +48,7 @@ def run(
     profile: Annotated[str | None, Option(help="slurm, or a Snakemake profile's folder.")] = None,
 ) -> None:
     """Run a study's workflow. Arguments after -- go to Snakemake."""
-    from dstorm.shipped import ROOT, find_study
+    from dstorm.jobs.shipped import ROOT, find_study
 
     if cores != "all" and not (cores.isdecimal() and int(cores) > 0):
         raise DstormError(f"--cores should be a positive number or all, but is '{cores}'")
@@ -81,8 +81,8 @@ def train(
     expect_ranks: Annotated[int | None, Option(min=1, help="Refuse any other rank count.")] = None,
 ) -> None:
     """Train one run, alone or under mpiexec. A method with a grid is tuned first."""
+    from dstorm.jobs.shipped import find_study
     from dstorm.jobs.single import train_one
-    from dstorm.shipped import find_study
 
     train_one(find_study(study), experiment, method, seed, out, expect_ranks)
 
@@ -90,8 +90,8 @@ def train(
 @app.command()
 def check(study: Study, only: Only = None) -> None:
     """Validate a study, and show its runs, each graph's ρ, and what is missing."""
-    from dstorm.shipped import find_study
-    from dstorm.study.overview import overview
+    from dstorm.jobs.overview import overview
+    from dstorm.jobs.shipped import find_study
 
     for line in overview(find_study(study), only or []):
         print(line, flush=True)
@@ -113,8 +113,8 @@ def predict(
     out: Annotated[Path | None, Option(help="A CSV file to write, instead of printing.")] = None,
 ) -> None:
     """Apply a run's saved preparation and model to new rows."""
-    from dstorm.analysis.spreadsheet import csv_text
-    from dstorm.files import write_text
+    from dstorm.base.files import write_text
+    from dstorm.base.spreadsheet import csv_text
     from dstorm.training import saved_model
 
     if out and out.exists() and file.exists() and out.samefile(file):
@@ -129,7 +129,7 @@ def predict(
 @app.command()
 def init(path: Annotated[Path, Argument(help="The file to write.")] = Path("study.yaml")) -> None:
     """Write a starter study, and beside it the JSON Schema for editors."""
-    from dstorm.files import write_json, write_text
+    from dstorm.base.files import write_json, write_text
     from dstorm.study.reference import json_schema
 
     path = path / "study.yaml" if path.is_dir() else path

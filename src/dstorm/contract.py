@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dstorm.api import make_task
-from dstorm.errors import DstormError, Faults
+from dstorm.base.errors import DstormError, Faults
 from dstorm.methods import METHODS, Method
 from dstorm.network.threads import in_threads
 from dstorm.network.world import World
+from dstorm.training.assembly import make_task
 from dstorm.training.checkpoint import Checkpoint, split_state
 from dstorm.training.loop import Loop, run
 from dstorm.training.task import Task

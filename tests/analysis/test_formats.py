@@ -15,10 +15,10 @@ from analysis.made_up import experiment, run, write_study
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dstorm.analysis.options import ExperimentReport, StudyReport
+from dstorm.analysis.report_options import ExperimentReport, StudyReport
 from dstorm.analysis.results import read_results
-from dstorm.analysis.spreadsheet import csv_text, escape, unescape
-from dstorm.errors import DstormError, SettingsError
+from dstorm.base.errors import DstormError, SettingsError
+from dstorm.base.spreadsheet import csv_text, escape, unescape
 
 
 @given(st.lists(st.text("=+-@' \t\r\n\",1.ea", max_size=5), min_size=2, max_size=30))
@@ -119,9 +119,13 @@ def test_a_studys_options_name_its_experiments_and_settings():
 
 def test_drawing_needs_nothing_that_trains_and_options_need_no_numpy():
     code = """if True:
-        import sys, dstorm.analysis.options, dstorm.analysis.spreadsheet
+        import sys, dstorm.analysis.report_options, dstorm.base.spreadsheet
         assert "numpy" not in sys.modules
-        from dstorm.analysis import draw, page, plot_curves, plot_setup, plot_sweeps
+        from dstorm.analysis import draw
+        from dstorm.analysis.report import page
+        from dstorm.analysis.figures import plot_curves
+        from dstorm.analysis.figures import plot_setup
+        from dstorm.analysis.figures import plot_sweeps
         assert not {"torch", "dstorm.study", "dstorm.methods", "dstorm.problem"} & set(sys.modules)
     """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,7 +1,7 @@
 import pytest
 
+from dstorm.data.data_settings import DataSettings
 from dstorm.data.prepare import prepare
-from dstorm.data.settings import DataSettings
 
 
 @pytest.fixture(autouse=True)
@@ -12,16 +12,6 @@ def isolated(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "config"))
     monkeypatch.setenv("DSTORM_OPENML_SERVER", "no-server")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(name, content):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return write
 
 
 @pytest.fixture

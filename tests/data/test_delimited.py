@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dstorm.data.preparation import read_new_rows
+from dstorm.base.errors import DstormError
+from dstorm.data.data_settings import DataSettings
 from dstorm.data.prepare import prepare
-from dstorm.data.settings import DataSettings
-from dstorm.errors import DstormError
+from dstorm.data.transform import read_new_rows
 
 CLEAN = "size,town,label\n1234.5,Zürich,yes\n-2.25,Bern,no\n3,Bern,yes\n"
 INPUTS = [[1234.5, 0, 1], [-2.25, 1, 0], [3, 1, 0]]

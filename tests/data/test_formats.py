@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dstorm.data.preparation import read_new_rows
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
+from dstorm.data.transform import read_new_rows
 
 X = np.array([[0.5, 0, 3], [0, -2, 0], [1, 0, 0.25]])
 Y = np.array([2, 1, 2])

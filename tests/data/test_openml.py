@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from data.openml_server import serve
 
+from dstorm.base.errors import DstormError
 from dstorm.data import download
+from dstorm.data.data_settings import DataSettings
 from dstorm.data.prepare import prepare
-from dstorm.data.settings import DataSettings
 from dstorm.data.sources import fetch, needs_download
-from dstorm.errors import DstormError
 
+pytestmark = pytest.mark.slow
 SMALL = DataSettings(openml=7, train="small.arff", holdout=1, shuffle=False)
 
 

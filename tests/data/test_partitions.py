@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dstorm.base.errors import DstormError
 from dstorm.data.dataset import Dataset
 from dstorm.data.partitions import PARTITIONS, Shards, split
-from dstorm.errors import DstormError
 
 
 def dataset_of(labels, sites=None, classes=5):

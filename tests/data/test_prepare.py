@@ -5,12 +5,12 @@ import sys
 import numpy as np
 import pytest
 
+from dstorm.base.errors import DstormError, SettingsError
+from dstorm.data.data_settings import DataSettings
 from dstorm.data.dataset import Dataset
-from dstorm.data.preparation import decode, read_new_rows
 from dstorm.data.prepare import prepare
-from dstorm.data.settings import DataSettings
 from dstorm.data.sources import local_files
-from dstorm.errors import DstormError, SettingsError
+from dstorm.data.transform import decode, read_new_rows
 
 GAPS = "x,kind,y\n1,u,a\nNA,v,b\n5,,a\n3,v,b\n9,u,\n"
 SORTED = "x,y\n" + "".join(f"{n / 2},{'abc'[n // 40]}\n" for n in range(100))

@@ -15,6 +15,8 @@ from torch import nn
 import dstorm
 from dstorm.methods import METHODS
 
+pytestmark = pytest.mark.slow
+
 SIZES, FEATURES, STRENGTH = [150, 600, 200, 400], 6, 0.03
 
 

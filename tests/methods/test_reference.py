@@ -8,10 +8,10 @@ import torch
 from methods import reference
 from torch import nn
 
-from dstorm.api import make_task
 from dstorm.methods import METHODS
 from dstorm.problem.sampling import Resident
 from dstorm.training import loop
+from dstorm.training.assembly import make_task
 
 STEPS, STRENGTH, COLUMNS = 9, 0.02, 31
 # Degrees from 1 to 3, so that neither the weights nor SPPDM's steps are the same for all agents.
@@ -90,7 +90,9 @@ def twins(method, sizes=UNEQUAL, graph=KITE, strength=STRENGTH, seed=3, steps=ST
     )  # fmt: skip
     task.start = torch.tensor(start)
     numbers = torch.cat([torch.arange(n) for n in sizes])
-    order = Resident((numbers, numbers), sizes, range(len(sizes)), seed).take(0, 500)[0].tolist()
+    order = numbers[
+        Resident((numbers, numbers), sizes, range(len(sizes)), seed).index(0, 500)
+    ].tolist()
     shapes = [parameter.shape for parameter in model.parameters()]
     weights = task.topology.weights
     return task, reference.Setting(shards, order, shapes, weights, strength, start, steps)

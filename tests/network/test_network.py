@@ -1,20 +1,25 @@
 import numpy as np
 import pytest
 import torch
+from support import KERNELS
 
-from dstorm.api import make_task
-from dstorm.network.graphs import topology_of
+from dstorm.graphs.kinds import topology_of
 from dstorm.network.network import Network
 from dstorm.network.product import FusedProduct
 from dstorm.network.threads import in_threads
 from dstorm.network.world import World
 from dstorm.problem.models import MLP
+from dstorm.training.assembly import make_task
 from dstorm.training.loop import run
 
 
 @pytest.mark.parametrize(
     ("kind", "agents", "compiled"),
-    [("ladder", 8, False), ("ladder", 8, True), ("star", 1, True), ("torus", 36, False)],
+    [
+        ("ladder", 8, False),
+        ("torus", 36, False),
+        *(pytest.param(*one, True, marks=KERNELS) for one in [("ladder", 8), ("star", 1)]),
+    ],
 )
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_every_way_of_mixing_is_the_matrix_product(kind, agents, compiled, ranks):
@@ -41,6 +46,8 @@ def test_every_way_of_mixing_is_the_matrix_product(kind, agents, compiled, ranks
     np.testing.assert_allclose(actual, np.hstack(expected), atol=2e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("kernels")
 def test_the_compiled_run_is_the_general_one_and_has_the_same_bits_at_every_rank_count():
     torch.manual_seed(0)
     model = MLP().build((123,), 2)

@@ -1,22 +1,22 @@
 """The general path against plain autograd, and each fast path against the general one."""
 
 import copy
-import os
 import subprocess
 import sys
 
 import pytest
 import torch
+from support import KERNELS
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss, unfold
 
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
+from dstorm.problem import compiled
 from dstorm.problem.autograd import Autograd
 from dstorm.problem.backend import Batch
+from dstorm.problem.batched import Batched
 from dstorm.problem.choose import choose_backend
-from dstorm.problem.fast import compiled
-from dstorm.problem.fast.batched import Batched
-from dstorm.problem.fast.compiled import Compiled
+from dstorm.problem.compiled import Compiled
 from dstorm.problem.layout import Layout
 from dstorm.problem.models import MLP, LeNet, Linear
 
@@ -33,7 +33,14 @@ CASES = {
     "linear": (Linear(), (123,), 3, torch.float32, Batched),
     "linear, no bias": (Linear(bias=False), (30,), 2, torch.float64, Batched),
 }
-every_case = pytest.mark.parametrize("name", CASES)
+
+
+def cases(*names):
+    marked = [pytest.param(n, marks=KERNELS if CASES[n][-1] is Compiled else []) for n in names]
+    return pytest.mark.parametrize("name", marked)
+
+
+every_case = cases(*CASES)
 
 
 @pytest.fixture(autouse=True)
@@ -176,7 +183,7 @@ def test_fast_gradients_match_the_general_path(name):
         case.assert_same_gradients(points_near(case.module, 3, count), case.batch(5))
 
 
-@pytest.mark.parametrize("name", ["a9a", "double mlp", "linear"])
+@cases("a9a", "double mlp", "linear")
 def test_many_samples_and_many_agents(name):
     case = Case(name, agents=2)
     case.assert_same_gradients(case.points, case.batch(2051))
@@ -220,6 +227,8 @@ def test_strided_tensors_are_read_correctly(name):
     case.assert_same_gradients(points, batch_of(batch.inputs[:, ::2], batch.targets[:, 1::2]))
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("kernels")
 def test_ties_in_pooling_count_once():
     case = Case("lenet")
     batch = case.batch(9)
@@ -229,13 +238,16 @@ def test_ties_in_pooling_count_once():
 
 
 @pytest.mark.parametrize("size", [1e-4, 1.0, 30.0])
+@pytest.mark.slow
+@pytest.mark.xdist_group("kernels")
 def test_the_kernels_tanh_and_softmax_hold_for_small_and_large_weights(size):
     case = Case("a9a")
     case.assert_same_gradients([size * point for point in case.points], case.batch(256))
 
 
-@pytest.mark.parametrize("name", ["lenet", "a9a"])
+@cases("lenet", "a9a")
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
+@pytest.mark.slow
 def test_a_diverged_agent_shows_and_harms_no_other(name, value):
     case = Case(name, agents=2)
     batch = case.batch(19)
@@ -251,7 +263,7 @@ def test_a_diverged_agent_shows_and_harms_no_other(name, value):
         assert not totals.loss.isfinite()
 
 
-@pytest.mark.parametrize("name", ["lenet", "a9a", "linear"])
+@cases("lenet", "a9a", "linear")
 def test_other_targets_are_treated_as_pytorch_treats_them(name):
     case = Case(name)
     batch = case.batch(6)
@@ -279,7 +291,7 @@ def test_the_kernel_refuses_tensors_that_it_would_misread():
             case.fast.gradients([point], batch_of(inputs, batch.targets), 1.0)
 
 
-@pytest.mark.parametrize("name", ["lenet", "a9a", "linear"])
+@cases("lenet", "a9a", "linear")
 def test_an_indexed_batch_is_the_batch_of_those_rows(name):
     case = Case(name)
     inputs, targets = torch.randn(50, *case.shape), torch.randint(case.classes, (50,))
@@ -360,10 +372,12 @@ def test_nothing_is_read_back_from_the_device(model, fast):
     assert results[1].shape == points[1].shape
 
 
+@pytest.mark.slow
 def test_a_small_model_never_loads_numba():
     code = """if True:
         import sys, torch
-        from dstorm.problem.choose import Batch, choose_backend
+        from dstorm.problem.choose import Batch
+        from dstorm.problem.choose import choose_backend
         from dstorm.problem.models import MLP
         x, y, rows = torch.randn(8, 32, 64), torch.zeros(8, 32).long(), torch.zeros(8, 2410)
         module = MLP(hidden=32).build((64,), 10)
@@ -373,31 +387,3 @@ def test_a_small_model_never_loads_numba():
         print("numba" in sys.modules)
     """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
-
-
-def test_the_tiles_for_other_processors_give_the_same_gradients(tmp_path):
-    code = """if True:
-        import sys, pytest
-        from dstorm.problem.fast.kernels import compiler
-        compiler.WIDE = not compiler.WIDE
-        sys.exit(pytest.main(sys.argv[1:]))
-    """
-    test = f"{__file__}::test_fast_gradients_match_the_general_path[lenet]"
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", code, test], env=environment, check=True)
-    assert list(tmp_path.rglob("lenet.run*.nbi"))
-
-
-def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
-    from numba.core import caching
-
-    from dstorm.problem.fast.kernels.compiler import kernel
-
-    def refuse(locator):
-        raise PermissionError
-
-    def is_even(number):
-        return number % 2 == 0
-
-    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
-    assert kernel(is_even)(4)

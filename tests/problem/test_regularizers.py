@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from torch import nn
 
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
 from dstorm.problem.layout import Layout
 from dstorm.problem.regularizers import REGULARIZERS, Regularizer
 

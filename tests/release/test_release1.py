@@ -85,6 +85,7 @@ def test_a_study_with_every_key_keeps_the_identities_of_its_jobs(home):
     assert surface.job_folders("every_key.yaml", home) == expected
 
 
+@pytest.mark.slow
 def test_a_program_resumes_its_checkpoint_and_gives_the_same_values(home):
     # A run that started afresh would reach iteration 0, and be stopped there.
     script = (home / "program.py").read_text("utf-8")

@@ -3,8 +3,8 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dstorm.errors import DstormError, Faults
-from dstorm.files import slug
+from dstorm.base.errors import DstormError, Faults
+from dstorm.base.files import slug
 from dstorm.study.document import read_document
 
 

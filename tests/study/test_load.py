@@ -4,9 +4,9 @@ import jsonschema
 import pytest
 from support import ROOT, experiment, write_study
 
-from dstorm.errors import Faults, SettingsError
+from dstorm.base.errors import Faults, SettingsError
+from dstorm.jobs.shipped import shipped_studies
 from dstorm.methods import METHODS
-from dstorm.shipped import shipped_studies
 from dstorm.study.document import read_document
 from dstorm.study.load import load_study
 from dstorm.study.reference import json_schema, listing

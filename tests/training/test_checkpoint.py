@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import dstorm
-from dstorm.errors import Interrupted
+from dstorm.base.errors import Interrupted
 from dstorm.training import tensor_file
 
 

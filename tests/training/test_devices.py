@@ -8,9 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import dstorm
-from dstorm.api import make_task
 from dstorm.problem.models import MODELS
 from dstorm.problem.sampling import Resident
+from dstorm.training.assembly import make_task
 from dstorm.training.devices import choose_device
 
 RING, L1 = {"kind": "ring", "agents": 4}, {"kind": "l1", "strength": 1e-3}

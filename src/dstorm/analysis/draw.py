@@ -6,13 +6,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dstorm.analysis import comparisons, summary, sweeps
-from dstorm.analysis.latex import to_latex
+from dstorm.analysis import sweeps
+from dstorm.analysis.figures.style import method_styles
 from dstorm.analysis.outcomes import warnings
 from dstorm.analysis.results import Results, read_results
-from dstorm.analysis.style import method_styles
-from dstorm.analysis.table import Table, one_line, to_csv, to_markdown, to_text
-from dstorm.files import read_json, slug, write_bytes, write_text
+from dstorm.analysis.tables import comparisons, summary, sweep_tables
+from dstorm.analysis.tables.latex import to_latex
+from dstorm.analysis.tables.table import Table, to_csv, to_markdown, to_text
+from dstorm.base.files import read_json, slug, write_bytes, write_text
+from dstorm.base.text import one_line
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,8 +27,8 @@ _TABLES: dict[str, Callable[[Results], Table | None]] = {
     "runs": summary.runs_table,
     "published": comparisons.published_table,
     "ablation": comparisons.ablation_table,
-    "sweeps": sweeps.sweeps_table,
-    "slopes": sweeps.slopes_table,
+    "sweeps": sweep_tables.sweeps_table,
+    "slopes": sweep_tables.slopes_table,
 }
 _FORMS = {"csv": to_csv, "md": to_markdown, "tex": to_latex}
 _OWN_TABLES = rf"({'|'.join(_TABLES)})\.({'|'.join(_FORMS)})"
@@ -39,8 +41,8 @@ def _tables(results: Results) -> dict[str, Table]:
 
 def _pictures(results: Results) -> Iterator[tuple[str, "Figure"]]:
     """The figures that the report shows as they are, by file name."""
-    from dstorm.analysis.plot_setup import graphs_figure, partitions_figure
-    from dstorm.analysis.plot_sweeps import sweep_figure
+    from dstorm.analysis.figures.plot_setup import graphs_figure, partitions_figure
+    from dstorm.analysis.figures.plot_sweeps import sweep_figure
 
     if results.experiments:
         yield "graphs", graphs_figure(results)
@@ -78,13 +80,12 @@ def draw_tables(folder: Path) -> None:
 
 def draw_figures(folder: Path) -> None:
     """Write figures/ as PDF and PNG."""
-    from dstorm.analysis import canvas
-    from dstorm.analysis.plot_curves import curve_figures
+    from dstorm.analysis.figures import canvas, plot_curves
 
     results = read_results(Path(folder))
 
     def files() -> Iterator[tuple[str, bytes]]:
-        for figures in (curve_figures(results), _pictures(results)):
+        for figures in (plot_curves.curve_figures(results), _pictures(results)):
             for name, figure in figures:
                 yield f"{name}.pdf", canvas.to_pdf(figure)
                 yield f"{name}.png", canvas.to_png(figure, dpi=130)
@@ -95,8 +96,8 @@ def draw_figures(folder: Path) -> None:
 
 def draw_report(folder: Path) -> None:
     """Write report.html. It does not need tables/ or figures/, then or later."""
-    from dstorm.analysis import canvas
-    from dstorm.analysis.page import render_page
+    from dstorm.analysis.figures import canvas
+    from dstorm.analysis.report.page import render_page
 
     results = read_results(Path(folder))
     with canvas.house_style(_names(folder)):
@@ -118,7 +119,7 @@ def terminal_summary(folder: Path) -> str:
         one_line(f"{results.name}: mean ± standard deviation over seeds (* best, + second best)"),
         to_text(summary.summary_table(results)),
     ]
-    if slopes := sweeps.slopes_table(results):
+    if slopes := sweep_tables.slopes_table(results):
         blocks.append(to_text(slopes))
     records = [experiment.record for experiment in results.experiments.values()]
     notes = dict.fromkeys(note for one in records for note in one.data.notes + one.graph.notes)

@@ -10,11 +10,11 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from dstorm.analysis import FORMAT
-from dstorm.analysis.options import ExperimentReport, StudyReport
 from dstorm.analysis.quantities import COSTS, METRICS
-from dstorm.analysis.spreadsheet import unescape
-from dstorm.errors import DstormError, SettingsError
-from dstorm.files import check_format, read_json
+from dstorm.analysis.report_options import ExperimentReport, StudyReport
+from dstorm.base.errors import DstormError, SettingsError
+from dstorm.base.files import check_format, read_json
+from dstorm.base.spreadsheet import unescape
 
 
 class Data(BaseModel):

@@ -2,14 +2,11 @@
 
 from dataclasses import dataclass
 
-from dstorm.analysis import cells
-from dstorm.analysis.cells import INTERVAL_COLUMNS, interval_record
-from dstorm.analysis.options import Sweep
 from dstorm.analysis.outcomes import CENTRALISED, disclosures, outcomes
 from dstorm.analysis.quantities import COSTS, METRICS, Quantity
+from dstorm.analysis.report_options import Sweep
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Estimate, log_slope
-from dstorm.analysis.table import Cell, Section, Table
 
 
 @dataclass(frozen=True)
@@ -118,57 +115,3 @@ def measure_sweeps(results: Results) -> list[Measured]:
 
 def slope_interval(slope: Estimate) -> str:
     return f"[{slope.low:.2f}, {slope.high:.2f}]" if slope.has_interval else f"({slope.why})"
-
-
-def sweeps_table(results: Results) -> Table | None:
-    caption = "The mean over seeds at each point, with its 95% interval."
-    columns = ["sweep", "line", "experiment", "method", "setting", "value", "quantity", "fitted"]
-    table = Table("Sweeps", caption, [*columns, "runs", *INTERVAL_COLUMNS])
-    for sweep in measure_sweeps(results):
-        rows = []
-        for line in sweep.lines:
-            for point in line.points:
-                seeds = Cell(f"{point.y.n} of {point.runs}", "" if point.fitted else "not fitted")
-                value = cells.with_interval(point.y, sweep.quantity)
-                rows.append([Cell(line.shown), Cell(f"{point.x:,.10g}"), seeds, value])
-                table.records.append(
-                    {"sweep": sweep.title, "line": line.name, "experiment": point.experiment}
-                    | {"method": point.method, "setting": sweep.options.setting, "value": point.x}
-                    | {"quantity": sweep.y_title, "fitted": point.fitted, "runs": point.runs}
-                    | interval_record(point.y)
-                )
-        header = ["Line", sweep.options.setting, "Seeds", sweep.y_title]
-        table.sections.append(Section(sweep.title, header, rows, sweep.notes))
-    return table if table.sections else None
-
-
-def slopes_table(results: Results) -> Table | None:
-    caption = (
-        "The least-squares slope of each line's means on log axes, with its 95% interval. A point "
-        "is not fitted if a run diverged or missed the target, or if it is not above zero."
-    )
-    columns = ["sweep", "line", "points", "slope", "low", "high", "reference_slope", "note"]
-    table = Table("Slopes", caption, columns)
-    for sweep in measure_sweeps(results):
-        reference, rows = sweep.options.reference_slope, []
-        for line in sweep.lines:
-            slope, stated = line.slope, cells.missing("none stated")
-            fitted = Cell(f"{slope.mean:.2f}", slope_interval(slope))
-            if reference is not None:
-                side = "inside" if slope.low <= reference <= slope.high else "outside"
-                stated = Cell(f"{reference:.2f}", f"{side} the interval" * slope.has_interval)
-            points = Cell(f"{slope.n} of {len(line.points)}")
-            rows.append(
-                [
-                    Cell(line.shown),
-                    points,
-                    fitted if slope.known else cells.missing(slope.why),
-                    stated,
-                ]
-            )
-            values = (slope.n, slope.mean, slope.low, slope.high, reference, slope.why)
-            table.records.append(dict(zip(columns, (sweep.title, line.name, *values), strict=True)))
-        notes = [f"{sweep.y_title}, against {sweep.options.setting}.", *sweep.notes]
-        header = ["Line", "Points", "Slope", "Reference"]
-        table.sections.append(Section(sweep.title, header, rows, notes))
-    return table if table.sections else None

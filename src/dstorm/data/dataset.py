@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from dstorm.errors import DstormError
-from dstorm.files import atomic, check_format, read_json, write_json
+from dstorm.base.errors import DstormError
+from dstorm.base.files import atomic, check_format, read_json, write_json
 
 FORMAT = 1
 _ARRAYS = ("train_inputs", "train_targets", "test_inputs", "test_targets", "groups")
@@ -28,7 +28,7 @@ class Dataset:
     group_names: list[str]
     classes: list[str]
     preparation: dict[str, Any]
-    """Turns new rows into inputs: see `dstorm.data.preparation`."""
+    """Turns new rows into inputs: see `dstorm.data.transform`."""
     notes: list[str]
     digest: str = ""
     """Identifies the content of the arrays, whichever source they came from."""

@@ -17,8 +17,8 @@ from functools import partialmethod
 from pathlib import Path
 from typing import Any
 
-from dstorm.errors import DstormError
-from dstorm.files import check_format, digest, read_json, write_json
+from dstorm.base.errors import DstormError
+from dstorm.base.files import check_format, digest, read_json, write_json
 
 FORMAT = 1
 DEADLINE_SECONDS = 1800.0

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dstorm.data.cells import Cells, listing
-from dstorm.data.spelling import is_number
-from dstorm.data.table import text_column
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
+from dstorm.data.columns import Cells, listing
+from dstorm.data.notation import is_number
+from dstorm.data.raw_table import text_column
 
 MANY_VALUES = 20
 _ID_NAME = re.compile(

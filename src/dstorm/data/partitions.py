@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, PositiveInt
 
+from dstorm.base.errors import DstormError
+from dstorm.base.files import atomic, check_format
+from dstorm.base.randomness import stream
+from dstorm.base.settings import Component, Family
 from dstorm.data.dataset import Dataset
-from dstorm.errors import DstormError
-from dstorm.files import atomic, check_format
-from dstorm.randomness import stream
-from dstorm.settings import Component, Family
 
 FORMAT = 1
 
@@ -113,11 +113,13 @@ class ByColumn(Partition):
         return [rows[members] for members in _positions(dataset.groups[rows], agents)]
 
 
-PARTITIONS: Family[Partition] = Family(
-    "partition",
-    Partition,  # type: ignore[type-abstract]
-    {"uniform": Uniform, "dirichlet": Dirichlet, "sorted": Sorted, "column": ByColumn},
-)
+_KINDS: dict[str, type[Partition]] = {
+    "uniform": Uniform,
+    "dirichlet": Dirichlet,
+    "sorted": Sorted,
+    "column": ByColumn,
+}
+PARTITIONS = Family("partition", Partition, _KINDS)
 
 
 @dataclass(eq=False)

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from dstorm.data import download, preparation, sources
-from dstorm.data.cells import Cells, listing
+from dstorm.base.errors import DstormError
+from dstorm.base.randomness import stream
+from dstorm.data import download, sources, transform
+from dstorm.data.columns import Cells, listing
+from dstorm.data.data_settings import DataSettings
 from dstorm.data.dataset import Dataset
 from dstorm.data.features import fit_features
 from dstorm.data.formats import read_builtin, read_table
 from dstorm.data.partitions import hold_out
-from dstorm.data.settings import DataSettings
-from dstorm.data.table import Table
+from dstorm.data.raw_table import Table
 from dstorm.data.targets import encode_targets, labelled_rows
-from dstorm.errors import DstormError
-from dstorm.randomness import stream
 
 _READING = {"target", "missing", "missing_values", "exact_spelling", "encoding"}
 
@@ -54,7 +54,7 @@ def _prepare(settings: DataSettings, files: dict[str, Path], group: str | None) 
     if "test" in files:
         labels = files.get("test_labels")
         other = read_table(files["test"], settings, notes.append, labels, fitted, part="test")
-        other = preparation.align(fitted, other, notes.append, labelled=True)
+        other = transform.align(fitted, other, notes.append, labelled=True)
         test_cells = Cells(other, settings, notes.append)
         test_rows = labelled_rows(test_cells, target)
     test_rows = _complete_rows(test_cells, features, test_rows)
@@ -62,9 +62,9 @@ def _prepare(settings: DataSettings, files: dict[str, Path], group: str | None) 
     classes, targets = encode_targets(target, (cells, rows), (test_cells, test_rows))
     groups, group_names = _groups(cells, group, rows) if group else (None, [])
     return Dataset(
-        train_inputs=preparation.encode(fitted, cells, rows),
+        train_inputs=transform.encode(fitted, cells, rows),
         train_targets=targets[0],
-        test_inputs=preparation.encode(fitted, test_cells, test_rows),
+        test_inputs=transform.encode(fitted, test_cells, test_rows),
         test_targets=targets[1],
         groups=groups,
         group_names=group_names,
@@ -154,7 +154,7 @@ def _describe(
     settings: DataSettings, table: Table, target: str, features: list[dict[str, Any]]
 ) -> dict[str, Any]:
     """The preparation, but for its classes."""
-    count = sum(map(preparation.width, features))
+    count = sum(map(transform.width, features))
     own_shape = table.shape if table.shape and prod(table.shape) == count else (count,)
     shape = list(settings.shape or own_shape)
     if prod(shape) != count:
@@ -162,7 +162,7 @@ def _describe(
             f"`shape` {shape} has {prod(shape):,} values, but a row of {table.source} has {count:,}"
         )
     return {
-        "format": preparation.FORMAT,
+        "format": transform.FORMAT,
         "target": target,
         "columns": [name for name in table.columns if name not in table.ignored],
         "numbered": table.numbered,

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dstorm.data.cells import Categories, Cells, ascending, listing
+from dstorm.base.errors import DstormError
+from dstorm.data.columns import Categories, Cells, ascending, listing
 from dstorm.data.features import MANY_VALUES
-from dstorm.data.spelling import to_numbers
-from dstorm.data.table import text_column
-from dstorm.errors import DstormError
+from dstorm.data.notation import to_numbers
+from dstorm.data.raw_table import text_column
 
 MAX_CLASSES = 100_000
 _OR_CLASSIFY = "; if the column holds labels, set `task: classification`"

@@ -8,24 +8,26 @@ from pathlib import Path
 from typing import Any
 
 from dstorm.analysis import FORMAT
-from dstorm.analysis.spreadsheet import write_csv
-from dstorm.files import check_format, locked, read_json, slug, write_json, write_text
-from dstorm.jobs import RESULT_FILES
-from dstorm.jobs.stages import read_result, write_result
+from dstorm.base.files import check_format, locked, read_json, slug, write_json, write_text
+from dstorm.base.spreadsheet import write_csv
+from dstorm.data.dataset import Dataset
+from dstorm.data.partitions import Shards
+from dstorm.graphs.topology import Topology
+from dstorm.jobs import records
 from dstorm.study import choice
 
 DIGITS = 6
 """Significant digits of the gathered metrics. A run's own metrics.csv keeps them all."""
 
 
-def choose(folder: Path, settings: dict[str, Any]) -> None:
-    candidates, axes = settings["candidates"], settings["axes"]
-    scores = [read_result(Path(candidate["score"])) for candidate in candidates]
-    front, chosen = choice.pareto_front(scores), choice.choose(scores, settings["select"])
-    edges = [choice.edges_of_grid(candidate["method"], axes) for candidate in candidates]
+def choose(folder: Path, job: records.Choose) -> None:
+    candidates, axes = job.candidates, job.axes
+    scores = [records.read(path) for path in job.scores]
+    front, chosen = choice.pareto_front(scores), choice.choose(scores, job.select)
+    edges = [choice.edges_of_grid(candidate, axes) for candidate in candidates]
     rows = [
         {
-            "candidate": ", ".join(f"{name}={_short(candidate['method'][name])}" for name in axes),
+            "candidate": ", ".join(f"{name}={_short(candidate[name])}" for name in axes),
             **{name: _short(value) for name, value in score.items() if name != "iterations"},
             "pareto": number in front,
             "chosen": number == chosen,
@@ -37,37 +39,33 @@ def choose(folder: Path, settings: dict[str, Any]) -> None:
     if not front:
         warnings = ["every candidate diverged; the one that lasted longest was taken"]
     print(f"chose {rows[chosen]['candidate']}", *warnings, sep="\n")
-    document = {"method": candidates[chosen]["method"], "rows": rows, "warnings": warnings}
-    write_result("choose", folder, document)
+    document = {"method": candidates[chosen], "rows": rows, "warnings": warnings}
+    records.write(folder / job.result, document)
 
 
-def gather(folder: Path, settings: dict[str, Any]) -> None:
-    from dstorm.data.dataset import Dataset
-    from dstorm.data.partitions import Shards
-    from dstorm.network.topology import Topology
-
-    results, name = Path(settings["results"]), settings["experiment"]
+def gather(folder: Path, job: records.Gather) -> None:
+    results, name = job.results, job.experiment
     curves, runs, methods = [], [], {}
-    for label, folders in settings["runs"].items():
-        for run in map(Path, folders):
-            result = read_result(run / RESULT_FILES["train"])
+    for label, folders in job.runs.items():
+        for run in folders:
+            result = records.read(run / records.Train.result)
             runs.append({"method": label, **result["run"]})
             methods[label] = result["method"]
             key = {"experiment": name, "method": label, "seed": result["run"]["seed"]}
-            curves += [key | record for record in _records(run / "metrics.csv")]
-    choices = {label: read_result(Path(path)) for label, path in settings["choices"].items()}
+            curves += [key | record for record in _metrics(run / "metrics.csv")]
+    choices = {label: records.read(path) for label, path in job.choices.items()}
     tuning = [
         {"experiment": name, "method": label, **row}
         for label, made in choices.items()
         for row in made["rows"]
     ]
-    dataset, shards = Dataset.open(Path(settings["dataset"])), Shards.open(Path(settings["shards"]))
+    dataset, shards = Dataset.open(job.dataset), Shards.open(job.shards)
     record = {
         "file": slug(name),
-        "settings": settings["settings"],
+        "settings": job.settings,
         "data": dataset.summary(),
-        "graph": Topology.open(Path(settings["topology"])).summary(),
-        "partition": {"seed": settings["settings"]["seeds"][0], **shards.summary(dataset)},
+        "graph": Topology.open(job.topology).summary(),
+        "partition": {"seed": job.settings["seeds"][0], **shards.summary(dataset)},
         "methods": methods,
         "runs": runs,
         "warnings": [
@@ -85,10 +83,10 @@ def gather(folder: Path, settings: dict[str, Any]) -> None:
         study["experiments"] = dict(sorted((study["experiments"] | {name: record}).items()))
 
 
-def describe(folder: Path, settings: dict[str, Any]) -> None:
-    with _publishing(Path(settings["results"]), folder) as study:
+def describe(folder: Path, job: records.Describe) -> None:
+    with _publishing(job.results, folder) as study:
         experiments = study.pop("experiments")
-        study |= settings["study"] | {"experiments": experiments}
+        study |= job.study | {"experiments": experiments}
 
 
 @contextmanager
@@ -103,10 +101,10 @@ def _publishing(results: Path, folder: Path) -> Iterator[dict[str, Any]]:
             shutil.rmtree(earlier)
         yield study
         write_json(path, study)
-    write_text(folder / RESULT_FILES["gather"], "")
+    write_text(folder / records.Gather.result, "")
 
 
-def _records(path: Path) -> list[dict[str, Any]]:
+def _metrics(path: Path) -> list[dict[str, Any]]:
     with path.open(newline="") as file:
         rows = list(csv.DictReader(file))
     return [{name: _short(float(cell or "nan")) for name, cell in row.items()} for row in rows]

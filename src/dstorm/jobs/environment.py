@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 import dstorm
-from dstorm.shipped import ROOT
+from dstorm.jobs.shipped import ROOT
 
 PACKAGES = ("torch", "numpy", "numba", "scikit-learn", "snakemake", "mpi4py")
 

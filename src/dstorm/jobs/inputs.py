@@ -1,48 +1,34 @@
 """The jobs that make what runs read: data, shards and mixing matrices."""
 
 from pathlib import Path
-from typing import Any
 
-from dstorm.jobs import RESULT_FILES
-from dstorm.jobs.stages import write_result
-
-
-def fetch(folder: Path, settings: dict[str, Any]) -> None:
-    from dstorm.data import sources
-    from dstorm.data.settings import DataSettings
-
-    sources.fetch(DataSettings.parse(settings["data"]), Path(settings["study_folder"]))
-    write_result("fetch", folder, {"data": settings["data"], "sha256": settings["sha256"]})
+from dstorm.data import sources
+from dstorm.data.dataset import Dataset
+from dstorm.data.partitions import PARTITIONS, split
+from dstorm.graphs.kinds import GRAPHS
+from dstorm.jobs import records
 
 
-def prepare(folder: Path, settings: dict[str, Any]) -> None:
-    from dstorm.data.prepare import prepare as prepare_data
-    from dstorm.data.settings import DataSettings
+def fetch(folder: Path, job: records.Fetch) -> None:
+    sources.fetch(job.data, job.study_folder)
+    records.write(folder / job.result, {"data": job.data.identity(), "sha256": job.sha256})
 
-    data = DataSettings.parse(settings["data"])
-    dataset = prepare_data(data, Path(settings["study_folder"]), settings["group"])
+
+def prepare(folder: Path, job: records.Prepare) -> None:
+    from dstorm.data.prepare import prepare as prepare_data  # its readers are slow to import
+
+    dataset = prepare_data(job.data, job.study_folder, job.group)
     for note in dataset.notes:
         print(note)
     dataset.save(folder)
 
 
-def partition(folder: Path, settings: dict[str, Any]) -> None:
-    from dstorm.data.dataset import Dataset
-    from dstorm.data.partitions import PARTITIONS, split
-
-    shards = split(
-        PARTITIONS.build(settings["partition"]),
-        Dataset.open(Path(settings["dataset"])),
-        settings["agents"],
-        settings["seed"],
-        settings["validation"],
-    )
-    shards.save(folder / RESULT_FILES["partition"])
+def partition(folder: Path, job: records.Partition) -> None:
+    rule, dataset = PARTITIONS.build(job.partition), Dataset.open(job.dataset)
+    split(rule, dataset, job.agents, job.seed, job.validation).save(folder / job.result)
 
 
-def graph(folder: Path, settings: dict[str, Any]) -> None:
-    from dstorm.network.graphs import GRAPHS
-
-    topology = GRAPHS.build(settings["graph"]).build(Path(settings["study_folder"]))
+def graph(folder: Path, job: records.Graph) -> None:
+    topology = GRAPHS.build(job.graph).build(job.study_folder)
     print(f"ρ = {topology.rho:.4f}", *topology.notes, sep="\n")
-    topology.save(folder / RESULT_FILES["graph"])
+    topology.save(folder / job.result)

@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
 
 # Each of these lets more ranks than cores run, and makes waiting ranks yield their core.
 OVERSUBSCRIPTION = {

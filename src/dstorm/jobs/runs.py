@@ -3,24 +3,20 @@
 import logging
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import torch
 
-from dstorm.analysis.spreadsheet import write_csv
 from dstorm.analysis.window import in_window
+from dstorm.base.files import locked, remove_scratch
+from dstorm.base.spreadsheet import write_csv
 from dstorm.data.dataset import Dataset
-from dstorm.data.partitions import Shards
-from dstorm.files import locked, remove_scratch
+from dstorm.jobs import records
 from dstorm.jobs.environment import describe_environment
-from dstorm.jobs.stages import read_result, write_result
+from dstorm.jobs.run_files import stored_task
 from dstorm.network.world import World
 from dstorm.problem.layout import Layout
 from dstorm.training import loop
-from dstorm.training.checkpoint import Checkpoint
 from dstorm.training.saved_model import save_model
-from dstorm.training.stored import stored_task
 from dstorm.training.task import Task
 
 log = logging.getLogger("dstorm")
@@ -34,16 +30,16 @@ SCORES = {
 }
 
 
-def train(folder: Path, settings: dict[str, Any], world: World) -> None:
-    if "choice" in settings:
-        settings = settings | {"method": read_result(Path(settings["choice"]))["method"]}
+def train(folder: Path, job: records.Train, world: World) -> None:
+    if isinstance(job.method, Path):
+        job = job.model_copy(update={"method": records.read(job.method)["method"]})
     with _sole_writer(folder, world):
-        task, outcome = _run(folder, settings, settings["seed"], settings["shards"], world)
+        task, outcome = _run(folder, job, min(job.shards), world)
         if world.rank:
             return
         Layout(task.module).write(task.module, outcome.weights)
-        dataset = Dataset.open(Path(settings["dataset"]))
-        save_model(folder, task.module, settings, dataset)
+        dataset = Dataset.open(job.dataset)
+        save_model(folder, task.module, job.model, job.study_folder, job.dtype, dataset)
         record = {
             "seed": task.seed,
             "status": outcome.status,
@@ -55,19 +51,16 @@ def train(folder: Path, settings: dict[str, Any], world: World) -> None:
             "centralized": task.method.centralized,
         }
         environment = describe_environment(task.start.device, world.size)
-        problem = {key: settings[key] for key in ("model", "regularizer", "start", "dtype")}
+        problem = job.model_dump(include={"model", "regularizer", "start", "dtype"})
         problem |= {"data": dataset.digest, "agents": task.topology.agents}
         document = {"run": record, "method": method, "problem": problem, "environment": environment}
-        write_result("train", folder, document)
+        records.write(folder / job.result, document)
         log.info(f"the saved model has {record['model_nonzeros_pct']:.2f}% non-zeros")
 
 
-def tune(folder: Path, settings: dict[str, Any], world: World) -> None:
+def tune(folder: Path, job: records.Tune, world: World) -> None:
     with _sole_writer(folder, world):
-        outcomes = [
-            _run(folder / f"seed{seed}", settings, int(seed), shards, world)[1]
-            for seed, shards in settings["shards"].items()
-        ]
+        outcomes = [_run(folder / f"seed{seed}", job, seed, world)[1] for seed in job.shards]
         if world.rank:
             return
         means = [_last_fifth(outcome.history) for outcome in outcomes]
@@ -77,7 +70,7 @@ def tune(folder: Path, settings: dict[str, Any], world: World) -> None:
         diverged = any(outcome.status == "diverged" for outcome in outcomes)
         lasted = min(outcome.history[-1]["iteration"] for outcome in outcomes)
         status = {"status": "diverged" if diverged else "finished", "iterations": lasted}
-        write_result("tune", folder, status | score)
+        records.write(folder / job.result, status | score)
 
 
 def _sole_writer(folder: Path, world: World) -> AbstractContextManager[None]:
@@ -85,17 +78,12 @@ def _sole_writer(folder: Path, world: World) -> AbstractContextManager[None]:
     return nullcontext() if world.rank else locked(folder / ".lock")
 
 
-def _run(
-    folder: Path, settings: dict[str, Any], seed: int, shards: str, world: World
-) -> tuple[Task, loop.Outcome]:
-    torch.set_num_threads(settings["execution"]["threads"])
-    task = stored_task(settings, seed, Shards.open(Path(shards)), world)
+def _run(folder: Path, job: records.Run, seed: int, world: World) -> tuple[Task, loop.Outcome]:
+    task = stored_task(job, seed, world)
     if world.rank == 0:
         remove_scratch(folder)
-        log.info(f"{settings['label']}, seed {seed}: {world.size} rank(s) on {task.start.device}")
-    seconds = task.execution.checkpoint_seconds
-    checkpoint = Checkpoint(folder / "checkpoint.safetensors", task.fingerprint(), seconds, world)
-    outcome = loop.run(task, checkpoint, settings["label"])
+        log.info(f"{job.label}, seed {seed}: {world.size} rank(s) on {task.start.device}")
+    outcome = loop.run(task, task.checkpoint(folder / "checkpoint.safetensors"), job.label)
     if world.rank == 0:
         rows = [{**record, "iteration": int(record["iteration"])} for record in outcome.history]
         write_csv(folder / "metrics.csv", rows[0], (row.values() for row in rows))

@@ -4,10 +4,10 @@ import os
 import shutil
 from pathlib import Path
 
-from dstorm.errors import DstormError, suggest
-from dstorm.jobs.stages import RUN_STAGES, stage_function
+from dstorm.base.errors import DstormError, suggest
+from dstorm.base.process import limit_threads
+from dstorm.jobs.records import Run
 from dstorm.network.world import join
-from dstorm.process import limit_threads
 
 
 def train_one(
@@ -16,8 +16,8 @@ def train_one(
     world = join(expect_ranks)
     if "OMP_NUM_THREADS" not in os.environ:
         limit_threads(1)  # each run then asks torch for `execution.threads`
+    from dstorm.jobs.plan import Plan
     from dstorm.study.load import load_study
-    from dstorm.study.plan import Plan
 
     file = load_study([study], only=[name])
     experiment = file.selected[name]
@@ -29,11 +29,11 @@ def train_one(
     for job in plan.jobs.values():  # in the order of their needs
         if job is run or world.broadcast(job.result.exists()):
             continue
-        if job.stage in RUN_STAGES:
-            stage_function(job.stage)(job.folder, job.document(), world)
+        if isinstance(job.record, Run):
+            job.record.perform(job.folder, world)
         elif world.rank == 0:
-            stage_function(job.stage)(job.folder, job.document())
+            job.record.perform(job.folder)
         world.all_gather(None)  # wait for rank 0's files
-    stage_function("train")(out, run.document(), world)
+    run.record.perform(out, world)
     if world.rank == 0:
         shutil.rmtree(plan.results)

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
-from dstorm.deferred import Network, Problem, Tensor
-from dstorm.methods.base import Count, Method, Positive, State
+from dstorm.base.deferred import Tensor
+from dstorm.graphs.topology import Topology
+from dstorm.methods.method import Count, Method, Network, Positive, Problem, State
 from dstorm.methods.parts import Decay, descend, root_decay, storm
 from dstorm.methods.schedules import diminishing
-from dstorm.network.topology import Topology
 
 
 class _Centralized(Method):

@@ -2,8 +2,8 @@
 
 import math
 
-from dstorm.deferred import Network, Problem, Tensor, torch
-from dstorm.methods.base import Method, Positive, State
+from dstorm.base.deferred import Tensor, torch
+from dstorm.methods.method import Method, Network, Positive, Problem, State
 from dstorm.methods.parts import descend
 
 

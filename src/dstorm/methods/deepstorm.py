@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import Literal
 
-from dstorm.deferred import Network, Problem, Tensor
+from dstorm.base.deferred import Tensor
+from dstorm.graphs.chebyshev import accelerated_rho, sufficient_rounds
+from dstorm.graphs.topology import Topology
 from dstorm.methods import schedules
-from dstorm.methods.base import Count, Method, Positive, Rounds, State
+from dstorm.methods.method import Count, Method, Network, Positive, Problem, Rounds, State
 from dstorm.methods.parts import large_gradient, storm
-from dstorm.network.chebyshev import accelerated_rho, sufficient_rounds
-from dstorm.network.topology import Topology
 
 
 class DeepStorm(Method):

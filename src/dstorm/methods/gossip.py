@@ -1,7 +1,7 @@
 """Methods that send only their iterate: D-PSGD and D²."""
 
-from dstorm.deferred import Network, Problem, Tensor
-from dstorm.methods.base import Method, Positive, State
+from dstorm.base.deferred import Tensor
+from dstorm.methods.method import Method, Network, Positive, Problem, State
 from dstorm.methods.parts import Decay, descend, root_decay
 
 

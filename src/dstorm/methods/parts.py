@@ -3,7 +3,8 @@
 import math
 from typing import Literal
 
-from dstorm.deferred import Problem, Tensor
+from dstorm.base.deferred import Tensor
+from dstorm.methods.method import Problem
 
 Decay = Literal["diminishing", "constant"]
 

@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dstorm.deferred import Network, Problem, Tensor, torch
-from dstorm.methods.base import Method, Positive, Share, State
-from dstorm.network.topology import Topology
+from dstorm.base.deferred import Tensor, torch
+from dstorm.graphs.topology import Topology
+from dstorm.methods.method import Method, Network, Positive, Problem, Share, State
 
 
 class SPPDM(Method):

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Literal
 
-from dstorm.deferred import Network, Problem, Tensor, torch
-from dstorm.methods.base import Count, Method, Positive, Share, State
+from dstorm.base.deferred import Tensor, torch
+from dstorm.graphs.topology import Topology
+from dstorm.methods.method import Count, Method, Network, Positive, Problem, Share, State
 from dstorm.methods.parts import Decay, descend, large_gradient, root_decay, storm
-from dstorm.network.topology import Topology
 
 
 class DSGT(Method):

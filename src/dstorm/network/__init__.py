@@ -1,1 +1,1 @@
-"""Graphs, mixing matrices, and the exchange of rows between agents."""
+"""The ranks of a run, and the rows that they exchange."""

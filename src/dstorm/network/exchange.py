@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dstorm.network.topology import Topology
+from dstorm.graphs.topology import Topology
 from dstorm.network.world import MpiWorld, World
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dstorm.errors import DstormError
-from dstorm.network.chebyshev import accelerated_rho, chebyshev
+from dstorm.base.errors import DstormError
+from dstorm.graphs.chebyshev import accelerated_rho, chebyshev
+from dstorm.graphs.topology import Topology
 from dstorm.network.exchange import MpiExchange, exchange_for
 from dstorm.network.product import FEW_AGENTS, FusedProduct, Product
-from dstorm.network.topology import Topology
 from dstorm.network.world import World
 
 

@@ -37,7 +37,7 @@ class FusedProduct(Product):
     """For few agents, with float32 rows like `like` on the CPU: each call is one compiled pass."""
 
     def __init__(self, matrix: np.ndarray, like: Tensor) -> None:
-        from dstorm.problem.fast.kernels import mixing
+        from dstorm.kernels import mixing
 
         super().__init__(matrix, like, dense=True)
         self.run, self.plan = mixing.run, mixing.plan(matrix, like.shape[1])

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
 from dstorm.network.world import MpiWorld, World
 
 T = TypeVar("T")

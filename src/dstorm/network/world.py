@@ -4,7 +4,6 @@ import io
 import os
 import re
 import sys
-import time
 from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
@@ -12,7 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
+from dstorm.base.process import abort_job
 
 T = TypeVar("T")
 
@@ -136,14 +136,3 @@ def _report_and_abort(
 ) -> None:
     _earlier_hooks[-1](kind, error, trace)
     abort_job()
-
-
-def abort_job() -> None:
-    """After an error on this rank, end the others too: they would wait for it for ever."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.Get_size() > 1:
-        print(
-            f"rank {mpi.COMM_WORLD.Get_rank()} failed; ending the job", file=sys.stderr, flush=True
-        )
-        time.sleep(0.3)  # the launcher drops output that it has not yet passed on
-        mpi.COMM_WORLD.Abort(1)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
 from dstorm.problem.backend import Backend, Batch, Loss, Totals
 from dstorm.problem.layout import Layout
 

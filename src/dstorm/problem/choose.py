@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from dstorm.problem.autograd import Autograd
 from dstorm.problem.backend import Backend, Batch, Loss, Totals
-from dstorm.problem.fast.batched import Batched
-from dstorm.problem.fast.compiled import Compiled
-from dstorm.problem.fast.recognise import OtherTargets, architecture, is_cross_entropy
+from dstorm.problem.batched import Batched
+from dstorm.problem.compiled import Compiled
 from dstorm.problem.layout import Layout
+from dstorm.problem.recognise import OtherTargets, architecture, is_cross_entropy
 
 # Loading the kernels takes about a second, which a small MLP would never earn back, and a very
 # large one is all matrix products anyway. The limits are on one agent's work, so that the choice,

@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor, nn
+from dstorm.base.deferred import Module, Tensor, torch
 
 
 @dataclass(frozen=True)
@@ -17,7 +16,7 @@ class Slot:
 class Layout:
     """The module's trainable parameters, flattened in order. Frozen ones have no columns."""
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: Module) -> None:
         self.slots: list[Slot] = []
         self.size = 0
         for name, parameter in module.named_parameters():
@@ -30,12 +29,12 @@ class Layout:
         """Views of `rows` (… × size), one for each parameter, each of shape (… × its shape)."""
         return [rows[..., slot.columns].view(*rows.shape[:-1], *slot.shape) for slot in self.slots]
 
-    def read(self, module: nn.Module) -> Tensor:
+    def read(self, module: Module) -> Tensor:
         """The module's weights as one row."""
         parts = [module.get_parameter(slot.name).detach().reshape(-1) for slot in self.slots]
         return torch.cat(parts)
 
-    def write(self, module: nn.Module, row: Tensor) -> None:
+    def write(self, module: Module, row: Tensor) -> None:
         """Copy one row into the module's weights."""
         with torch.no_grad():
             for slot, values in zip(self.slots, self.split(row), strict=True):

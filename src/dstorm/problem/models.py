@@ -2,12 +2,14 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 
 from pydantic import Field
 
-from dstorm.deferred import Module, torch
-from dstorm.errors import DstormError
-from dstorm.settings import Component, Family
+from dstorm.base.deferred import Module, torch
+from dstorm.base.errors import DstormError
+from dstorm.base.randomness import derived_seed
+from dstorm.base.settings import Component, Family
 
 
 class Model(Component):
@@ -16,6 +18,15 @@ class Model(Component):
     @abstractmethod
     def build(self, shape: tuple[int, ...], outputs: int) -> Module:
         """A newly initialised module from samples of `shape` to `outputs` scores."""
+
+
+def build_module(
+    model: Model, shape: Sequence[int], outputs: int, seed: int, agent: int = 0
+) -> Module:
+    """The module with the start that this seed gives this agent."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(derived_seed(seed, "start", agent))
+        return model.build(tuple(shape), outputs)
 
 
 class Linear(Model):
@@ -70,9 +81,5 @@ class LeNet(Model):
         )
 
 
-MODELS = Family(
-    "model",
-    Model,  # type: ignore[type-abstract]
-    {"mlp": MLP, "lenet": LeNet, "linear": Linear},
-    extensible=True,
-)
+_KINDS: dict[str, type[Model]] = {"mlp": MLP, "lenet": LeNet, "linear": Linear}
+MODELS = Family("model", Model, _KINDS, extensible=True)

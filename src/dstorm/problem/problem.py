@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
+from dstorm.base.randomness import derived_seed, stream
 from dstorm.problem.backend import Backend, Batch
 from dstorm.problem.sampling import Resident, Streams
-from dstorm.randomness import derived_seed, stream
 
 FULL_GRADIENT_CHUNK = 2048
 

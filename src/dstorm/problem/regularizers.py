@@ -4,13 +4,14 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any, Literal, Protocol, Self
+from typing import Annotated, Literal, Protocol, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from dstorm.deferred import Layout, Slot, Tensor, torch
-from dstorm.errors import DstormError, suggest
-from dstorm.settings import Component, Family
+from dstorm.base.deferred import Tensor, torch
+from dstorm.base.errors import DstormError, suggest
+from dstorm.base.settings import Component, Family, OneOrMany
+from dstorm.problem.layout import Layout, Slot
 
 # An average of feasible rows may miss the set by this many units in the last place.
 ROUNDING_UNITS = 1000
@@ -27,13 +28,8 @@ class Penalty(Protocol):
 class Regularizer(Component):
     """A convex function r of the parameters. Subclass it, with `value` and `prox`, for your own."""
 
-    parameters: list[str] | None = Field(None, min_length=1)
+    parameters: Annotated[list[str] | None, OneOrMany] = Field(None, min_length=1)
     """The parameters that it acts on, by name or by a pattern such as "*.weight". Default: all."""
-
-    @field_validator("parameters", mode="before")
-    @classmethod
-    def _one_or_many(cls, given: Any) -> Any:
-        return [given] if isinstance(given, str) else given
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
@@ -253,17 +249,13 @@ class L2Ball(Regularizer):
         return x * (self.radius / norms).clamp_(max=1)
 
 
-REGULARIZERS = Family(
-    "regularizer",
-    Regularizer,  # type: ignore[type-abstract]
-    {
-        "l1": L1,
-        "none": NoRegularizer,
-        "squared_l2": SquaredL2,
-        "elastic_net": ElasticNet,
-        "group_lasso": GroupLasso,
-        "box": Box,
-        "l2_ball": L2Ball,
-    },
-    extensible=True,
-)
+_KINDS: dict[str, type[Regularizer]] = {
+    "l1": L1,
+    "none": NoRegularizer,
+    "squared_l2": SquaredL2,
+    "elastic_net": ElasticNet,
+    "group_lasso": GroupLasso,
+    "box": Box,
+    "l2_ball": L2Ball,
+}
+REGULARIZERS = Family("regularizer", Regularizer, _KINDS, extensible=True)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dstorm.errors import DstormError
-from dstorm.randomness import stream
+from dstorm.base.errors import DstormError
+from dstorm.base.randomness import stream
 
 Samples = tuple[Tensor, Tensor]
 """Inputs and their targets."""
@@ -56,10 +56,6 @@ class Resident:
 
     def example(self) -> Tensor:
         return self.inputs[:2]
-
-    def take(self, position: int, size: int) -> Samples:
-        index = self.index(position, size)
-        return self.inputs[index], self.targets[index]
 
     def index(self, position: int, size: int) -> Tensor:
         """Where each agent's samples number `position` to `position + size` lie."""

@@ -1,1 +1,1 @@
-"""The study file, its expansion into jobs, and the tuning choice."""
+"""The study file: reading it, checking it, its grids and the tuning choice."""

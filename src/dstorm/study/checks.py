@@ -7,14 +7,14 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from dstorm.base.errors import Faults
+from dstorm.base.files import digest
 from dstorm.data.dataset import Dataset
 from dstorm.data.sources import needs_download
-from dstorm.errors import Faults
-from dstorm.files import digest
-from dstorm.network.graphs import Graph
-from dstorm.network.topology import Topology
+from dstorm.graphs.kinds import Graph
+from dstorm.graphs.topology import Topology
 from dstorm.study.schema import Tuning
-from dstorm.training.options import Budget
+from dstorm.training.run_options import Budget
 
 Found = list[tuple[str, str]]
 _ANY_BUDGET = Budget(iterations=1)
@@ -70,11 +70,6 @@ class Checker:
             for one, method in product(budgets, grid.candidates):
                 faults.extend(f"methods.{label}", method.faults(topology, one.iterations))
         return faults.found
-
-    def against_data(self, parts: dict[str, Any]) -> Found:
-        from dstorm.study.data_checks import against_data  # it needs torch, and planning does not
-
-        return against_data(self, parts)
 
 
 def beyond(end: float, reach: str) -> str:

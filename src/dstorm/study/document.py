@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
-from dstorm.data.text import read_text
-from dstorm.errors import DstormError, Faults
+from dstorm.base.errors import DstormError, Faults
+from dstorm.base.text import read_text
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 32

@@ -7,9 +7,9 @@ from typing import Any
 
 from pydantic import SerializeAsAny
 
-from dstorm.errors import Faults
+from dstorm.base.errors import Faults
+from dstorm.base.settings import Settings
 from dstorm.methods import METHODS, Method
-from dstorm.settings import Settings
 
 MAX_CANDIDATES = 1000
 

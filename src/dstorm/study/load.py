@@ -7,27 +7,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dstorm.analysis.options import ExperimentReport
-from dstorm.data.settings import DataSettings
-from dstorm.errors import Faults, SettingsError, suggest
-from dstorm.files import slug
-from dstorm.network.topology import Topology
-from dstorm.settings import Settings
-from dstorm.study.checks import Checker
+from dstorm.analysis.report_options import ExperimentReport
+from dstorm.base.errors import Faults, SettingsError, suggest
+from dstorm.base.files import slug
+from dstorm.base.settings import Settings
+from dstorm.graphs.topology import Topology
+from dstorm.study.checks import Checker, Found
 from dstorm.study.document import merged, read_document
 from dstorm.study.grid import build_grid
-from dstorm.study.schema import FAMILIES, Experiment, Study, Tuning, Window
-from dstorm.training.options import Budget, Execution
+from dstorm.study.schema import FAMILIES, SECTIONS, Experiment, Study
 
 MAX_RUNS = 100_000
-_SECTIONS: dict[str, type[Settings]] = {
-    "data": DataSettings,
-    "budget": Budget,
-    "window": Window,
-    "tuning": Tuning,
-    "execution": Execution,
-    "report": ExperimentReport,
-}
 
 
 @dataclass(frozen=True)
@@ -50,7 +40,7 @@ class StudyFile:
         faults = Faults()
         for name in names:
             parts = dict(self.study.experiments[name])
-            faults.extend(f"experiments.{name}", self.checker.against_data(parts))
+            faults.extend(f"experiments.{name}", faults_in_data(self.checker, parts))
         faults.raise_any(cannot_run(self.path))
 
 
@@ -82,10 +72,16 @@ def load_study(
     if faults.found:  # nothing will start, so there is time to look for the rest
         for name, parts in pieces.items():
             if not only or name in only:
-                faults.extend(f"experiments.{name}", checker.against_data(parts))
+                faults.extend(f"experiments.{name}", faults_in_data(checker, parts))
     faults.raise_any(cannot_run(paths[0]))
     selected = {name: one for name, one in study.experiments.items() if not only or name in only}
     return StudyFile(study, path, selected, checker)
+
+
+def faults_in_data(checker: Checker, parts: dict[str, Any]) -> Found:
+    from dstorm.study.trial import against_data  # it needs torch, and planning does not
+
+    return against_data(checker, parts)
 
 
 def cannot_run(path: Path) -> str:
@@ -108,7 +104,8 @@ def _experiment(
     if isinstance(given, dict):
         given = _with_inherited(given, inherited)
     builders: dict[str, Callable[[Any], Any]] = {
-        **{key: section.parse for key, section in _SECTIONS.items()},
+        **{key: section.parse for key, section in SECTIONS.items()},
+        "report": ExperimentReport.parse,
         **{key: partial(family.build, folder=checker.folder) for key, family in FAMILIES.items()},
     }
     grids: dict[str, Any] = {}

@@ -6,28 +6,17 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from dstorm.data.settings import DataSettings
-from dstorm.errors import DstormError, suggest
+from dstorm.base.errors import DstormError, suggest
+from dstorm.base.settings import Family, Settings
 from dstorm.methods import METHODS
-from dstorm.settings import Family, Settings
-from dstorm.study.schema import FAMILIES, Experiment, Study, Tuning, Window
-from dstorm.training.options import Budget, Execution
+from dstorm.study.schema import FAMILIES, SECTIONS, Experiment, Study
 
 _FAMILIES: dict[str, Family[Any]] = {"method": METHODS, **FAMILIES}
-_SECTIONS: dict[str, type[Settings]] = {
-    "study": Study,
-    "experiment": Experiment,
-    "data": DataSettings,
-    "budget": Budget,
-    "window": Window,
-    "tuning": Tuning,
-    "execution": Execution,
-}
 
 
 def listing(name: str | None) -> str:
     groups = {f"{key}s": dict(family.kinds) for key, family in _FAMILIES.items()}
-    groups["sections"] = _SECTIONS
+    groups["sections"] = {"study": Study, "experiment": Experiment, **SECTIONS}
     if name is None:
         return "\n".join(line for title in groups for line in _group(title, groups[title]))
     wanted = name.casefold()

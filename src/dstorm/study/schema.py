@@ -1,18 +1,18 @@
 """What a study file may say."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, SerializeAsAny, model_validator
+from pydantic import AfterValidator, Field, SerializeAsAny
 
-from dstorm.analysis.options import ExperimentReport, StudyReport
+from dstorm.analysis.report_options import ExperimentReport, StudyReport
+from dstorm.base.settings import Family, Settings
+from dstorm.data.data_settings import DataSettings
 from dstorm.data.partitions import PARTITIONS, Partition
-from dstorm.data.settings import DataSettings
-from dstorm.network.graphs import GRAPHS, Graph
+from dstorm.graphs.kinds import GRAPHS, Graph
 from dstorm.problem.models import MODELS, Model
 from dstorm.problem.regularizers import REGULARIZERS, Regularizer
-from dstorm.settings import Family, Settings
 from dstorm.study.grid import Grid
-from dstorm.training.options import Budget, Execution
+from dstorm.training.run_options import Budget, Execution, InOneMeasure
 
 MAX_SEEDS = 1000
 FIRST_TUNING_SEED = 2**32
@@ -47,19 +47,13 @@ Seeds = Annotated[
 Span = Annotated[tuple[float, float], AfterValidator(_ordered)]
 
 
-class Window(Settings):
+class Window(InOneMeasure):
     """The records that a table entry is the mean of."""
 
     passes: Span | None = None
     """[from, to], in passes."""
     iterations: Span | None = None
     """[from, to], in iterations."""
-
-    @model_validator(mode="after")
-    def _one_measure(self) -> Self:
-        if (self.iterations is None) == (self.passes is None):
-            raise ValueError("give either passes or iterations")
-        return self
 
 
 class Tuning(Settings):
@@ -81,6 +75,15 @@ class Tuning(Settings):
 
     def set_aside(self) -> float:
         return self.validation if self.score_on == "validation" else 0.0
+
+
+SECTIONS: dict[str, type[Settings]] = {
+    "data": DataSettings,
+    "budget": Budget,
+    "window": Window,
+    "tuning": Tuning,
+    "execution": Execution,
+}
 
 
 class Experiment(Settings):

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dstorm.errors import DstormError, Interrupted
-from dstorm.methods.base import State
+from dstorm.base.errors import DstormError, Interrupted
+from dstorm.methods.method import State
 from dstorm.network.world import World
 from dstorm.training import tensor_file
 

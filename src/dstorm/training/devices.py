@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
 
 
 def choose_device(wanted: str, node_rank: int) -> torch.device:

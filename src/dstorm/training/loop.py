@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
 from dstorm.problem.problem import NeedsAllData
 from dstorm.problem.sampling import Streams
 from dstorm.training.checkpoint import Checkpoint, Snapshot, split_state

@@ -7,24 +7,23 @@ from typing import Any
 import torch
 from torch import nn
 
-from dstorm.errors import DstormError
-from dstorm.problem.models import MODELS
+from dstorm.base.errors import DstormError
+from dstorm.problem.models import MODELS, build_module
 from dstorm.training import tensor_file
-from dstorm.training.stored import build_module
 
 FORMAT = 1
 FILE = "model.safetensors"
 CHUNK = 4096
 
 
-def save_model(run: Path, module: nn.Module, settings: dict[str, Any], dataset: Any) -> None:
+def save_model(
+    run: Path, module: nn.Module, model: dict[str, Any], code: Path, dtype: str, dataset: Any
+) -> None:
     header = {
-        "model": settings["model"],
+        "model": model,
         # Only a model from the user's own file is looked up again, and it may move with the run.
-        "code_folder": os.path.relpath(settings["study_folder"], run)
-        if ".py:" in settings["model"]["kind"]
-        else ".",
-        "dtype": settings["dtype"],
+        "code_folder": os.path.relpath(code, run) if ".py:" in model["kind"] else ".",
+        "dtype": dtype,
         "shape": list(dataset.train_inputs.shape[1:]),
         "outputs": dataset.outputs,
         "preparation": dataset.preparation,
@@ -39,7 +38,7 @@ def load_model(run: str | Path) -> nn.Module:
 
 def predict(run: Path, rows: Path) -> list[str]:
     """For each row of a file, its label as the training data spelled it, or its number."""
-    from dstorm.data.preparation import decode, read_new_rows
+    from dstorm.data.transform import decode, read_new_rows
 
     module, header = _open(run)
     inputs = torch.tensor(read_new_rows(header["preparation"], rows))

@@ -1,13 +1,14 @@
 """Data as a Python caller supplies it: tensors, arrays, datasets or streams."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, default_collate
 
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
 from dstorm.network.world import World
 from dstorm.problem.sampling import Resident, Samples, Streams, as_samples
 from dstorm.training.metrics import Portion, share_of
@@ -46,7 +47,7 @@ def agent_data(
     if len(shapes) > 1:
         raise DstormError(f"the agents' samples differ in shape: {sorted(shapes)}")
     sizes = [size for rank in world.all_gather([len(x) for x, _ in shards]) for size in rank]
-    inputs, targets = (torch.cat(parts) for parts in zip(*shards, strict=True))
+    inputs, targets = map(_joined, zip(*shards, strict=True))
     return Resident((inputs, targets), sizes, own, seed)
 
 
@@ -57,6 +58,18 @@ def portions(common: Any, like: Tensor, agents: int, own: range) -> list[Portion
     inputs, targets = _whole(common, like, "the test or evaluation set")
     rows = len(inputs)
     return [Portion((inputs[cut], targets[cut]), 1 / rows) for cut in share_of(rows, agents, own)]
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    """End to end. Parts that were cut from one tensor are not copied, so it is never held twice."""
+    first = parts[0]
+    if len({part.untyped_storage().data_ptr() for part in parts}) == 1 and all(
+        a.is_contiguous() and b.is_contiguous() and a.data_ptr() + a.nbytes == b.data_ptr()
+        for a, b in pairwise(parts)
+    ):
+        size = sum(map(Tensor.numel, parts))
+        return first.contiguous().as_strided([size], [1]).view(-1, *first.shape[1:])
+    return torch.cat(list(parts))
 
 
 def _is_stream(source: Any) -> bool:

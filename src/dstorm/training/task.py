@@ -1,25 +1,27 @@
 """Everything that one run is made of, as one rank holds it."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
-from dstorm.errors import DstormError, SettingsError
-from dstorm.files import digest
-from dstorm.methods.base import Method
+from dstorm.base.errors import DstormError, SettingsError
+from dstorm.base.files import digest
+from dstorm.base.plugins import code_digests
+from dstorm.graphs.topology import Topology
+from dstorm.methods.method import Method
 from dstorm.network.network import Network
-from dstorm.network.topology import Topology
 from dstorm.network.world import World
-from dstorm.plugins import code_digests
 from dstorm.problem.backend import Loss
 from dstorm.problem.choose import choose_backend
 from dstorm.problem.layout import Layout
 from dstorm.problem.problem import Problem
 from dstorm.problem.regularizers import Regularizer
 from dstorm.problem.sampling import Resident, Streams
+from dstorm.training.checkpoint import Checkpoint
 from dstorm.training.metrics import Evaluator, Portion
-from dstorm.training.options import Budget, Execution
+from dstorm.training.run_options import Budget, Execution
 from dstorm.training.tensor_file import checksum
 
 
@@ -60,15 +62,8 @@ class Task:
             self.data, backend, penalty.prox, own, self.seed, iterations, method.loss_scale
         )
         rounds = method.mixing_rounds(topology.rho)
-        network = Network(
-            topology,
-            self.world,
-            self.start,
-            rounds,
-            execution.cuda_aware_mpi,
-            method.centralized,
-            backend.compiled,
-        )
+        options = execution.cuda_aware_mpi, method.centralized, backend.compiled
+        network = Network(topology, self.world, self.start, rounds, *options)
         train = self.evaluation
         if train is None:
             assert isinstance(self.data, Resident)
@@ -78,6 +73,9 @@ class Task:
             backend, penalty.value, penalty.prox, train, self.test, self.world, topology.agents
         )
         return penalty.prox(self.start, 0.0), problem, network, evaluator
+
+    def checkpoint(self, path: Path) -> Checkpoint:
+        return Checkpoint(path, self.fingerprint(), self.execution.checkpoint_seconds, self.world)
 
     def fingerprint(self) -> str:
         """A digest of all that the run depends on, which the rank count does not. A collective."""
@@ -94,11 +92,11 @@ class Task:
         return digest(
             {
                 "by agent": [[one for rank in ranks for one in rank] for ranks in by_group],
-                "model": [checksum(self.module.state_dict()), code_digests(self.module)],
+                "model": [checksum(self.module.state_dict()), code_digests(type(self.module))],
                 "layers": [type(layer).__name__ for layer in self.module.modules()],
                 "mixing": checksum({"weights": mixing}),
                 "loss": getattr(self.loss, "__name__", type(self.loss).__name__),
-                "parts": [[part.identity(), code_digests(part)] for part in parts],
+                "parts": [[part.identity(), code_digests(type(part))] for part in parts],
                 "run": [self.record_every, self.seed],
             }
         )

@@ -11,8 +11,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from dstorm.errors import DstormError
-from dstorm.files import check_format, write_bytes
+from dstorm.base.errors import DstormError
+from dstorm.base.files import check_format, write_bytes
 
 
 class DamagedFile(DstormError):

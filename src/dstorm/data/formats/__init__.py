@@ -5,14 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from dstorm.base.errors import DstormError
+from dstorm.base.text import as_text, read_bytes
+from dstorm.data.data_settings import DataSettings
 from dstorm.data.formats.arff import read_arff
 from dstorm.data.formats.binary import is_idx, is_npz, read_idx, read_npz, read_parquet
 from dstorm.data.formats.delimited import read_delimited
 from dstorm.data.formats.libsvm import is_libsvm, read_libsvm
-from dstorm.data.settings import DataSettings
-from dstorm.data.table import Table, text_column
-from dstorm.data.text import as_text, read_bytes
-from dstorm.errors import DstormError
+from dstorm.data.raw_table import Table, text_column
 
 
 def read_table(

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from dstorm.data.spelling import fold
-from dstorm.data.table import Column, Table, check_distinct, check_size
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
+from dstorm.data.notation import fold
+from dstorm.data.raw_table import Column, Table, check_distinct, check_size
 
 _CHUNK_VALUES = 2**22
 _ATTRIBUTE = re.compile(

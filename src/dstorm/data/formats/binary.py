@@ -12,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dstorm.data.settings import DataSettings
-from dstorm.data.table import Column, Table, check_distinct, check_size, text_column
-from dstorm.data.text import MAX_FILE_BYTES, read_bytes
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
+from dstorm.base.text import MAX_FILE_BYTES, read_bytes
+from dstorm.data.data_settings import DataSettings
+from dstorm.data.raw_table import Column, Table, check_distinct, check_size, text_column
 
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _SAMPLES = ("x", "data", "inputs", "features", "images", "arr_0")

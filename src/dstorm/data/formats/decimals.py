@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dstorm.data.settings import DataSettings
-from dstorm.data.spelling import is_number, matches
-from dstorm.data.table import Table
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
+from dstorm.data.data_settings import DataSettings
+from dstorm.data.notation import is_number, matches
+from dstorm.data.raw_table import Table
 
 _REMEDY = 'set `decimal: ","` or `decimal: "."`'
 

@@ -9,8 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dstorm.base.errors import DstormError
+from dstorm.base.text import tidy
+from dstorm.data.data_settings import DataSettings
 from dstorm.data.formats.decimals import decimal_mark
-from dstorm.data.formats.layout import (
+from dstorm.data.formats.sniffing import (
     Layout,
     Row,
     filled,
@@ -18,10 +21,8 @@ from dstorm.data.formats.layout import (
     split_lines,
     split_rows,
 )
-from dstorm.data.settings import DataSettings
-from dstorm.data.spelling import NUMBER, tidy
-from dstorm.data.table import Column, Table, check_distinct, check_size
-from dstorm.errors import DstormError
+from dstorm.data.notation import NUMBER
+from dstorm.data.raw_table import Column, Table, check_distinct, check_size
 
 _CHUNK_VALUES = 2**19
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dstorm.data.table import LABEL, Table, check_size, text_column
-from dstorm.errors import DstormError
+from dstorm.base.errors import DstormError
+from dstorm.data.raw_table import LABEL, Table, check_size, text_column
 
 _ROW = re.compile(r"(([^\s:,;]+|[\d,]+)\s+)?(qid:\d+\s+)?\d+:[^\s:,;]+(\s+\d+:|\s*(#|$))")
 

@@ -1,0 +1,1 @@
+"""report.html, which holds the tables and figures."""

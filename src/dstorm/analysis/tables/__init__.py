@@ -1,0 +1,1 @@
+"""Tables, and their forms in CSV, Markdown, LaTeX and plain text."""

@@ -1,0 +1,107 @@
+"""Writing files whole or not at all, and naming them safely."""
+
+import errno
+import fcntl
+import hashlib
+import json
+import os
+import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from dstorm.base.errors import DstormError
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Give a scratch path that replaces `path` once the block has filled it without error."""
+    scratch = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        with scratch.open("rb") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise DstormError(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+@contextmanager
+def locked(path: Path, busy: str | None = None) -> Iterator[None]:
+    """Hold a lock that ends with this process. Wait for it, unless `busy` is the error to raise."""
+    with ExitStack() as stack:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            file = stack.enter_context(path.open("a"))
+            fcntl.flock(file, fcntl.LOCK_EX | (fcntl.LOCK_NB if busy else 0))
+        except BlockingIOError:
+            raise DstormError(busy) from None
+        except OSError as error:
+            # Some cluster file systems have no locks; writes are atomic all the same.
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise DstormError(f"cannot write {path}: {error.strerror}") from error
+        yield
+
+
+def remove_scratch(folder: Path) -> None:
+    """Remove what killed writers left in `folder`. The caller must be its only writer."""
+    for scratch in folder.glob(".*.partial*"):
+        scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_json(path: Path, document: Any) -> None:
+    write_text(path, json.dumps(document, indent=1, ensure_ascii=False) + "\n")
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except OSError as error:
+        raise DstormError(f"cannot read {path}: {error.strerror}") from error
+    except ValueError as error:
+        raise DstormError(f"{path} is damaged: {error}") from error
+
+
+def check_format(found: object, newest: int, path: Path) -> None:
+    """Refuse a stored format that this release does not know."""
+    if not isinstance(found, int) or found < 1:
+        raise DstormError(f"{path} was not written by dstorm: it has no format version")
+    if found > newest:
+        raise DstormError(
+            f"{path} has format {found} and this dstorm reads up to {newest}: upgrade dstorm"
+        )
+
+
+def digest(document: Any) -> str:
+    """A short digest of JSON-like settings, whatever the order of their keys."""
+    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def file_digest(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise DstormError(f"cannot read {path}: {error.strerror}") from error
+
+
+def slug(name: str) -> str:
+    """One safe path component for a user's name. A name that had to change gains a digest."""
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    plain = re.sub(r"[^\w.-]+", "-", plain)[:60].strip("-.")
+    return name if plain == name and name else f"{plain or 'x'}-{digest(name)[:6]}"

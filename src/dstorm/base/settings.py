@@ -1,0 +1,194 @@
+"""Declaring parameters once: validation, `dstorm list` and the JSON Schema all read these classes.
+
+A parameter is an annotated attribute with a default and a docstring below it.
+"""
+
+import ast
+import inspect
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Generic, Literal, Self, TypeVar, get_args, get_origin
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
+
+from dstorm.base import plugins
+from dstorm.base.errors import DstormError, SettingsError, suggest
+
+
+def _spelling(word: str) -> str:
+    return word.strip().casefold().replace("_", "-").replace(" ", "-")
+
+
+def _leaves(annotation: Any) -> Iterator[Any]:
+    """Every type and literal value that an annotation mentions."""
+    yield annotation
+    for argument in get_args(annotation):
+        yield from [argument] if get_origin(annotation) is Literal else _leaves(argument)
+
+
+@cache
+def _docstrings(module: str) -> dict[tuple[str, str], str]:
+    """By class and attribute, the docstring below it. pydantic would read these at every import."""
+    found = {}
+    for definition in ast.parse(inspect.getsource(sys.modules[module])).body:
+        if isinstance(definition, ast.ClassDef):
+            for pair in pairwise(definition.body):
+                match pair:
+                    case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                        found[definition.name, name] = inspect.cleandoc(text)
+    return found
+
+
+def _add_descriptions(schema: dict[str, Any], declared: type) -> None:
+    for base in reversed(declared.__mro__):
+        for name, parameter in schema["properties"].items() if issubclass(base, Settings) else ():
+            if text := _docstrings(base.__module__).get((base.__name__, name)):
+                parameter["description"] = text
+
+
+class Settings(BaseModel):
+    """Immutable, validated settings. Words from a fixed list may come in any letter case."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        json_schema_extra=_add_descriptions,
+        coerce_numbers_to_str=True,
+        defer_build=True,
+    )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _as_declared(cls, value: Any, info: ValidationInfo) -> Any:
+        if not isinstance(value, str | bool):
+            return value
+        leaves = list(_leaves(cls.model_fields[str(info.field_name)].annotation))
+        if isinstance(value, bool):
+            if not any(leaf is bool or leaf is Any for leaf in leaves):
+                raise ValueError(f"cannot be {str(value).lower()}; put it in quotes if it is text")
+            return value
+        words = {_spelling(leaf): leaf for leaf in leaves if isinstance(leaf, str)}
+        return words.get(_spelling(value), value)
+
+    @classmethod
+    def parse(cls, given: Any) -> Self:
+        """Validate `given`, or raise a SettingsError that lists every fault."""
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise SettingsError(_faults(cls, error)) from None
+
+    def identity(self) -> dict[str, Any]:
+        """What differs from the defaults: a parameter added later leaves a run's digest alone."""
+        return self.model_dump(mode="json", exclude_defaults=True)
+
+
+def _faults(root: type[Settings], error: ValidationError) -> Iterator[tuple[str, str]]:
+    """One plain message for each key; a union's branches are joined by 'or'."""
+    wishes: dict[str, list[str]] = {}
+    given: dict[str, str] = {}
+    for fault in error.errors():
+        kind, location = fault["type"], fault["loc"]
+        keys, owner = _key_path(root, location)
+        path = ".".join(keys)
+        if kind in ("extra_forbidden", "invalid_key"):
+            path = ".".join([*keys[: len(location) - 1], str(location[-1])])
+            yield path, f"unknown key; {suggest(location[-1], owner.model_fields)}"
+        elif kind == "missing":
+            yield path, "is required"
+        elif kind == "value_error":
+            yield path, str(fault["ctx"]["error"])
+        else:
+            wish = "a mapping of keys to values" if kind == "model_type" else fault["msg"]
+            wishes.setdefault(path, []).append(
+                wish.removeprefix("Input should be ").split(", un")[0]
+            )
+            given[path] = "empty" if fault["input"] is None else f"{fault['input']!r:.60}"
+    for path, options in wishes.items():
+        wanted = " or ".join(dict.fromkeys(options))
+        lead = "" if wanted[0].isupper() else "should be "
+        yield path, f"{lead}{wanted}, but is {given[path]}"
+
+
+def _key_path(
+    owner: type[Settings], location: tuple[int | str, ...]
+) -> tuple[list[str], type[Settings]]:
+    """The user's keys in a pydantic location, which names union branches too; and their class."""
+    keys: list[str] = []
+    leaves: list[Any] = [owner]
+    for part in location:
+        nested = [leaf for leaf in leaves if isinstance(leaf, type) and issubclass(leaf, Settings)]
+        if isinstance(part, int):
+            keys.append(str(part))
+        elif any(get_origin(leaf) is dict for leaf in leaves) and "[" not in part:
+            keys.append(part)
+            leaves = list(_leaves(get_args(next(x for x in leaves if get_origin(x) is dict))[1]))
+        elif nested:
+            owner = next((one for one in nested if part in one.model_fields), nested[0])
+            if part in owner.model_fields:
+                keys.append(part)
+                leaves = list(_leaves(owner.model_fields[part].annotation))
+    return keys, owner
+
+
+class Component(Settings):
+    """One choice from a family: a method, a model, a graph, and so on."""
+
+    kind: str = ""
+    """Its name in a study file."""
+
+
+C = TypeVar("C", bound=Component)
+
+
+@dataclass(frozen=True)
+class Family(Generic[C]):
+    """The kinds of one component. An `extensible` family also takes `file.py:Class`."""
+
+    name: str
+    base: type[C]
+    kinds: Mapping[str, type[C]]
+    extensible: bool = False
+
+    def build(self, given: Any, folder: Path = Path()) -> C:
+        """The component for `{kind: …, parameter: …}` or a bare kind. `folder` holds own files."""
+        if isinstance(given, self.base):
+            return given
+        given = {"kind": given} if isinstance(given, str) else given
+        if not isinstance(given, Mapping):
+            example = next(iter(self.kinds))
+            raise SettingsError([("", f"should be a {self.name}, such as {{kind: {example}}}")])
+        kind, declared = self.resolve(given.get("kind"), folder)
+        return declared.parse({**given, "kind": kind})
+
+    def resolve(self, kind: Any, folder: Path) -> tuple[str, type[C]]:
+        """The kind in its own spelling, and its class."""
+        if not isinstance(kind, str):
+            raise SettingsError([("kind", f"is required; {suggest('', self.kinds)}")])
+        if self.extensible and ":" in kind:
+            try:
+                return kind, plugins.load_class(kind, folder, self.base)
+            except DstormError as error:
+                raise SettingsError([("kind", str(error))]) from None
+        for name, declared in self.kinds.items():
+            if _spelling(name) == _spelling(kind):
+                return name, declared
+        raise SettingsError(
+            [("kind", f"unknown {self.name} '{kind}'; {suggest(kind, self.kinds)}")]
+        )
+
+
+OneOrMany = BeforeValidator(lambda one: [one] if isinstance(one, str | int | float) else one)
+"""Marks a list whose only entry may be given bare."""

@@ -1,0 +1,156 @@
+"""Reading a table's column as numbers or as categories."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+
+import numpy as np
+import pyarrow.compute as pc
+
+from dstorm.base.errors import DstormError
+from dstorm.base.text import tidy
+from dstorm.data.data_settings import DataSettings
+from dstorm.data.notation import NUMBER, fold, to_numbers
+from dstorm.data.raw_table import Table, text_column
+
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+@dataclass
+class Categories:
+    """Each row's place in `keys` and `names`, or −1 where it has no value."""
+
+    codes: np.ndarray
+    keys: list[str]
+    """What the spellings of one category have in common, in ascending order."""
+    names: list[str]
+    """The commonest spelling of each."""
+
+    def among(self, keys: list[str]) -> np.ndarray:
+        """Each row's place in other `keys`, or −1."""
+        places = {key: place for place, key in enumerate(keys)}
+        return np.array([*(places.get(key, -1) for key in self.keys), -1], np.int64)[self.codes]
+
+
+@dataclass
+class Cells:
+    """A table, and the study's rules for what is missing and what is the same.
+
+    Row numbers are always given in ascending order.
+    """
+
+    table: Table
+    settings: DataSettings
+    note: Callable[[str], object]
+
+    @cached_property
+    def _missing_texts(self) -> set[str]:
+        return {"", *map(fold, self.settings.missing_values)}
+
+    @cached_property
+    def _missing_numbers(self) -> np.ndarray:
+        values = to_numbers(text_column(self.settings.missing_values), ".")
+        return values[~np.isnan(values)]
+
+    def parse(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers in these rows, NaN where there is none; and the rows that hold other text."""
+        column = self.table.columns[name]
+        if isinstance(column, np.ndarray):
+            values, texts = column[rows].astype(np.float64), rows[:0]
+        else:
+            span = column[rows[0] : rows[-1] + 1]
+            values = to_numbers(span, self.table.decimal or ".")[rows - rows[0]]
+            texts = rows[np.isnan(values)]
+            if len(texts):
+                codes, spellings = self._spellings(name, texts)
+                texts = texts[~np.array([self._is_missing(text) for text in spellings])[codes]]
+        if len(self._missing_numbers):
+            values[np.isin(values, self._missing_numbers)] = np.nan
+        return values, texts
+
+    def numbers(self, name: str, rows: np.ndarray, remedy: str = "") -> np.ndarray:
+        """The numbers in these rows, NaN where one is missing. Anything else is refused."""
+        values, texts = self.parse(name, rows)
+        self.check_numbers(name, rows, values, texts, remedy)
+        return values
+
+    def check_numbers(
+        self, name: str, rows: np.ndarray, values: np.ndarray, texts: np.ndarray, remedy: str
+    ) -> None:
+        too_large = rows[np.abs(values) > _LARGEST]
+        for wrong, fault in ((texts, "is not a number"), (too_large, "is infinite or too large")):
+            if len(wrong):
+                raise DstormError(
+                    f"{self.table.where(wrong[0])}: {self.text(name, wrong[0])!r:.60} in the "
+                    f"column '{name}' {fault}; correct it or add it to `missing_values`{remedy}"
+                )
+
+    def text(self, name: str, row: int) -> str:
+        return self._spellings(name, np.array([row]))[1][0]
+
+    def categories(self, name: str, rows: np.ndarray, report: bool = False) -> Categories:
+        """Spellings that differ in case, spacing or the form of a number are one category."""
+        codes, spellings = self._spellings(name, rows)
+        values = to_numbers(text_column(spellings), self.table.decimal or ".")
+        absent = np.isin(values, self._missing_numbers)
+        keys = [
+            None if gone or self._is_missing(text) else self._key(text, value)
+            for text, value, gone in zip(spellings, values, absent, strict=True)
+        ]
+        forms: dict[str, Counter[str]] = {}
+        for key, text, count in zip(keys, spellings, np.bincount(codes), strict=True):
+            if key is not None:
+                forms.setdefault(key, Counter())[text] += count
+        order = ascending(forms)
+        merged = [" = ".join(map(repr, forms[key])) for key in order if len(forms[key]) > 1]
+        if report and merged:
+            self.note(
+                f"{self.table.source}: in '{name}', {listing(merged)}; "
+                "`exact_spelling: true` keeps them apart"
+            )
+        places: dict[str | None, int] = {key: place for place, key in enumerate(order)}
+        codes = np.array([places.get(key, -1) for key in keys], np.int64)[codes]
+        return Categories(codes, order, [forms[key].most_common(1)[0][0] for key in order])
+
+    def _is_missing(self, text: str) -> bool:
+        return text.casefold() in self._missing_texts
+
+    def _key(self, text: str, value: float) -> str:
+        if self.settings.exact_spelling:
+            return text
+        # Beyond 15 digits, different codes would be the same float.
+        if abs(value) < 1e15 and NUMBER.fullmatch(text):
+            return _shortest(np.float64(value))
+        return text.casefold()
+
+    def _spellings(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        column = self.table.columns[name]
+        if isinstance(column, np.ndarray):
+            distinct, codes = np.unique(column[rows], return_inverse=True)
+            return codes, [_shortest(value) for value in distinct]
+        encoded = pc.fill_null(column.take(rows), "").combine_chunks().dictionary_encode()
+        return encoded.indices.to_numpy(), [tidy(text) for text in encoded.dictionary.to_pylist()]
+
+
+def _shortest(value: np.number) -> str:
+    return "" if np.isnan(value) else str(value + 0).removesuffix(".0")
+
+
+def ascending(keys: Iterable[str]) -> list[str]:
+    """Numbers by their value, and then texts, with 'site 2' before 'site 10'."""
+
+    def rank(key: str) -> tuple[object, ...]:
+        if re.fullmatch(r"-?\d+(\.\d+)?(e[-+]\d{1,3})?", key):
+            return 0, Decimal(key), key
+        return 1, re.sub(r"\d+", lambda digits: digits[0].zfill(20), key), key
+
+    return sorted(keys, key=rank)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    texts = list(map(str, items))
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more

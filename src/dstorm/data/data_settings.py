@@ -1,0 +1,148 @@
+"""The `data:` section of a study."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
+
+from dstorm.base.settings import OneOrMany, Settings
+
+Format = Literal["csv", "tsv", "parquet", "libsvm", "arff", "npz", "idx"]
+Name = Annotated[str, Field(min_length=1)]
+Texts = Annotated[list[str], OneOrMany]
+FILE_KEYS = ("train", "train_labels", "test", "test_labels")
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+class FixedScale(Settings):
+    """Every feature becomes (value − mean) / std."""
+
+    mean: float = 0.0
+    """Subtracted from every feature."""
+    std: PositiveFloat = 1.0
+    """Divides every feature."""
+
+
+class Expected(Settings):
+    """What the data must be like. Other data is refused."""
+
+    train_rows: PositiveInt | None = None
+    """The number of training rows."""
+    test_rows: PositiveInt | None = None
+    """The number of test rows."""
+    features: PositiveInt | None = None
+    """The number of values in a prepared row."""
+    class_counts: list[PositiveInt] | None = None
+    """The rows of each class, training and test together, with the labels in ascending order."""
+
+
+class DataSettings(Settings):
+    """Where the data comes from, and how it is prepared."""
+
+    builtin: Literal["digits", "breast_cancer"] | None = None
+    """A small real data set that needs no download."""
+    openml: PositiveInt | None = None
+    """An OpenML data set's id. Local files named beside it are used instead if they are there."""
+    train: Name | None = None
+    """The file of training rows, looked up beside the study and then in DSTORM_DATA."""
+    train_labels: Name | None = None
+    """The labels of an IDX training file."""
+    test: Name | None = None
+    """The file of test rows. Without one, `holdout` sets some rows aside."""
+    test_labels: Name | None = None
+    """The labels of an IDX test file."""
+    format: Format | None = None
+    """The format of the local files. By default it is told from their content."""
+    target: Name | None = None
+    """The column to predict. CSV, TSV and Parquet files need it."""
+    task: Literal["classification", "regression"] = "classification"
+    """Whether the target is a label or a number."""
+    holdout: PositiveFloat = 0.2
+    """The test rows when there is no test file: a share below 1, or a number of rows."""
+    shuffle: bool = True
+    """Hold out random rows, each class in proportion. If false, hold out the last rows."""
+    split_seed: int = Field(0, ge=0)
+    """Picks the held-out rows, which are the same for all of the study's seeds."""
+    scale: Literal["none", "unit_rows", "standard"] | FixedScale = "none"
+    """Rows of unit L2 norm, standardised number columns, or a fixed {mean, std}."""
+    shape: Annotated[list[PositiveInt] | None, OneOrMany] = Field(None, min_length=1, max_length=8)
+    """The shape of one sample, such as [1, 28, 28]. For LIBSVM it also sets the feature count."""
+    missing: Literal["impute", "drop", "error"] = "impute"
+    """For a missing feature: take the training mean (or no category), drop the row, or stop."""
+    missing_values: Texts = ["?", "NA", "N/A", "#N/A", "NaN", "null"]
+    """What stands for a missing value, besides an empty cell."""
+    categorical: Texts = []
+    """Columns to read as categories although they hold numbers, dates or many different texts."""
+    drop: Texts = []
+    """Columns to leave out."""
+    exact_spelling: bool = False
+    """Keep apart labels and categories such as a and A, or 1.1 and 1.10."""
+    header_line: int | None = Field(None, ge=0)
+    """The line with the column names; 0 if there is none, and the columns are then 1, 2, …"""
+    delimiter: str | None = None
+    """The character between cells, or `tab` or `space`. By default it is detected."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark. By default it is detected."""
+    encoding: str | None = None
+    """The encoding of text files, such as cp1250. By default it is detected."""
+    expect: Expected | None = None
+    """Sizes and class counts that identify the data."""
+
+    @field_validator("holdout")
+    @classmethod
+    def _share_or_count(cls, value: float) -> float:
+        if value > 1 and not value.is_integer():
+            raise ValueError(f"should be a share below 1 or a whole number of rows, but is {value}")
+        return value
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, value: str | None) -> str | None:
+        mark = value and _DELIMITERS.get(value.strip().casefold(), value)
+        if mark is not None and (len(mark) != 1 or mark in '"\r\n'):
+            raise ValueError(f"should be one character, `tab` or `space`, but is {value!r}")
+        return mark
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        try:
+            "a".encode("utf-8" if value is None else value)
+        except (LookupError, ValueError):
+            raise ValueError(f"unknown encoding {value!r}; examples are utf-8 and cp1250") from None
+        return value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        splits = (self.holdout, self.shuffle, self.split_seed) != (0.2, True, 0)
+        rules = {
+            "needs a source: `builtin`, `openml`, or a `train` file": (
+                not (self.builtin or self.openml or self.train)
+            ),
+            "`builtin` cannot be combined with `openml` or `train`": (
+                self.builtin and (self.openml or self.train)
+            ),
+            "`test` and `train_labels` need a `train` file": (
+                (self.test or self.train_labels) and not self.train
+            ),
+            "`test_labels` needs a `test` file": self.test_labels and not self.test,
+            "IDX files need their labels: set `train_labels`": (
+                self.format == "idx" and self.train and not self.train_labels
+            ),
+            "`train_labels` and `test_labels` go together when there is a `test` file": (
+                self.test and bool(self.train_labels) != bool(self.test_labels)
+            ),
+            "`holdout`, `shuffle` and `split_seed` have no effect beside a `test` file": (
+                splits and self.test and not self.openml
+            ),
+            "with both `openml` and a `test` file, set `holdout` to the file's number of rows and "
+            "`shuffle: false`, so that both sources give the same split": (
+                self.openml and self.test and (self.shuffle or self.holdout < 1)
+            ),
+            "a regression has no `expect.class_counts`": (
+                self.task == "regression" and self.expect and self.expect.class_counts
+            ),
+        }
+        if broken := [message for message, is_broken in rules.items() if is_broken]:
+            raise ValueError("; ".join(broken))
+        return self

@@ -1,0 +1,158 @@
+"""Mixing matrices: made from a graph or given, and checked against the paper's Assumption 2."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from dstorm.base.errors import DstormError
+from dstorm.graphs.topology import Topology, check_size, edges_of
+
+Rule = Literal["metropolis", "laplacian", "uniform"]
+Names = list[str] | None
+
+FLOAT_NOISE = 1e-12
+FOUR_DECIMALS = 0.5e-4 + FLOAT_NOISE  # the most that such rounding moves an entry
+
+
+def from_links(
+    links: np.ndarray, rule: Rule, names: Names = None, notes: Sequence[str] = ()
+) -> Topology:
+    """The topology of a symmetric boolean adjacency matrix, whose diagonal does not count."""
+    links = links & ~np.eye(len(links), dtype=bool)
+    _check_connected(links, names)
+    degrees = links.sum(axis=1, dtype=float)
+    if rule == "metropolis":
+        shares = links / (1 + np.maximum.outer(degrees, degrees))
+    elif rule == "uniform" or len(links) == 1:
+        shares = links / (1 + degrees.max())
+    else:
+        shares = links / np.linalg.eigvalsh(np.diag(degrees) - links)[-1]
+    return _completed(shares, names, notes)
+
+
+def from_matrix(
+    matrix: np.ndarray, rule: Rule | Literal["given"], names: Names, notes: Sequence[str] = ()
+) -> Topology:
+    """The topology of a user's matrix: its own entries, or a rule's weights for its non-zeros."""
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise DstormError(f"a mixing matrix is square, but this one has shape {list(matrix.shape)}")
+    check_size(len(matrix))
+    if not np.isfinite(matrix).all():
+        i, j = np.argwhere(~np.isfinite(matrix))[0]
+        raise DstormError(f"{_entry(i, j, names)} is {matrix[i, j]}: write 0 where no edge is")
+    matrix = np.where(abs(matrix) < FLOAT_NOISE, 0.0, matrix)
+    if rule != "given":
+        _check_symmetric(matrix, (matrix != 0) != (matrix != 0).T, names)
+        if not np.isin(matrix, (0, 1)).all():
+            notes = [*notes, f"the matrix only gave the edges; they have {rule} weights"]
+        return from_links(matrix != 0, rule, names, notes)
+
+    _check_symmetric(matrix, abs(matrix - matrix.T) > 2 * FOUR_DECIMALS, names)
+    _check_signs(matrix, names)
+    _check_row_sums(matrix, names)
+    symmetric = (matrix + matrix.T) / 2
+    _check_connected(symmetric != 0, names)
+    change = max(abs(symmetric - matrix).max(), abs(symmetric.sum(axis=1) - 1).max())
+    if change > FLOAT_NOISE:
+        mended = "the rounded mixing matrix was mended to be symmetric, with rows that sum to 1"
+        notes = [*notes, f"{mended}; no entry moved by more than {change:.2g}"]
+    return _completed(symmetric, names, notes, doubt=change)
+
+
+def components(links: np.ndarray) -> np.ndarray:
+    """The number of each agent's connected part, from 0."""
+    from scipy.sparse import csgraph, csr_array
+
+    return csgraph.connected_components(csr_array(links), directed=False)[1]
+
+
+def _completed(
+    weights: np.ndarray, names: Names, notes: Sequence[str], doubt: float = 0.0
+) -> Topology:
+    """Give each agent what its neighbours leave of 1, and check the spectrum.
+
+    Mending moves eigenvalues too, by up to twice `doubt`, and must not hide one at −1.
+    """
+    agents = len(weights)
+    np.fill_diagonal(weights, 0)
+    np.fill_diagonal(weights, 1 - weights.sum(axis=1))
+    eigenvalues = np.linalg.eigvalsh(weights)
+    if eigenvalues[0] <= -1 + 2 * doubt + 100 * FLOAT_NOISE:
+        raise _broken(
+            "spectral",
+            f"the mixing matrix has an eigenvalue at {eigenvalues[0]:.3g}, so mixing never settles",
+            "all must lie above -1; let each agent keep some of its own value, as in (I + W)/2",
+        )
+    rho = float(abs(eigenvalues[:-1]).max(initial=0))
+    if rho > 1 - 100 * FLOAT_NOISE:
+        raise _broken(
+            "null-space",
+            "the mixing matrix has the eigenvalue 1 twice, to rounding",
+            "raise the tiny weights that alone join two parts of the graph",
+        )
+    rho = 0.0 if rho < FLOAT_NOISE else rho
+    return Topology(agents, edges_of(weights), weights, eigenvalues, rho, names, list(notes))
+
+
+def _check_connected(links: np.ndarray, names: Names) -> None:
+    parts = components(links)
+    if parts.any():
+        smallest = np.flatnonzero(parts == np.bincount(parts).argmin())
+        listed = ", ".join(_name(agent, names) for agent in smallest[:8])
+        raise _broken(
+            "connected graph",
+            f"the graph is disconnected: it has {parts.max() + 1} parts",
+            f"add an edge from the part with {listed}{', …' * (len(smallest) > 8)} to the rest",
+        )
+
+
+def _check_symmetric(matrix: np.ndarray, unequal: np.ndarray, names: Names) -> None:
+    if unequal.any():
+        i, j = np.argwhere(unequal)[0]
+        raise _broken(
+            "symmetric",
+            f"the matrix is not symmetric: {_entry(i, j, names)} is {matrix[i, j]:g}"
+            f" and its mirror image is {matrix[j, i]:g}",
+            "give each edge one weight, in both directions",
+        )
+
+
+def _check_signs(matrix: np.ndarray, names: Names) -> None:
+    negative = (matrix < 0) & ~np.eye(len(matrix), dtype=bool)
+    if negative.any():
+        i, j = np.argwhere(negative)[0]
+        raise _broken(
+            "decentralized",
+            f"{_entry(i, j, names)} is {matrix[i, j]:g}",
+            "a weight between two agents is positive, or 0 where they share no edge",
+        )
+
+
+def _check_row_sums(matrix: np.ndarray, names: Names) -> None:
+    sums = matrix.sum(axis=1)
+    wrong = abs(sums - 1) > FOUR_DECIMALS * (np.count_nonzero(matrix, axis=1) + 1)
+    if wrong.any():
+        row = int(wrong.argmax())
+        remedy = "write at least four decimals, or fractions such as 1/3"
+        if abs(sums[row] - 1) > 0.05:
+            remedy = "if the entries only mark the edges, set `weights: metropolis`"
+        raise _broken(
+            "null-space",
+            f"the rows of the mixing matrix do not sum to 1: that of {_name(row, names)}"
+            f" sums to {sums[row]:.6g}",
+            remedy,
+        )
+
+
+def _broken(condition: str, fact: str, remedy: str) -> DstormError:
+    part = condition if " " in condition else f"{condition} property"
+    return DstormError(f"{fact} (Assumption 2, {part}); {remedy}")
+
+
+def _name(agent: int, names: Names) -> str:
+    return f"'{names[agent]}'" if names else f"agent {agent}"
+
+
+def _entry(i: int, j: int, names: Names) -> str:
+    return f"the weight from {_name(i, names)} to {_name(j, names)}"

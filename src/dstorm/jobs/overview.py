@@ -1,0 +1,40 @@
+"""What `dstorm check` says about a study."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from dstorm.base.errors import Faults
+from dstorm.base.files import slug
+from dstorm.jobs.plan import Plan
+from dstorm.study.load import cannot_run, faults_in_data, load_study
+
+
+def overview(path: Path, only: Sequence[str]) -> Iterator[str]:
+    file = load_study([path], only=only)
+    plan, faults = Plan(file, Path("results", slug(file.study.name))), Faults()
+    yield f"{file.study.name}: results go to {plan.results}"
+    for name, experiment in file.selected.items():
+        topology, seeds = file.topology(experiment), experiment.seed_list()
+        yield f"\n{name}"
+        yield f"  graph: {experiment.graph.kind}, {topology.agents} agents, ρ = {topology.rho:.4f}"
+        yield from (f"    {note}" for note in topology.notes)
+        found = faults_in_data(file.checker, dict(experiment))
+        faults.extend(f"experiments.{name}", found)
+        if any(key.partition(".")[0] == "data" for key, _ in found):
+            yield "  data: missing or unreadable (see below)"
+            continue
+        if dataset := file.checker.dataset(dict(experiment)):
+            rows = (
+                f"{len(dataset.train_inputs):,} training and {len(dataset.test_inputs):,} test rows"
+            )
+            task = f"{len(dataset.classes)} classes" if dataset.classes else "regression"
+            yield f"  data: {rows} of shape {list(dataset.train_inputs.shape[1:])}, {task}"
+            yield from (f"    {note}" for note in dataset.notes)
+        else:
+            yield f"  data: missing; to be downloaded from OpenML (id {experiment.data.openml})"
+        for label, grid in experiment.methods.items():
+            done = sum(job.result.exists() for job in plan.train(name, label, seeds))
+            tuning = f", after tuning {len(grid.candidates)} candidates" if grid.tuned else ""
+            yield f"  {label}: {len(seeds)} runs{tuning}; {done} done"
+    yield from plan.reruns()
+    faults.raise_any(cannot_run(path))

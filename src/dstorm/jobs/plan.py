@@ -1,0 +1,208 @@
+"""A study as jobs. A job's folder is named by a digest of all that its result depends on.
+
+So a changed setting gives new folders for just the jobs that it touches, and this holds in a copy
+of the results too, where Snakemake has no record of earlier parameters.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from dstorm.base.errors import Faults
+from dstorm.base.files import digest, file_digest, read_json, slug
+from dstorm.base.plugins import code_digests
+from dstorm.data.sources import local_files
+from dstorm.jobs import records
+from dstorm.jobs.corrections import CORRECTIONS
+from dstorm.jobs.shipped import study_argument
+from dstorm.methods import Method
+from dstorm.study.load import StudyFile, cannot_run
+from dstorm.training.run_options import Budget
+
+
+@dataclass(frozen=True)
+class Job:
+    record: records.Record
+    folder: Path
+    needs: Sequence["Job"]
+
+    @cached_property
+    def result(self) -> Path:
+        return self.folder / self.record.result
+
+    def write_settings(self) -> None:
+        stored = _stored_settings(self.folder)
+        made_after = stored.get("corrections", 0) if stored else len(CORRECTIONS)
+        document = self.record.model_dump(mode="json") | {"corrections": made_after}
+        if stored != {"format": records.FORMAT, **document}:
+            records.write(self.folder / records.SETTINGS_FILE, document)
+
+
+def _stored_settings(folder: Path) -> dict[str, Any]:
+    path = folder / records.SETTINGS_FILE
+    return read_json(path) if path.exists() else {}
+
+
+class Plan:
+    """Each method gives the job of one stage, and adds it and all that it needs to `jobs`."""
+
+    def __init__(self, file: StudyFile, results: Path) -> None:
+        self.file, self.results, self.runs = file, results, results / "runs"
+        self.experiments = file.study.experiments
+        self.jobs: dict[Path, Job] = {}
+        self._reasons: dict[Path, str] = {}
+        self._file_digest = cache(file_digest)
+        self._code_digests = cache(code_digests)
+        for asked_often in ("prepare", "graph", "partition", "_problem", "choose"):
+            setattr(self, asked_often, cache(getattr(self, asked_often)))
+
+    def _add(
+        self, record: records.Record, names: list[str], identity: Any, needs: Sequence[Job] = ()
+    ) -> Job:
+        def named(key: str) -> Path:
+            return self.runs.joinpath(record.stage, *names[:-1], "-".join([*names[-1:], key]))
+
+        key = digest([identity, [need.folder.name for need in needs]])
+        for number, (stage, reason, affects) in enumerate(CORRECTIONS):
+            if isinstance(record, stage):
+                stored, anew = _stored_settings(named(key)), digest([key, number])
+                older = stored and stored.get("corrections", 0) <= number
+                if named(anew).exists() or (older and affects(record, named(key))):
+                    key = anew
+                    self._reasons[named(key) / record.result] = reason
+        return self.jobs.setdefault(named(key), Job(record, named(key), needs))
+
+    def reruns(self) -> list[str]:
+        """Why jobs that an earlier dstorm ran are to run again."""
+        counts = Counter(why for result, why in self._reasons.items() if not result.exists())
+        return [f"{count} stored job(s) will run again: {why}" for why, count in counts.items()]
+
+    def prepare(self, name: str) -> Job:
+        experiment, folder = self.experiments[name], self.file.folder
+        data, group = experiment.data, experiment.partition.group
+        digests = {key: self._file_digest(path) for key, path in local_files(data, folder).items()}
+        source = records.Fetch(study_folder=folder, data=data, sha256=digests)
+        fetch = self._add(source, [], [data.identity(), digests])
+        record = records.Prepare(study_folder=folder, data=data, group=group)
+        return self._add(record, [], group, [fetch])
+
+    def graph(self, name: str) -> Job:
+        graph = self.experiments[name].graph
+        digests = [self._file_digest(path) for path in graph.files(self.file.folder)]
+        record = records.Graph(study_folder=self.file.folder, graph=graph.identity())
+        return self._add(record, [graph.kind], [record.graph, digests])
+
+    def partition(self, name: str, seed: int, set_aside: float = 0.0) -> Job:
+        experiment, data = self.experiments[name], self.prepare(name)
+        record = records.Partition(
+            dataset=data.folder,
+            partition=experiment.partition.identity(),
+            agents=self.file.topology(experiment).agents,
+            seed=seed,
+            validation=set_aside,
+        )
+        return self._add(record, [f"seed{seed}"], record.model_dump(exclude={"dataset"}), [data])
+
+    def _problem(self, name: str, budget: Budget) -> tuple[dict[str, Any], list[Any]]:
+        """The settings that identify a run besides its method, and the digests of their code."""
+        experiment = self.experiments[name]
+        parts = {"model": experiment.model, "regularizer": experiment.regularizer}
+        settings = experiment.model_dump(include={"start", "dtype", "record_every"})
+        settings |= {key: part.identity() for key, part in (parts | {"budget": budget}).items()}
+        return settings, [self._code_digests(type(part)) for part in parts.values()]
+
+    def _run(
+        self,
+        stage: type[records.Run],
+        name: str,
+        label: str,
+        method: Method | Job,
+        seeds: list[int],
+    ) -> Job:
+        experiment, tuning = self.experiments[name], stage is records.Tune
+        problem = self._problem(name, (tuning and experiment.tuning.budget) or experiment.budget)
+        set_aside = experiment.tuning.set_aside() if tuning else 0.0
+        shards = {seed: self.partition(name, seed, set_aside) for seed in seeds}
+        record = stage(
+            study_folder=self.file.folder,
+            dataset=self.prepare(name).folder,
+            topology=self.graph(name).result,
+            shards={seed: job.result for seed, job in shards.items()},
+            label=label,
+            method=method.result if isinstance(method, Job) else method.identity(),
+            execution=experiment.execution,
+            **problem[0],
+        )
+        needs, identity = [self.prepare(name), self.graph(name)], list[Any](problem)
+        if isinstance(method, Job):
+            needs.append(method)
+        else:
+            code = self._code_digests(type(method))
+            identity = [*([identity] if tuning else identity), [method.identity(), code]]
+        names = [slug(name), slug(label), "candidate" if tuning else f"seed{seeds[0]}"]
+        return self._add(record, names, identity, [*needs, *shards.values()])
+
+    def choose(self, name: str, label: str) -> Job:
+        tuning, grid = self.experiments[name].tuning, self.experiments[name].methods[label]
+        seeds = tuning.seed_list()
+        tunes = [self._run(records.Tune, name, label, one, seeds) for one in grid.candidates]
+        record = records.Choose(
+            select=tuning.select,
+            axes=grid.axes(),
+            candidates=[candidate.model_dump(mode="json") for candidate in grid.candidates],
+            scores=[job.result for job in tunes],
+        )
+        names = [slug(name), slug(label), "choice"]
+        return self._add(record, names, [tuning.select, grid.tuned], tunes)
+
+    def train(self, name: str, label: str, seeds: list[int]) -> list[Job]:
+        grid = self.experiments[name].methods[label]
+        method = self.choose(name, label) if grid.tuned else grid.candidates[0]
+        return [self._run(records.Train, name, label, method, [seed]) for seed in seeds]
+
+    def gather(self, name: str) -> Job:
+        experiment = self.experiments[name]
+        seeds, methods = experiment.seed_list(), experiment.methods
+        runs = {label: self.train(name, label, seeds) for label in methods}
+        choices = {label: self.choose(name, label) for label in methods if methods[label].tuned}
+        data, graph, shards = self.prepare(name), self.graph(name), self.partition(name, seeds[0])
+        record = records.Gather(
+            results=self.results,
+            experiment=name,
+            settings=experiment.resolved(),
+            dataset=data.folder,
+            topology=graph.result,
+            shards=shards.result,
+            runs={label: [job.folder for job in jobs] for label, jobs in runs.items()},
+            choices={label: job.result for label, job in choices.items()},
+        )
+        needs = [data, graph, shards, *choices.values(), *chain(*runs.values())]
+        return self._add(record, [slug(name), "curves"], [record.settings, list(methods)], needs)
+
+    def describe(self) -> Job:
+        study = self.file.study
+        experiments = {name: one.resolved() for name, one in study.experiments.items()}
+        about = {
+            "name": study.name,
+            "description": study.description,
+            "source": study_argument(self.file.path),
+            "settings": {
+                "experiments": experiments,
+                "report": study.report.model_dump(mode="json"),
+            },
+        }
+        record = records.Describe(results=self.results, study=about)
+        return self._add(record, ["study"], [about, list(experiments)])
+
+    def gather_selected(self) -> dict[str, Job]:
+        faults = Faults()
+        jobs = {
+            name: faults.attempt(f"experiments.{name}.data", self.gather, name)
+            for name in self.file.selected
+        }
+        faults.raise_any(cannot_run(self.file.path))
+        return jobs

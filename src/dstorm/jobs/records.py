@@ -1,0 +1,125 @@
+"""For each stage, all that its job is told. It reads this from `settings.json` in its folder."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Any, ClassVar
+
+from pydantic import BaseModel, ConfigDict
+
+from dstorm.base.files import check_format, read_json, write_json
+from dstorm.data.data_settings import DataSettings
+from dstorm.training.run_options import Budget, Execution
+
+FORMAT = 1
+"""Of the JSON files that jobs are given and pass on."""
+SETTINGS_FILE = "settings.json"
+Entry = dict[str, Any]
+"""A component as a study writes it, which its family builds."""
+
+
+def write(path: Path, document: dict[str, Any]) -> None:
+    write_json(path, {"format": FORMAT, **document})
+
+
+def read(path: Path) -> dict[str, Any]:
+    document = read_json(path)
+    check_format(document.pop("format", None), FORMAT, path)
+    return document
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+    result: ClassVar[str]
+    """The file that the job writes last."""
+    module: ClassVar[str] = "inputs"
+    """Where the function lies that is named after the stage."""
+
+    @property
+    def stage(self) -> str:
+        return type(self).__name__.lower()
+
+    def perform(self, folder: Path, *world: Any) -> None:
+        """Do the job. Only a run takes a `world`."""
+        getattr(import_module(f"dstorm.jobs.{self.module}"), self.stage)(folder, self, *world)
+
+
+class Fetch(Record):
+    result = "source.json"
+    study_folder: Path
+    data: DataSettings
+    sha256: dict[str, str]
+
+
+class Prepare(Record):
+    result = "dataset.json"
+    study_folder: Path
+    data: DataSettings
+    group: str | None
+
+
+class Partition(Record):
+    result = "shards.npz"
+    dataset: Path
+    partition: Entry
+    agents: int
+    seed: int
+    validation: float
+
+
+class Graph(Record):
+    result = "topology.npz"
+    study_folder: Path
+    graph: Entry
+
+
+class Run(Record):
+    module = "runs"
+    study_folder: Path
+    dataset: Path
+    topology: Path
+    shards: dict[int, Path]
+    """By seed."""
+    label: str
+    method: Entry | Path
+    """Or the choice that will name it."""
+    model: Entry
+    regularizer: Entry
+    start: str
+    dtype: str
+    budget: Budget
+    record_every: int
+    execution: Execution
+
+
+class Tune(Run):
+    result = "score.json"
+
+
+class Train(Run):
+    result = "run.json"
+
+
+class Choose(Record):
+    result, module = "choice.json", "collect"
+    select: str
+    axes: dict[str, list[Any]]
+    candidates: list[Entry]
+    scores: list[Path]
+
+
+class Gather(Record):
+    result, module = "done", "collect"
+    results: Path
+    experiment: str
+    settings: dict[str, Any]
+    dataset: Path
+    topology: Path
+    shards: Path
+    runs: dict[str, list[Path]]
+    choices: dict[str, Path]
+
+
+class Describe(Record):
+    result, module = "done", "collect"
+    results: Path
+    study: dict[str, Any]

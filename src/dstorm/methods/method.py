@@ -1,0 +1,71 @@
+"""What a method is: parameters, and `init` and `update` over explicit state."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from dstorm.base.deferred import Tensor
+from dstorm.base.settings import Component
+from dstorm.graphs.chebyshev import sufficient_rounds
+from dstorm.graphs.topology import Topology
+
+if TYPE_CHECKING:
+    from dstorm.network.network import Network
+    from dstorm.problem.problem import Problem
+else:  # both import torch
+    Network = Problem = Any
+
+State = dict[str, Any]
+"""Tensors with one row for each local agent, and numbers that all agents share.
+
+`x` holds the iterates. If there is an `output`, its average is the trained model instead.
+"""
+
+Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(gt=0, le=1)]
+Count = Annotated[int, Field(ge=1)]
+Rounds = Annotated[int, Field(ge=1, le=100_000)]
+
+
+class Method(Component):
+    """An update rule for a block of agents. Subclass it, and declare parameters as attributes."""
+
+    centralized: ClassVar[bool] = False
+    """Whether it uses `network.average`, and so is only a reference line."""
+
+    batch: Count = 64
+    """Samples that each agent draws for a batch."""
+    rounds: Rounds | Literal["auto"] | None = None
+    """T, the Chebyshev rounds in each mixing; `auto` is ⌈2/√(1 − ρ)⌉. Unset, 1: plain W.
+
+    (DEEPSTORM's theorem schedules take `auto` instead.)
+    """
+    loss_scale: Positive = 1.0
+    """Multiplies the training gradients but not the regulariser, and so changes the problem."""
+
+    @abstractmethod
+    def init(self, x: Tensor, problem: Problem, network: Network) -> State:
+        """The state at the start `x`."""
+
+    @abstractmethod
+    def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
+        """The state after iteration k = 0, 1, …. It leaves the given state as it is."""
+
+    def mixing_rounds(self, rho: float) -> int:
+        """The exchanges in one `network.mix`."""
+        return sufficient_rounds(rho) if self.rounds == "auto" else self.rounds or 1
+
+    def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
+        """(parameter, message) for each setting that does not suit this graph or budget."""
+        yield from ()
+
+    def batch_faults(self, smallest_shard: int) -> Iterator[tuple[str, str]]:
+        for name, size in self:
+            if name.endswith("batch") and isinstance(size, int) and size > smallest_shard:
+                message = (
+                    f"a batch of {size} is larger than the smallest shard, which has"
+                    f" {smallest_shard} rows: use a smaller batch, or fewer agents"
+                )
+                yield name, message

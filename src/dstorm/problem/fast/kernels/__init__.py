@@ -1,6 +1,0 @@
-"""Everything that Numba compiles. Importing it takes about a second, so do so only to use it.
-
-The kernels work on bare float32 pointers and check nothing: `fast/compiled.py` is their only
-caller, and vouches for every shape. Most buffers have the samples as their innermost axis
-("columns": one row of the buffer for each unit), so that one vector holds 16 samples.
-"""

@@ -1,0 +1,118 @@
+"""Faults that show only against the data: models that do not fit it, and shards too small."""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+
+from dstorm.base.errors import DstormError, Faults
+from dstorm.data.dataset import Dataset
+from dstorm.data.partitions import split
+from dstorm.graphs.kinds import topology_of
+from dstorm.graphs.topology import Topology
+from dstorm.methods import Method
+from dstorm.network.network import Network
+from dstorm.network.world import World
+from dstorm.problem.autograd import Autograd
+from dstorm.problem.layout import Layout
+from dstorm.problem.models import build_module
+from dstorm.problem.problem import Problem
+from dstorm.problem.sampling import Resident
+from dstorm.study.checks import Checker, Found, beyond
+from dstorm.study.schema import Tuning, Window
+from dstorm.training.run_options import Budget
+
+TRIAL_ITERATIONS = 32
+
+
+def against_data(checker: Checker, parts: dict[str, Any]) -> Found:
+    faults = Faults()
+    dataset = faults.attempt("data", checker.dataset, parts) if "data" in parts else None
+    if dataset is None:
+        return faults.found
+    if "model" in parts:
+        layout = faults.attempt("model", _try_model, parts["model"], dataset)
+        if layout and "regularizer" in parts:
+            faults.attempt("regularizer", parts["regularizer"].bind, layout)
+    if "graph" in parts and "partition" in parts:
+        topology = Faults().attempt("", checker.topology, parts["graph"])
+        if topology:
+            faults.attempt("partition", _against_shards, parts, dataset, topology, faults)
+    return faults.found
+
+
+def _against_shards(
+    parts: dict[str, Any], dataset: Dataset, topology: Topology, faults: Faults
+) -> None:
+    def sizes(seeds: list[int], set_aside: float) -> list[int]:
+        splits = (split(parts["partition"], dataset, topology.agents, s, set_aside) for s in seeds)
+        return [len(rows) for shards in splits for rows in shards.rows]
+
+    seeds, tuning = parts.get("seeds", 1), parts.get("tuning", Tuning())
+    shards = sizes(list(range(seeds)) if isinstance(seeds, int) else seeds, 0.0)
+    if dataset.group_names and topology.names:
+        _same_agents(dataset.group_names, topology.names)
+    any_tuned = any(grid.tuned for grid in parts["methods"].values())
+    tuning_shards = sizes(tuning.seed_list(), tuning.set_aside()) if any_tuned else []
+    for label, grid in parts["methods"].items():
+        smallest = min(shards + tuning_shards * bool(grid.tuned))
+        for method in grid.candidates:
+            faults.extend(f"methods.{label}", method.batch_faults(smallest))
+        if "budget" in parts and parts.get("window") and not grid.tuned:
+            mean = sum(shards) // len(shards)
+            arguments = grid.candidates[0], parts["budget"], parts["window"], mean
+            faults.attempt(f"window (for {label})", _reaches_window, *arguments)
+
+
+def _same_agents(sites: list[str], nodes: list[str]) -> None:
+    """Sites become agents in sorted order, so named nodes must be those sites, in that order."""
+    unlike = [(a, b) for a, b in zip(sites, nodes, strict=True) if a.casefold() != b.casefold()]
+    if unlike and not all(node.isdecimal() for node in nodes):
+        site, node = unlike[0]
+        raise DstormError(
+            f"the site '{site}' would become the graph's node '{node}': give the graph the"
+            f" column's values as its nodes, in this order: {', '.join(sites):.200}"
+        )
+
+
+def _try_model(model: Any, dataset: Dataset) -> Layout:
+    inputs = torch.tensor(dataset.train_inputs[:2])
+    try:
+        module = build_module(model, inputs.shape[1:], dataset.outputs, seed=0)
+        shape = Autograd(module, torch.nn.functional.mse_loss, inputs).module(inputs).shape
+    except DstormError:
+        raise
+    except Exception as error:  # the user's own model may raise anything
+        cause = f"{type(error).__name__}: {error}"
+        raise DstormError(f"fails on samples of shape {list(inputs.shape[1:])}: {cause}") from error
+    if shape != (len(inputs), dataset.outputs):
+        raise DstormError(f"should give {dataset.outputs} outputs a sample, not {list(shape[1:])}")
+    return Layout(module)
+
+
+def _reaches_window(method: Method, budget: Budget, window: Window, shard: int) -> None:
+    """Where window and budget differ in measure, count the passes of a few trial iterations."""
+    if (window.passes is None) == (budget.passes is None):
+        return
+    alone = topology_of({"kind": "complete", "agents": 1})
+    if any(method.faults(alone, budget.iterations)):
+        return
+    module, x, zeros = torch.nn.Linear(1, 1, bias=False), torch.ones(1, 1), torch.zeros(shard, 1)
+    backend = Autograd(module, torch.nn.functional.mse_loss, zeros[:1])
+    data = Resident((zeros, zeros), [shard], range(1), seed=0)
+    problem = Problem(data, backend, lambda rows, _: rows, range(1), 0, budget.iterations, 1.0)
+    network = Network(alone, World(), x, rounds=1, centralized=method.centralized)
+    state, passes = method.init(x, problem, network), [problem.passes()]
+    for k in range(TRIAL_ITERATIONS):
+        state = method.update(state, k, problem, network)
+        passes.append(problem.passes())
+    # Large gradients come first, so the mean cost is an upper bound; the cheapest, a lower one.
+    if window.passes and budget.iterations:
+        most = passes[0] + (passes[-1] - passes[0]) / TRIAL_ITERATIONS * budget.iterations
+        if window.passes[1] > most * (1 + 1e-9):
+            raise DstormError(beyond(window.passes[1], f"at most {most:.4g} passes"))
+    cheapest = min(after - before for before, after in pairwise(passes))
+    if window.iterations and budget.passes and cheapest > 0:
+        most = budget.passes / cheapest + 1
+        if window.iterations[1] > most:
+            raise DstormError(beyond(window.iterations[1], f"at most {most:.0f} iterations"))

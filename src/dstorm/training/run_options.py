@@ -1,0 +1,49 @@
+"""How long a run goes on, and where it runs."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from dstorm.base.settings import Settings
+
+
+class InOneMeasure(Settings):
+    @model_validator(mode="after")
+    def _one_measure(self) -> Self:
+        if sum(value is not None for _, value in self) != 1:
+            raise ValueError(f"give either {' or '.join(type(self).model_fields)}")
+        return self
+
+
+class Budget(InOneMeasure):
+    """The length of a run, in iterations or in passes."""
+
+    iterations: int | None = Field(None, ge=1, le=10**10)
+    """Stop after this many iterations."""
+    passes: float | None = Field(None, gt=0, le=10**8)
+    """Stop once each agent has drawn this many times the mean shard size."""
+
+    def spent(self, iteration: int, passes: float) -> float:
+        """The share that is used up."""
+        return iteration / self.iterations if self.iterations else passes / (self.passes or 1)
+
+
+class Execution(Settings):
+    """Where and how runs execute. No part of this identifies a run, so changes rerun nothing."""
+
+    ranks: int = Field(1, ge=1)
+    """MPI ranks for each run, from 1 to the number of agents."""
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    """`auto` takes a GPU for each rank if there is one. On Slurm, `cuda` also requests them."""
+    cuda_aware_mpi: bool = False
+    """Hand GPU memory straight to MPI, instead of copying through the host."""
+    threads: int = Field(1, ge=1)
+    """CPU threads for each rank."""
+    fast_paths: bool = True
+    """Use the written-out gradients of the built-in models; false takes autograd for all."""
+    checkpoint_seconds: float = Field(60, ge=0)
+    """Time between checkpoints."""
+    memory_mb: int = Field(2000, ge=1)
+    """Memory that a cluster job requests for each rank."""
+    minutes: int = Field(60, ge=1)
+    """Time that a cluster job requests. A job that runs out goes on from its checkpoint."""

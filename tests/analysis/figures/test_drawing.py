@@ -1,0 +1,194 @@
+"""The figures, and names staying text in every form of a table."""
+
+import csv
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from analysis.made_up import AWKWARD, TITLE, experiment, run, write_study
+from markdown_it import MarkdownIt
+
+from dstorm.analysis.draw import draw_figures, redraw
+from dstorm.analysis.figures import canvas
+from dstorm.analysis.figures.plot_curves import curve_figures
+from dstorm.analysis.figures.plot_setup import graphs_figure, partitions_figure
+from dstorm.analysis.figures.style import method_styles
+from dstorm.analysis.mean_curves import featured, mean_curve
+from dstorm.analysis.outcomes import outcomes
+from dstorm.analysis.results import read_results
+from dstorm.base.spreadsheet import unescape
+
+
+@pytest.fixture
+def results(tmp_path):
+    with canvas.house_style():
+        yield lambda *study: read_results(write_study(tmp_path, *study))
+
+
+def contents(folder):
+    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+@pytest.mark.slow
+def test_redrawing_gives_the_same_bytes_and_removes_only_its_own_stale_files(
+    awkward_results, tmp_path
+):
+    folder = shutil.copytree(awkward_results, tmp_path / "elsewhere")
+    for name in ("sweep_old.png", "curves_passes_2.pdf", "curves_mine.png"):
+        (folder / "figures" / name).write_text("old")
+    (folder / "figures" / "graphs.pdf").unlink()
+    redraw(folder)
+    (folder / "figures" / "curves_mine.png").unlink()
+    assert contents(folder) == contents(awkward_results)
+    assert b"CreationDate" not in (folder / "figures" / "graphs.pdf").read_bytes()
+
+
+def test_the_declared_outputs_exist_even_if_nothing_was_run(tmp_path):
+    redraw(write_study(tmp_path, {"e": experiment({"A": None})}))
+    wanted = [f"tables/summary.{suffix}" for suffix in ("csv", "md", "tex")]
+    wanted += [f"figures/curves_{x}.{s}" for x in ("iterations", "passes") for s in ("png", "pdf")]
+    assert {*wanted, "report.html"} <= set(map(str, contents(tmp_path)))
+
+
+@pytest.mark.slow
+def test_a_character_that_the_usual_font_lacks_comes_from_another(tmp_path):
+    def figure(label):
+        folder = write_study(tmp_path / label, {"e": experiment({label: [run()]})})
+        draw_figures(folder)
+        return (folder / "figures/curves_passes.png").read_bytes()
+
+    # Two boxes would look alike. A font that comes with matplotlib has these two letters.
+    assert figure("\N{MATHEMATICAL SCRIPT CAPITAL A}") != figure(
+        "\N{MATHEMATICAL SCRIPT CAPITAL C}"
+    )
+
+
+def test_names_stay_text_in_csv(awkward_results):
+    for path in (awkward_results / "tables").glob("*.csv"):
+        rows = csv.reader(path.read_text().splitlines())
+        assert not any(cell.startswith("=") for row in rows for cell in row)
+    rows = csv.DictReader((awkward_results / "tables/summary.csv").read_text().splitlines())
+    assert [unescape(row["method"]) for row in rows][:5] == AWKWARD
+
+
+def test_names_stay_text_in_markdown(awkward_results):
+    tokens = MarkdownIt("js-default", {"html": True}).parse(
+        (awkward_results / "tables/summary.md").read_text()
+    )
+    whole = [t.children for t in tokens if t.type == "inline" and len(t.children) == 1]
+    plain = {child.content for (child,) in whole if child.type == "text"}
+    assert {TITLE, *AWKWARD, f"Not run: {AWKWARD[2]}."} <= plain
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@pytest.mark.parametrize("packages", ["", r"\usepackage{booktabs,graphicx}"])
+@pytest.mark.slow
+def test_every_latex_table_compiles(awkward_results, tmp_path, packages):
+    names = [shutil.copy(path, tmp_path) for path in (awkward_results / "tables").glob("*.tex")]
+    assert len(names) == 9
+    inputs = "".join(rf"\input{{{path.stem}}}" for path in sorted(tmp_path.glob("*.tex")))
+    source = rf"\documentclass{{article}}{packages}\begin{{document}}{inputs}\end{{document}}"
+    (tmp_path / "all.tex").write_text(source)
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "all"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stdout
+    assert "Missing character" not in (tmp_path / "all.log").read_text(errors="replace")
+    assert not packages or "Overfull" not in done.stdout
+
+
+def test_names_stay_text_in_a_figure(awkward_results):
+    with canvas.house_style():
+        _, figure = next(curve_figures(read_results(awkward_results)))
+    labels = figure.legends[0].get_texts()
+    assert [label.get_text() for label in labels] == [*AWKWARD, "Fails"]
+    assert not any(label.get_parse_math() for label in labels)
+    assert any("Fails: 1 of 1 runs (seed 0) diverged" in text.get_text() for text in figure.texts)
+
+
+def test_a_curve_is_the_mean_of_the_kept_runs_even_if_they_end_apart(results):
+    runs = [
+        run([0, 10, 19], train_loss=[5, 3, 1]),
+        run([0, 10, 20, 21], train_loss=[5, 5, 9, 3]),
+        run([0, 4], "diverged", train_loss=np.nan),
+    ]
+    (method,) = outcomes(results({"e": experiment({"A": runs})}).experiments["e"]).values()
+    curve = mean_curve(method, 50)
+    assert list(curve.costs["iterations"]) == [0, 10, 20]
+    mean, std = np.array([5, 4, 2]), np.array([0, 2, 2]) ** 0.5
+    assert curve.bands["train_loss"] == pytest.approx(np.array([mean, mean - std, mean + std]))
+
+
+def test_the_figure_has_a_row_for_each_experiment_and_log_axes_where_needed(results):
+    wide = {"A": [run(train_loss=2.0)], "B": [run(train_loss=0.01, passes=np.arange(11) * 100)]}
+    figures = dict(curve_figures(results({"e": experiment({"A": [run()]}), "f": experiment(wide)})))
+    axes = figures["curves_passes"].axes
+    titles = ["Train loss", "Stationarity", "Non-zeros (%)", "Test accuracy (%)"]
+    assert [panel.get_title() for panel in axes] == titles * 2
+    assert [panel.get_yscale() for panel in axes[:5]] == [
+        "linear",
+        "log",
+        "linear",
+        "linear",
+        "log",
+    ]
+    assert [axes[0].get_xscale(), axes[4].get_xscale()] == ["linear", "log"]
+    assert list(axes[0].lines[0].get_xdata()) == list(range(0, 51, 5))
+    assert axes[0].lines[0].get_color() == axes[4].lines[0].get_color()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error:Attempt:UserWarning")
+def test_extreme_values_are_drawn(results):
+    regression = {"data": {"task": "regression", "classes": [], "class_counts": []}}
+    regression["partition"] = {"class_counts": []}
+    runs = {
+        "zero": [run([0], train_loss=0, stationarity=0, nonzeros_pct=0, test_loss=np.nan)],
+        "huge": [run(train_loss=scale, stationarity=0, test_loss=np.inf) for scale in (1, 1e150)],
+    }
+    study = results({"e": experiment(runs, agents=1, record=regression)})
+    _, figure = next(curve_figures(study))
+    assert [text.get_text() for text in figure.axes[3].texts] == ["no finite value"]
+    for one in (figure, graphs_figure(study), partitions_figure(study)):
+        assert canvas.to_png(one, 30).startswith(b"\x89PNG")
+
+
+def test_a_method_looks_the_same_in_every_study_and_unlike_any_other(results):
+    v2 = {"kind": "deepstorm", "estimator": "v2"}
+    alone = method_styles(results({"e": experiment({"ours": None}, {"ours": v2})}))
+    labels = [*(f"m{i}" for i in range(20)), "DEEPSTORM v2"]
+    crowd = method_styles(results({"e": experiment(dict.fromkeys(labels), {labels[-1]: v2})}))
+    assert crowd["DEEPSTORM v2"] == alone["ours"]
+    assert len(set(crowd.values())) == len(labels)
+
+
+def test_a_sweep_is_stood_for_by_its_last_experiment_and_an_ablation_by_its_base(results):
+    experiments = {name: experiment({"A": [run()]}) for name in "abcde"}
+    sweeps = {"s": {"experiments": ["a", "b"], "setting": "graph.agents"}}
+    study = results(experiments, {"sweeps": sweeps, "ablation": {"base": "c", "variants": ["d"]}})
+    assert [one.name for one in featured(study)] == ["b", "c", "e"]
+
+
+def test_equal_graphs_share_a_picture_that_gives_rho(results):
+    ladder = [[0, 1], [1, 2], [2, 3], [4, 5], [5, 6], [6, 7], [0, 4], [1, 5], [2, 6], [3, 7]]
+    record = {"graph": {"edges": ladder, "rho": 0.89181}}
+    experiments = {name: experiment({"A": [run()]}, agents=8, record=record) for name in "ab"}
+    figure = graphs_figure(results(experiments))
+    assert [text.get_text() for text in figure.texts] == ["a, b", "8 agents, 10 edges, ρ = 0.8918"]
+    places = np.array([text.get_position() for text in figure.axes[0].texts])
+    lengths = [np.linalg.norm(places[i] - places[j]) for i, j in ladder]
+    assert max(lengths) < 1.2 * min(lengths), "the ladder is twisted"
+
+
+def test_the_partition_figure_stacks_each_agents_classes(results):
+    few = {"partition": {"sizes": [8, 5], "class_counts": [[7, 1], [0, 5]]}}
+    counts = np.arange(24).reshape(2, 12)
+    many = {"partition": {"class_counts": counts.tolist()}, "data": {"classes": list(range(12))}}
+    experiments = {
+        name: experiment({"A": [run()]}, agents=2, record=record)
+        for name, record in {"few": few, "many": many}.items()
+    }
+    stacked, shaded = partitions_figure(results(experiments)).axes
+    tops = [[y for x, y in patch.get_xy() if y] for patch in stacked.patches]
+    assert tops == [[5, 5, 8, 8], [7, 7]]
+    assert [text.get_text() for text in stacked.get_legend().get_texts()] == ["yes", "no"]
+    assert (shaded.images[0].get_array() == counts.T).all()

@@ -1,0 +1,133 @@
+"""Each fault is brought about for real, on `dstorm train`."""
+
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from support import (
+    DSTORM,
+    assert_same_run,
+    call,
+    descendants,
+    experiment,
+    lasting,
+    metrics,
+    mpiexec,
+    wait_for,
+    write_study,
+)
+
+from dstorm.training import tensor_file
+
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("faults")]
+
+
+def command(study, out, ranks=1):
+    arguments = ["train", study, "--experiment", "cancer", "--method", "storm", "--out", out]
+    return [*(mpiexec(ranks) if ranks > 1 else []), *DSTORM, *map(str, arguments)]
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    long = lasting(folder, 3, dtype="float64")
+    return write_study(folder, {"cancer": long}, execution={"checkpoint_seconds": 0.1})
+
+
+@pytest.fixture(scope="module")
+def unbroken(study):
+    call(*command(study, study.parent / "unbroken", ranks=2))
+    return study.parent / "unbroken"
+
+
+def saved_iteration(out):
+    path = out / "checkpoint.safetensors"
+    return tensor_file.read(path, 1)[1]["at"]["iteration"] if path.exists() else 0
+
+
+def break_a_rank(study, out, sent):
+    """Signal the last rank of a run once it has saved a checkpoint of its own."""
+    before = saved_iteration(out)
+    job = subprocess.Popen(command(study, out, 2), stderr=subprocess.PIPE, text=True)
+    wait_for(lambda: saved_iteration(out) > before)
+    rank = descendants(job.pid)[-1]
+    shared = re.findall(r"/dev/shm/\S+", Path(f"/proc/{rank}/maps").read_text())
+    os.kill(rank, sent)
+    log = job.communicate(timeout=60)[1]
+    assert not any(map(os.path.exists, shared)), "a requeued job would wait on this segment"
+    assert not (out / "metrics.csv").exists()
+    return log
+
+
+def test_a_killed_and_then_terminated_job_ends_as_an_unbroken_one(study, unbroken, tmp_path):
+    out = tmp_path / "run"
+    break_a_rank(study, out, signal.SIGKILL)
+    first = saved_iteration(out)
+    log = break_a_rank(study, out, signal.SIGTERM)
+    assert f"resuming from iteration {first}\n" in log
+    assert f"stopped by SIGTERM at iteration {saved_iteration(out)}," in log
+
+    elsewhere = shutil.copytree(out, tmp_path / "other rank count")
+    assert "resuming" in call(*command(study, out, ranks=2))
+    assert_same_run(out, unbroken)
+    assert "resuming" in call(*command(study, elsewhere, ranks=1))
+    pd.testing.assert_frame_equal(metrics(elsewhere), metrics(unbroken), rtol=0, atol=1e-10)
+
+
+def test_a_full_disk_is_a_clear_error_and_leaves_the_last_checkpoint(study, unbroken, tmp_path):
+    if subprocess.run(["sh", "-c", "unshare -rm true"], capture_output=True).returncode:
+        pytest.skip("needs a mount namespace, for a small disk")
+    disk, out = tmp_path / "disk", tmp_path / "run"
+    disk.mkdir()
+    script = f"""
+        mount -t tmpfs -o size=2m none disk
+        {shlex.join(command(study, "disk/run"))} & job=$!
+        until [ -e disk/run/checkpoint.safetensors ]; do sleep 0.02; done
+        while kill -0 $job; do cat /dev/zero >> disk/filler; sleep 0.02; done 2>/dev/null
+        wait $job; status=$?; cp -r disk/run run; exit $status
+    """
+    log = call("unshare", "-rm", "sh", "-c", script, cwd=tmp_path, fails=True)
+    assert re.search("error: cannot write .*checkpoint.safetensors: No space left on device", log)
+    assert f"resuming from iteration {saved_iteration(out)}\n" in call(*command(study, out))
+    pd.testing.assert_frame_equal(metrics(out), metrics(unbroken), rtol=0, atol=1e-10)
+
+
+FAILING = """
+import os
+import dstorm
+
+class Failing(dstorm.Method):
+    def init(self, x, problem, network):
+        return {"x": x}
+
+    def update(self, state, k, problem, network):
+        if k == 3 and os.environ["PMI_RANK"] == "1":
+            raise ValueError("only this rank went wrong: ρ")
+        return {"x": network.mix(state["x"])}
+"""
+
+
+def test_an_error_on_one_rank_ends_the_job_with_its_message(tmp_path):
+    (tmp_path / "failing.py").write_text(FAILING, "utf-8")
+    methods = {"storm": {"kind": "failing.py:Failing"}}
+    study = write_study(tmp_path, {"cancer": experiment(methods=methods)})
+    done = subprocess.run(command(study, tmp_path / "run", 2), capture_output=True, timeout=120)
+    assert done.returncode != 0
+    assert b"only this rank went wrong" in done.stderr
+    assert b"rank 1 failed" in done.stderr
+
+
+def test_the_wrong_number_of_ranks_is_refused(study, tmp_path):
+    log = call(*command(study, tmp_path, ranks=2), "--expect-ranks", 3, fails=True)
+    assert "expected 3 MPI ranks, but this job has 2" in log
+    # Open MPI's launcher sets this, and MPICH then takes each process for a job of its own.
+    log = call(*command(study, tmp_path), env={"OMPI_COMM_WORLD_SIZE": "4"}, fails=True)
+    assert "expected 4 MPI ranks, but this job has 1" in log
+    assert "launcher that does not match the MPI library" in log
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,65 @@
+import json
+import sys
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import VARIANTS, call, mpiexec
+
+from dstorm.graphs.kinds import topology_of
+
+PARAMETERS = 26
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
+
+
+def reports(folder, ranks):
+    launcher = mpiexec(ranks) if ranks > 1 else []
+    call(*launcher, sys.executable, Path(__file__).with_name("every_method.py"), folder)
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(ranks)]
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    return reports(tmp_path_factory.mktemp("alone"), 1)[0]
+
+
+@pytest.fixture(scope="module", params=[2, 3, 8])
+def by_rank(request, tmp_path_factory):
+    return reports(tmp_path_factory.mktemp("ranks"), request.param)
+
+
+def test_one_rank_needs_no_mpi(alone):
+    assert not alone["loaded MPI"]
+
+
+def test_every_rank_count_gives_the_same_run(alone, by_rank):
+    for name in [*VARIANTS, "dropout", "stream"]:
+        for report in by_rank:
+            for key in ("history", "weights"):
+                ours, expected = report["runs"][name][key], alone["runs"][name][key]
+                np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-10, err_msg=name)
+
+
+def test_every_rank_stops_with_a_stream_that_ends_or_a_run_that_diverges(by_rank):
+    for report in by_rank:
+        stream, diverged = report["runs"]["stream"], report["runs"]["diverged"]
+        assert (stream["status"], stream["history"][-1][0]) == ("stream ended", 13)
+        assert (diverged["status"], diverged["history"][-1][0]) == ("diverged", 5)
+
+
+def test_iterations_send_one_flat_message_along_each_edge_between_ranks_and_nothing_else(by_rank):
+    ranks = len(by_rank)
+    owner = [next(r for r in range(ranks) if agent < (r + 1) * 8 // ranks) for agent in range(8)]
+    edges = topology_of({"kind": "ladder", "agents": 8}).edges.tolist()
+    links = [(i, j) for i, j in edges + [edge[::-1] for edge in edges] if owner[i] != owner[j]]
+    for rank, report in enumerate(by_rank):
+        for name in (name for name in VARIANTS if not name.startswith("central")):
+            expected, noted = Counter(), report["calls"][name]
+            for peer in {owner[j] for i, j in links if owner[i] == rank}:
+                crossing = [(i, j) for i, j in links if (owner[i], owner[j]) == (rank, peer)]
+                for side, kind in enumerate(["Isend", "Irecv"]):
+                    rows = len({link[side] for link in crossing})
+                    expected[str([kind, peer, [rows * PARAMETERS]])] = noted["rounds"]
+            assert noted["rounds"] >= 5
+            assert Counter(map(str, noted["calls"])) == expected, name
