@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from dstorm.methods.schedules import diminishing
+from dstorm.methods.storm_weights import diminishing
 from dstorm.network.world import MpiWorld, World, join
 from dstorm.problem.models import MLP, LeNet
 from dstorm.training.assembly import make_task

@@ -16,7 +16,7 @@ dependencies:
   - pandas>=2.2
   - pillow>=10
   - pyarrow>=17
-  - pydantic>=2.9
+  - pydantic>=2.12
   - pyyaml>=6
   - rich>=13
   - safetensors>=0.4

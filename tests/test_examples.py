@@ -3,15 +3,21 @@ import re
 import shutil
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 from safetensors.torch import load_file
-from sklearn.datasets import load_wine
-from support import DSTORM, ROOT, call, mpiexec
+from sklearn.datasets import load_breast_cancer, load_wine
+from sklearn.decomposition import PCA
+from sklearn.preprocessing import scale
+from support import DSTORM, ROOT, call, metrics, mpiexec
 from torch import nn
 
 import dstorm
+from dstorm.analysis.figures import canvas
+from dstorm.analysis.figures.plot_curves import curve_figures
+from dstorm.analysis.results import read_results
 
 pytestmark = pytest.mark.slow
 
@@ -60,3 +66,54 @@ def test_the_code_in_the_readme_and_docs_runs(tmp_path, monkeypatch):
         exec("\n".join(blocks), scope)
         history = scope["result"].history
         assert history["train_loss"].iloc[-1] < history["train_loss"].iloc[0] / 2
+
+
+def example(name, folder, *targets):
+    """Its summary's first row. Without targets it draws everything."""
+    scripts = "".join(path.read_text("utf-8") for path in (ROOT / "examples" / name).glob("*.py"))
+    assert len(scripts.splitlines()) <= 15
+    call(*DSTORM, "run", ROOT / "examples" / name / "study.yaml", "--dir", folder, "--", *targets)
+    (results,) = (folder / "results").iterdir()
+    return results, pd.read_csv(results / "tables/summary.csv").iloc[0]
+
+
+def test_logistic_regression_with_the_nonconvex_penalty(tmp_path):
+    results, row = example("nonconvex_logistic", tmp_path, "tables")
+    assert row.auc > 0.98 and row.stationarity < 1e-3
+    curves = pd.read_csv(results / "curves/cancer.csv")
+    assert curves.groupby("method").size().tolist() == [31, 31]
+
+
+def test_a_lasso_has_its_suboptimality_on_a_log_axis(tmp_path):
+    results, row = example("lasso", tmp_path)
+    assert abs(row.suboptimality) < 1e-10
+    assert len(list(results.glob("runs/solve/*"))) == 1
+    with canvas.house_style():
+        _, figure = next(curve_figures(read_results(results)))
+    (panel,) = (axes for axes in figure.axes if axes.get_title() == "Suboptimality")
+    assert panel.get_yscale() == "log" and panel.get_ylim()[0] < 1e-10
+    assert '{"title":"Suboptimality","log":true}' in (results / "report.html").read_text("utf-8")
+
+
+def test_pca_leaves_the_variance_that_scikit_learn_leaves(tmp_path):
+    _, row = example("pca", tmp_path, "tables")
+    variances = PCA().fit(scale(load_breast_cancer().data)).explained_variance_ratio_ * 30
+    assert row.train_loss == pytest.approx(variances[3:].sum(), rel=0.01)
+
+
+def test_an_own_loss_and_metric_reach_the_tuning_and_the_tables(tmp_path):
+    results, row = example("own_loss", tmp_path, "tables")
+    tuning = pd.read_csv(results / "tuning/digits.csv")
+    assert tuning.chosen.tolist() == (tuning.worst_recall == tuning.worst_recall.max()).tolist()
+    assert row.worst_recall > 0.7
+    assert "worst_recall" in set(pd.read_csv(results / "tables/sparse.csv").metric)
+
+
+def test_resnet20_learns_the_stand_in_images_over_two_ranks(tmp_path):
+    results, row = example("resnet", tmp_path, "tables")
+    assert row.test_accuracy_pct > 90
+    (run,) = results.glob("runs/train/*/*/*")
+    (data,) = results.glob("runs/prepare/*")
+    inputs, labels = (torch.tensor(np.load(data / f"test_{x}.npy")) for x in ("inputs", "targets"))
+    loss = nn.functional.cross_entropy(dstorm.load_model(run)(inputs), labels).item()
+    assert loss == pytest.approx(metrics(run).test_loss.iloc[-1], rel=1e-4)

@@ -11,11 +11,14 @@ if TYPE_CHECKING:
     from dstorm.api import Result, local_agents, train
     from dstorm.base.errors import DstormError
     from dstorm.contract import check_method
-    from dstorm.methods.method import Method, State
+    from dstorm.methods.method import Method, ScheduledMethod, State
     from dstorm.network.network import Network
+    from dstorm.problem.losses import Loss
     from dstorm.problem.models import Model
+    from dstorm.problem.penalties import Penalty
     from dstorm.problem.problem import Problem
     from dstorm.problem.regularizers import Regularizer
+    from dstorm.training.extra_metrics import Metric
     from dstorm.training.metrics import stationarity
     from dstorm.training.saved_model import load_model
 
@@ -25,12 +28,16 @@ os.environ.setdefault("MKL_CBWR", "AUTO")
 __version__ = "0.1.0"
 __all__ = [
     "DstormError",
+    "Loss",
     "Method",
+    "Metric",
     "Model",
     "Network",
+    "Penalty",
     "Problem",
     "Regularizer",
     "Result",
+    "ScheduledMethod",
     "State",
     "check_method",
     "load_model",
@@ -44,8 +51,11 @@ _HOMES = {
     "api": "Result local_agents train",
     "base.errors": "DstormError",
     "contract": "check_method",
-    "methods.method": "Method State",
+    "methods.method": "Method ScheduledMethod State",
     "network.network": "Network",
+    "problem.losses": "Loss",
+    "problem.penalties": "Penalty",
+    "training.extra_metrics": "Metric",
     "problem.models": "Model",
     "problem.problem": "Problem",
     "problem.regularizers": "Regularizer",

@@ -108,7 +108,7 @@ def figures(results: Annotated[Path, Argument(help="A folder such as results/pap
 
 @app.command()
 def predict(
-    run: Annotated[Path, Argument(help="A run's folder.")],
+    run: Annotated[Path, Argument(help="A run's folder, or its sparse.safetensors.")],
     file: Annotated[Path, Argument(help="New rows, in any format that a study takes.")],
     out: Annotated[Path | None, Option(help="A CSV file to write, instead of printing.")] = None,
 ) -> None:
@@ -119,7 +119,9 @@ def predict(
 
     if out and out.exists() and file.exists() and out.samefile(file):
         raise DstormError(f"--out would overwrite the rows in {file}")
-    text = csv_text(["prediction"], ([label] for label in saved_model.predict(run, file)))
+    rows = saved_model.predict(run, file)
+    numbered = [f"prediction_{number}" for number, _ in enumerate(rows[0], 1)]
+    text = csv_text(numbered if len(numbered) > 1 else ["prediction"], rows)
     if out:
         write_text(out, text)
     else:

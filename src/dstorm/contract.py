@@ -13,8 +13,9 @@ from dstorm.base.errors import DstormError, Faults
 from dstorm.methods import METHODS, Method
 from dstorm.network.threads import in_threads
 from dstorm.network.world import World
+from dstorm.problem.noise import Noise
 from dstorm.training.assembly import make_task
-from dstorm.training.checkpoint import Checkpoint, split_state
+from dstorm.training.checkpoint import Checkpoint, Identity, split_state
 from dstorm.training.loop import Loop, run
 from dstorm.training.task import Task
 
@@ -50,8 +51,9 @@ def check_method(
         "counts": lambda: _counts(rule, counts or {}),
         "convergence": lambda: _converges(rule, iterations, tolerance),
     }
-    for name, check in checks.items():
-        faults.attempt(name, check)
+    with Noise(torch.device("cpu")).kept():  # threads would restore each other's
+        for name, check in checks.items():
+            faults.attempt(name, check)
     faults.raise_any(f"{type(rule).__name__} breaks the contract:")
 
 
@@ -106,7 +108,9 @@ def _keeps_state_explicit(method: Method) -> None:
 
 def _resumes(method: Method) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        checkpoint = Checkpoint(Path(folder, "checkpoint"), "contract", 60, World())
+        checkpoint = Checkpoint(
+            Path(folder, "checkpoint"), Identity("contract", {}, []), 60, World()
+        )
         loop = Loop(_task(method))
         loop.begin()
         for _ in range(SHORT // 2 - 1):

@@ -128,7 +128,7 @@ FAULTS = {
     "line 5: expected `@attribute": HEADER + "@attribute bag relational\n",
     "Python objects": npz(X=X, y=np.array([1, "a", None])),
     "call the samples X": npz(a=X, b=X, y=Y),
-    "argmax": npz(X=X, y=X),
+    "argmax": npz(X=X, y=np.eye(2)[np.arange(len(X)) % 2]),
     "damaged": FILES["parquet"][:-20],
     "`train_labels`": idx(X.clip(0)),
     "set `target`": FILES["csv"],

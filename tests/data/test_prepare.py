@@ -148,7 +148,7 @@ def test_regression(load):
     assert dataset.train_targets.dtype == np.float32
     assert dataset.train_targets.tolist() == [[0.5], [-3]]
     assert (dataset.classes, dataset.outputs, dataset.summary()["task"]) == ([], 1, "regression")
-    assert decode(dataset.preparation, np.array([[0.1], [2]])) == ["0.1", "2.0"]
+    assert decode(dataset.preparation, np.array([[0.1], [2]])) == [["0.1"], ["2.0"]]
 
 
 def test_the_group_column_is_no_feature_and_keeps_small_sites(load):
@@ -168,7 +168,7 @@ def test_new_rows(load, write, caplog):
     assert read_new_rows(saved, new).tolist() == [[0.75, 0, 0.5], [1.5, 0, 0]]
     assert "no training row has ('w')" in caplog.text
     assert read_new_rows(saved, write("new", "4,u\n")).tolist() == [[2, 0.5, 0]]
-    assert decode(saved, np.array([[0, 1], [1, 0]])) == ["Très bien", "b"]
+    assert decode(saved, np.array([[0, 1], [1, 0]])) == [["Très bien"], ["b"]]
     with pytest.raises(DstormError, match=r"lacks the column 'kind'.*did you mean 'kinds'"):
         read_new_rows(saved, write("new", "x,kinds\n1,u\n"))
     with pytest.raises(DstormError, match="upgrade"):

@@ -1,4 +1,6 @@
+import json
 import shutil
+import threading
 from collections import Counter
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from dstorm.jobs.plan import Plan
 from dstorm.jobs.run_files import stored_task
 from dstorm.network.threads import in_threads
 from dstorm.network.world import World
+from dstorm.problem.models import build_module
 from dstorm.study.load import load_study
 
 FIXED = {"kind": "dsgt", "batch": 8, "step": 1}
@@ -86,7 +89,7 @@ def test_candidates_have_seeds_and_a_budget_of_their_own_and_no_test_rows(tmp_pa
     shards = Shards.open(settings.shards[2**32])
     task = stored_task(settings, 2**32, World())
     assert task.budget.iterations == 7
-    scored = np.concatenate([portion.samples[0] for portion in task.test])
+    scored = task.test[0]
     train, test = (np.load(Path(settings.dataset, f"{x}_inputs.npy")) for x in ("train", "test"))
     np.testing.assert_array_equal(scored, test if score_on == "test" else train[shards.validation])
     assert not np.intersect1d(shards.validation, np.concatenate(shards.rows)).size
@@ -94,10 +97,17 @@ def test_candidates_have_seeds_and_a_budget_of_their_own_and_no_test_rows(tmp_pa
 
 @pytest.mark.parametrize("start", ["shared", "independent"])
 def test_a_rank_loads_only_its_own_shards_and_starts(tmp_path, monkeypatch, start):
-    monkeypatch.setattr("dstorm.jobs.run_files.READ_BYTES", 5000)
+    monkeypatch.setattr("dstorm.training.prepared.READ_BYTES", 5000)
     settings = with_inputs(plan_of(tmp_path, start=start))["train"]
     shards, world = Shards.open(settings.shards[0]), World()
     whole = stored_task(settings, 0, world)
+    lock = threading.Lock()  # unlike ranks, threads share PyTorch's generator
+
+    def build_alone(*arguments):
+        with lock:
+            return build_module(*arguments)
+
+    monkeypatch.setattr("dstorm.training.assembly.build_module", build_alone)
     part = in_threads(3, lambda world: stored_task(settings, 0, world))[2]
     inputs = np.load(Path(settings.dataset, "train_inputs.npy"))
     np.testing.assert_array_equal(part.data.inputs, inputs[np.concatenate(shards.rows[2:])])
@@ -134,6 +144,7 @@ def test_a_correction_renames_only_the_stored_jobs_that_it_affects_and_says_why(
             job.write_settings()
             job.result.touch()
 
+    monkeypatch.setattr("dstorm.jobs.plan.CORRECTIONS", [])
     before = plan_of(tmp_path)
     store(before)
     mended = Correction(records.Train, "it was wrong", lambda job, folder: job.label == "fixed")
@@ -151,3 +162,48 @@ def test_a_correction_renames_only_the_stored_jobs_that_it_affects_and_says_why(
     shutil.rmtree(tmp_path / "results")  # what is made after the correction never runs again
     store(plan_of(tmp_path))
     assert plan_of(tmp_path).jobs.keys() == before.jobs.keys()
+
+
+OWN_MODELS = """
+import dstorm
+from torch import nn
+
+class Own(dstorm.Model):
+    trick: str
+
+    def build(self, shape, outputs):
+        layer, drop = nn.Linear(shape[0], outputs), nn.Dropout()
+        if self.trick == "hook":
+            layer.weight.register_hook(lambda gradient: 0 * gradient)
+        layer = nn.utils.spectral_norm(layer) if self.trick == "buffers" else layer
+        return nn.Sequential(drop.train(self.trick != "frozen"), layer)
+"""
+
+
+@pytest.mark.parametrize("trick", ["none", "hook", "buffers", "frozen"])
+def test_runs_of_format_1_are_made_again_only_if_their_model_was_mistaken(tmp_path, trick):
+    (tmp_path / "own.py").write_text(OWN_MODELS)
+    changes = {"model": {"kind": "own.py:Own", "trick": trick}, "methods": {"fixed": FIXED}}
+    before = plan_of(tmp_path, **changes)
+    with_inputs(before)
+    for job in before.jobs.values():
+        job.folder.mkdir(parents=True, exist_ok=True)
+        (job.folder / "settings.json").write_text(json.dumps({"as": "format 1 wrote it"}))
+    after = plan_of(tmp_path, **changes)
+    assert new_jobs(before, after) == ({} if trick == "none" else {"train": 2, "gather": 1})
+    assert len(after.reruns()) == (trick != "none")
+
+
+def test_one_job_solves_for_all_methods_and_a_start_file_counts_by_its_content(tmp_path):
+    for seed in 0, 1:
+        np.save(tmp_path / f"start{seed}.npy", np.full(31, seed))
+    changes = {
+        "model": "linear",
+        "loss": "logistic",
+        "metrics": ["suboptimality"],
+        "start": {"file": "start{seed}.npy"},
+    }
+    before = plan_of(tmp_path, **changes)
+    assert Counter(job.record.stage for job in before.jobs.values())["solve"] == 2 + 1
+    np.save(tmp_path / "start1.npy", np.full(31, 7))
+    assert new_jobs(before, plan_of(tmp_path, **changes)) == {"solve": 1, "train": 2, "gather": 1}

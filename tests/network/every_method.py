@@ -1,5 +1,6 @@
 """Run by mpiexec: every variant, with each rank's calls to MPI noted while it iterates."""
 
+import copy
 import json
 import sys
 from pathlib import Path
@@ -66,11 +67,65 @@ runs["diverged"] = dstorm.train(
     mlp, data, method={"kind": "dpsgd", "step": 1e12}, iterations=99, graph=GRAPH, record_every=5
 )
 
+
+class Jittered(torch.utils.data.Dataset):
+    def __init__(self, agent):
+        self.inputs, self.labels = shard(agent, 70)
+
+    def __len__(self):
+        return 70
+
+    def __getitem__(self, row):
+        return self.inputs[row] + torch.randn(5), self.labels[row]
+
+
+def largest(module, inputs, targets):
+    return module(inputs).max()
+
+
+normed = nn.Sequential(nn.Linear(5, 3), nn.BatchNorm1d(3), nn.Linear(3, 2)).double()
+normed.register_buffer("offset", torch.randn(2), persistent=False)
+normed.register_forward_hook(lambda layer, inputs, outputs: outputs + layer.offset)
+runs["buffers"] = dstorm.train(
+    normed, {agent: Jittered(agent) for agent in own}, method=storm | {"batch": 4}, iterations=6,
+    batch_norm="local", sampling="without_replacement", metrics=["f1", largest],
+    loss=nn.CrossEntropyLoss(torch.tensor([1.0, 3.0]).double()), **common,
+)  # fmt: skip
+runs["reference"] = dstorm.train(
+    "linear", {"synthetic": {"kind": "logistic", "rows": 30, "features": 3}, "holdout": 0},
+    graph=GRAPH, method=storm | {"batch": "full"}, iterations=3, loss="logistic", dtype="float64",
+    penalty={"kind": "squared_l2", "strength": 0.5}, metrics=["suboptimality", largest],
+)  # fmt: skip
+half = dstorm.train(nn.Linear(5, 2).bfloat16(), data, method=storm, iterations=3, graph=GRAPH)
+assert half.history.train_loss.is_monotonic_decreasing
+
+odd, refusals = world.rank == 1, {}
+unlike = {
+    "graph": {"graph": {"kind": "ring" if odd else "ladder", "agents": 8}},
+    "method.step": {"method": storm | {"step": 0.1 + odd}},
+    "seed": {"seed": int(odd)},
+    "regularizer.strength": {"regularizer": {"kind": "l1", "strength": 1.0 + odd}},
+    "budget": {"iterations": 1 + odd},
+    "test": {"test": shard(int(odd), 9)},
+    "model.0.p": {"model": nn.Sequential(nn.Dropout(0.1 + 0.1 * odd), nn.Linear(5, 2))},
+    "model.weight": {"model": nn.Linear(5, 2 + odd)},
+    "the loss": {"loss": lambda *pair: (1 + odd) * nn.functional.cross_entropy(*pair)},
+}
+for name, changes in unlike.items() if world.size > 1 else ():
+    try:
+        dstorm.train(
+            **{"model": mlp, "data": data, "method": storm, "iterations": 1} | common | changes
+        )
+    except dstorm.DstormError as error:
+        refusals[name] = str(error)
+
 calls = {}
 if world.size > 1:
     spy = Spy(world.comm)
     for name, method in VARIANTS.items():
-        task = make_task(mlp, data, GRAPH, method, L1, iterations=99, world=MpiWorld(spy))
+        task = make_task(
+            copy.deepcopy(mlp), data, GRAPH, method, L1, iterations=99, world=MpiWorld(spy)
+        )
         loop = Loop(task)
         loop.begin()
         spy.calls, before = [], loop.network.counts["rounds"]
@@ -79,5 +134,6 @@ if world.size > 1:
         calls[name] = {"calls": spy.calls.copy(), "rounds": loop.network.counts["rounds"] - before}
 
 report = {"runs": {name: outcome(result) for name, result in runs.items()}, "calls": calls}
+report["refusals"] = refusals
 report["loaded MPI"] = "mpi4py" in sys.modules
 Path(sys.argv[1], f"{world.rank}.json").write_text(json.dumps(report))

@@ -23,7 +23,7 @@ from support import (
     write_study,
 )
 
-from dstorm.training import tensor_file
+from dstorm.training import checkpoint, tensor_file
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("faults")]
 
@@ -48,7 +48,7 @@ def unbroken(study):
 
 def saved_iteration(out):
     path = out / "checkpoint.safetensors"
-    return tensor_file.read(path, 1)[1]["at"]["iteration"] if path.exists() else 0
+    return tensor_file.read(path, checkpoint.FORMAT)[1]["at"]["iteration"] if path.exists() else 0
 
 
 def break_a_rank(study, out, sent):

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -55,7 +57,7 @@ def test_the_compiled_run_is_the_general_one_and_has_the_same_bits_at_every_rank
 
     def task(world=None, fast=True):
         return make_task(
-            model,
+            copy.deepcopy(model),
             data,
             graph={"kind": "ladder", "agents": 8},
             method={"kind": "deepstorm", "step": 0.3, "batch": 17},

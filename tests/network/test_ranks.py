@@ -34,11 +34,19 @@ def test_one_rank_needs_no_mpi(alone):
 
 
 def test_every_rank_count_gives_the_same_run(alone, by_rank):
-    for name in [*VARIANTS, "dropout", "stream"]:
+    for name in [*VARIANTS, "dropout", "stream", "buffers", "reference"]:
         for report in by_rank:
             for key in ("history", "weights"):
                 ours, expected = report["runs"][name][key], alone["runs"][name][key]
                 np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-10, err_msg=name)
+
+
+def test_ranks_that_were_given_different_things_all_refuse_and_name_it(by_rank):
+    for report in by_rank:
+        assert len(report["refusals"]) == 9
+        for name, message in report["refusals"].items():
+            assert "ranks 0 and 1 were given different things" in message
+            assert name in message
 
 
 def test_every_rank_stops_with_a_stream_that_ends_or_a_run_that_diverges(by_rank):

@@ -11,13 +11,13 @@ from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss, unfold
 
 from dstorm.base.errors import DstormError
-from dstorm.problem import compiled
+from dstorm.problem import choose, compiled, probe
 from dstorm.problem.autograd import Autograd
 from dstorm.problem.backend import Batch
 from dstorm.problem.batched import Batched
-from dstorm.problem.choose import choose_backend
 from dstorm.problem.compiled import Compiled
 from dstorm.problem.layout import Layout
+from dstorm.problem.losses import LOSSES
 from dstorm.problem.models import MLP, LeNet, Linear
 
 IMAGE = (1, 28, 28)
@@ -46,6 +46,13 @@ every_case = cases(*CASES)
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+def choose_backend(module, loss, inputs, fast, targets=None):
+    general = Autograd(copy.deepcopy(module), LOSSES.build(loss))
+    if targets is not None:
+        probe.examine(general, (inputs, targets), 1)
+    return choose.choose_backend(general, (inputs, targets), fast)
 
 
 def points_near(module, agents, count=2):
@@ -136,7 +143,6 @@ def test_general_path_is_plain_autograd_with_one_mask_for_all_points(loss):
     backend = choose_backend(module, loss, inputs[0], True)
     with torch.no_grad():
         results = backend.gradients(points, batch_of(inputs, targets), 2.0)
-    assert backend.stochastic
     assert torch.equal(inputs, given)
     assert torch.equal(torch.get_rng_state(), stream)
     for point, result in zip(points, results, strict=True):
@@ -152,7 +158,9 @@ def test_general_totals_are_sums_in_evaluation_mode():
         torch.arange(1100) % 3,
     )
     row = Layout(module).read(module)
-    totals = Autograd(module, cross_entropy, inputs[:2]).totals(row, inputs, targets, True)
+    general = choose_backend(module, cross_entropy, inputs[:8], False, targets[:8])
+    assert general.chunks_in_evaluation
+    totals = general.totals(row, inputs, targets, True)
     scores = module.eval()(inputs)
     torch.testing.assert_close(totals.loss, cross_entropy(scores, targets, reduction="sum"))
     assert totals.correct == (scores.argmax(1) == targets).sum()
@@ -160,15 +168,10 @@ def test_general_totals_are_sums_in_evaluation_mode():
     torch.testing.assert_close(totals.gradient, 1100 * expected)
 
 
-def test_batch_normalisation_is_refused():
-    module = nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4))
-    with pytest.raises(DstormError, match="layer '1' is batch normalisation"):
-        choose_backend(module, cross_entropy, torch.randn(2, 4), True)
-
-
 @every_case
 def test_the_expected_path_runs(name, monkeypatch):
     case = Case(name)
+    case.fast.gradients(case.points, case.batch(16), 1.0)  # it is compared with autograd first
     monkeypatch.setattr(case.path, "gradients", lambda *arguments: "ran")
     assert case.fast.gradients(case.points, case.batch(16), 1.0) == "ran"
     assert type(case.general) is Autograd
@@ -201,8 +204,8 @@ def test_fast_totals_match_the_general_path(name, monkeypatch):
     expected = case.general.totals(row, *samples, True)
     full, short = (case.fast.totals(row, *samples, gradient) for gradient in (True, False))
     for totals in full, short:
-        torch.testing.assert_close(totals[:2], expected[:2])
-    case.assert_close(full.gradient, expected.gradient)
+        torch.testing.assert_close(totals[:2], expected[:2], check_dtype=False)
+    case.assert_close(full.gradient, expected.gradient.to(case.dtype))
     assert short.gradient is None
 
 
@@ -269,13 +272,13 @@ def test_other_targets_are_treated_as_pytorch_treats_them(name):
     batch = case.batch(6)
     shares = torch.rand(3, 6, case.classes).softmax(2)
     case.assert_same_gradients(case.points, batch_of(batch.inputs, shares))
-    assert case.fast.totals(case.points[0][0], batch.inputs[0], shares[0], False).correct.isnan()
+    assert case.fast.totals(case.points[0][0], batch.inputs[0], shares[0], False).judged == 0
     batch.targets[1, 2] = -100  # cross_entropy skips these
     case.assert_same_gradients(case.points, batch)
     batch.targets[1, 2] = case.classes
-    with pytest.raises(IndexError, match="out of bounds"):
+    with pytest.raises(DstormError, match="out of bounds"):
         case.fast.gradients(case.points, batch, 1.0)
-    with pytest.raises(IndexError, match="out of bounds"):
+    with pytest.raises(DstormError, match="out of bounds"):
         case.fast.totals(case.points[0][0], batch.inputs[1], batch.targets[1], True)
 
 
@@ -300,7 +303,7 @@ def test_an_indexed_batch_is_the_batch_of_those_rows(name):
     actual = case.fast.gradients(case.points, Batch(inputs, targets, int, index), 1.0)
     assert all(map(torch.equal, actual, expected))
     index[2, 30] = 50
-    with pytest.raises(IndexError):
+    with pytest.raises((DstormError, IndexError), match="out of range"):
         case.fast.gradients(case.points, Batch(inputs, targets, int, index), 1.0)
 
 
@@ -368,7 +371,7 @@ def test_nothing_is_read_back_from_the_device(model, fast):
     backend, points = choose_backend(module, cross_entropy, inputs[0], fast), points_near(module, 2)
     results = backend.gradients(points, batch_of(inputs, targets), 2.0)
     totals = backend.totals(points[0][0], inputs[0], targets[0], True)
-    assert all(tensor.is_meta for tensor in [*results, *totals])
+    assert all(tensor.is_meta for tensor in [*results, *totals[:3]])
     assert results[1].shape == points[1].shape
 
 
@@ -376,12 +379,12 @@ def test_nothing_is_read_back_from_the_device(model, fast):
 def test_a_small_model_never_loads_numba():
     code = """if True:
         import sys, torch
-        from dstorm.problem.choose import Batch
-        from dstorm.problem.choose import choose_backend
+        from dstorm.problem.choose import Autograd, Batch, choose_backend
+        from dstorm.problem.losses import LOSSES
         from dstorm.problem.models import MLP
         x, y, rows = torch.randn(8, 32, 64), torch.zeros(8, 32).long(), torch.zeros(8, 2410)
         module = MLP(hidden=32).build((64,), 10)
-        path = choose_backend(module, torch.nn.CrossEntropyLoss(), x[0], True)
+        path = choose_backend(Autograd(module, LOSSES.build("cross_entropy")), (x[0], y[0]), True)
         path.gradients([rows], Batch(x, y, int), 1.0)
         path.totals(rows[0], x.flatten(0, 1), y.flatten(), True)
         print("numba" in sys.modules)

@@ -103,7 +103,7 @@ def test_each_fault_is_explained(tmp_path, changes, path, text):
     [
         ("x = 1\nimport not_installed", "own.py, line 2: ModuleNotFoundError"),
         ("class Mine(:", "SyntaxError"),
-        ("class Mien: pass", "has no class 'Mine'; did you mean 'Mien'?"),
+        ("class Mien: pass", "has no class or function 'Mine'; did you mean 'Mien'?"),
         ("class Mine: pass", "must be a subclass of dstorm.Method"),
         ("import dstorm\nclass Mine(dstorm.Method): pass", "must define init and update"),
     ],

@@ -7,9 +7,11 @@ from pathlib import Path
 import pytest
 import torch
 from torch import nn
+from training.plain import descend, shards
 
 import dstorm
 from dstorm.base.errors import Interrupted
+from dstorm.methods.deepstorm import DeepStorm
 from dstorm.training import tensor_file
 
 
@@ -20,7 +22,8 @@ def train(path, stop_after=None, **changes):
     calls = []
 
     def loss(outputs, targets):
-        calls.append(None)
+        if len(outputs) == 4:  # a training batch, and no trial or metric
+            calls.append(None)
         if len(calls) == stop_after:
             os.kill(os.getpid(), signal.SIGTERM)
         return nn.functional.cross_entropy(outputs, targets)
@@ -49,7 +52,7 @@ def test_a_run_stopped_by_sigterm_goes_on_bit_for_bit(halfway):
     resumed, unbroken = train(halfway), train(None)
     assert resumed[0].equals(unbroken[0])
     assert torch.equal(resumed[1], unbroken[1])
-    assert resumed[2] <= unbroken[2] - 70
+    assert resumed[2] <= unbroken[2] - 70 + 3  # each agent's first batch is taken again
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
@@ -117,3 +120,70 @@ def test_a_pickle_is_never_run(tmp_path):
     with pytest.raises(dstorm.DstormError, match="not written by dstorm"):
         dstorm.load_model(tmp_path)
     assert not trace.exists()
+
+
+def weighted(*weights):
+    tensor = torch.tensor(weights)
+    return lambda outputs, targets: nn.functional.cross_entropy(outputs, targets, tensor)
+
+
+def scaled(factor):
+    return lambda outputs, targets: factor * nn.functional.cross_entropy(outputs, targets)
+
+
+def dropping(rate):
+    class Drops(nn.Linear):
+        def forward(self, x):
+            return super().forward(nn.functional.dropout(x, rate, self.training))
+
+    torch.manual_seed(0)
+    return Drops(6, 3)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"loss": weighted(1.0, 1, 1)}, {"loss": weighted(1.0, 1, 1.00001)}),
+        ({"loss": scaled(1)}, {"loss": scaled(2)}),
+        ({"loss": nn.CrossEntropyLoss()}, {"loss": nn.CrossEntropyLoss(label_smoothing=1e-6)}),
+        ({"model": dropping(0.1)}, {"model": dropping(0.2)}),
+        ({}, {"penalty": {"kind": "nonconvex", "strength": 1e-9}}),
+        ({}, {"sampling": "without_replacement"}),
+        ({}, {"metrics": ["f1"]}),
+    ],
+)
+def test_a_checkpoint_of_another_problem_is_not_taken(tmp_path, caplog, first, second):
+    caplog.set_level(logging.INFO, "dstorm")
+    common = {"model": dropping(0), "data": shards(), "checkpoint": tmp_path / "saved"}
+    for changes, expected in (first, ""), (first, "resuming"), (second, "other settings or data"):
+        caplog.clear()
+        descend(**common | changes)
+        assert expected in caplog.text
+
+
+def test_batch_norm_and_augmentation_resume_bit_for_bit(tmp_path):
+    stop = [5]
+
+    class Stops(DeepStorm):
+        def update(self, state, k, problem, network):
+            if k in stop:
+                os.kill(os.getpid(), signal.SIGTERM)
+            return super().update(state, k, problem, network)
+
+    model = nn.Sequential(nn.Conv2d(1, 2, 3), nn.BatchNorm2d(2), nn.Flatten(), nn.Linear(8, 3))
+    settings = {
+        "method": Stops(step=0.1, batch=4, schedule="cosine"),
+        "batch_norm": "local",
+        "augment": {"crop": 1},
+        "sampling": "without_replacement",
+        "iterations": 12,
+        "execution": {"checkpoint_seconds": 0},
+    }
+    with pytest.raises(Interrupted):
+        descend(model, shards((1, 4, 4)), checkpoint=tmp_path / "saved", **settings)
+    stop[:] = [0]  # which a fresh start would reach
+    resumed = descend(model, shards((1, 4, 4)), checkpoint=tmp_path / "saved", **settings).model
+    stop.clear()
+    unbroken = descend(model, shards((1, 4, 4)), **settings).model
+    torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
+    assert resumed[1].num_batches_tracked == 13, "once for each batch, at however many points"

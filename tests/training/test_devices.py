@@ -67,6 +67,7 @@ def test_an_iteration_never_leaves_its_device(name, kind):
     samples = task.data.inputs.to("meta"), task.data.targets.to("meta")
     task = dataclasses.replace(
         task,
+        example=(samples[0][:2], samples[1][:2]),
         module=task.module.to("meta"),
         start=task.start.to("meta"),
         data=Resident(samples, [100] * 4, range(4), seed=0),

@@ -1,3 +1,20 @@
+rule solve_reference:
+    """Find the optimum that suboptimality and distance are measured from."""
+    input:
+        study.needs("solve"),
+    output:
+        result=f"{study.runs}/solve/{{job}}/optimum.safetensors",
+    log:
+        f"{study.runs}/solve/{{job}}/log.txt",
+    conda:
+        "../../envs/cuda.yaml"
+    threads: study.cores("solve")
+    resources:
+        **study.resources("solve"),
+    shell:
+        'exec "$DSTORM_PYTHON" -Pm dstorm.jobs solve {output.result:q} &> {log:q}'
+
+
 rule train:
     """Train one method on one seed. The checkpoint is no declared output, so it outlives a failure."""
     input:

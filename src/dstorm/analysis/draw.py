@@ -25,6 +25,7 @@ _TABLES: dict[str, Callable[[Results], Table | None]] = {
     "differences": summary.differences_table,
     "targets": summary.targets_table,
     "runs": summary.runs_table,
+    "sparse": summary.sparse_table,
     "published": comparisons.published_table,
     "ablation": comparisons.ablation_table,
     "sweeps": sweep_tables.sweeps_table,

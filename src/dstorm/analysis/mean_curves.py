@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dstorm.analysis.outcomes import Outcome
-from dstorm.analysis.quantities import COSTS, Quantity, headline_metrics
+from dstorm.analysis.quantities import COSTS, Quantity
 from dstorm.analysis.results import Experiment, Results
 
 
@@ -52,12 +52,16 @@ def mean_curve(method: Outcome, most: int) -> Curve | None:
         return np.array([run.columns[quantity.column][picked] for run in method.kept])
 
     bands = {}
-    for metric in headline_metrics(method.task):
+    for metric in method.metrics:
         values = stacked(metric)
         with np.errstate(all="ignore"):
             mean, std = values.mean(axis=0), values.std(axis=0, ddof=min(len(values) - 1, 1))
             # One wild seed can take mean − std below zero, where a log axis has no room for it.
-            low = np.where(mean > std, mean - std, values.min(axis=0))
+            low = np.where(
+                (mean > std) | (values.min(axis=0) < 0) & (metric.kind != "residual"),
+                mean - std,
+                values.min(axis=0),
+            )
             high = np.minimum(mean + std, 100 if metric.kind == "percent" else np.inf)
         band = np.array([mean, low, high])
         bands[metric.column] = np.where(np.isfinite(band).all(axis=0), band, np.nan)
@@ -69,6 +73,8 @@ def needs_log_y(metric: Quantity, curves: list[Curve]) -> bool:
     means = np.concatenate([[], *(curve.after_start(metric)[0] for curve in curves)])
     positive = means[means > 0]
     if metric.higher_is_better or not len(positive) or (metric.kind == "percent" and 0 in means):
+        return False
+    if metric.kind in ("loss", "other") and means[~np.isnan(means)].min() <= 0:
         return False
     least_ratio = {"residual": 1, "loss": 4}.get(metric.kind, 20)
     return bool(positive.max() >= least_ratio * positive.min())

@@ -22,6 +22,8 @@ class Outcome:
     label: str
     centralized: bool
     task: str
+    metrics: list[Quantity]
+    """Those that its curves show."""
     window: dict[str, Any] | None
     runs: list[Run]
     kept: list[Run]
@@ -44,12 +46,16 @@ class Outcome:
         return "diverged or all-zero" if self.diverged else "all-zero"
 
     def _lacks(self, metric: Quantity) -> bool:
-        return metric.column == "test_accuracy_pct" and self.task == "regression"
+        return metric.column == "test_accuracy_pct" and self.task != "classification"
 
     def sample(self, metric: Quantity, over: str = "window") -> Sample:
         """Each kept run's mean of `metric`, over the window or over the whole run."""
         if self._lacks(metric):
-            return Sample(why="no accuracy in regression")
+            return Sample(
+                why="no accuracy in regression" if self.task == "regression" else "no labels"
+            )
+        if self.runs and metric.column not in self.runs[0].columns:
+            return Sample(why="not measured")
         if not self.kept:
             return Sample(why=self._why_empty())
         values = {}
@@ -65,7 +71,7 @@ class Outcome:
 
     def cost_to_reach(self, metric: Quantity, level: float, cost: Quantity) -> Sample:
         """The cost at the first record at or past `level`, for each kept run that has one."""
-        if self._lacks(metric) or not self.kept:
+        if self._lacks(metric) or not self.kept or metric.column not in self.kept[0].columns:
             return self.sample(metric)
         costs = {}
         for run in self.kept:
@@ -123,7 +129,17 @@ def _outcome(experiment: Experiment, label: str) -> Outcome:
         left_out[f"fell outside the best {best}"] = [run for run in kept if run.seed not in chosen]
         kept = [run for run in kept if run.seed in chosen]
     centralized = record.methods[label].centralized
-    return Outcome(label, centralized, record.data.task, window, runs, kept, all_zero, left_out)
+    return Outcome(
+        label,
+        centralized,
+        record.data.task,
+        experiment.headline,
+        window,
+        runs,
+        kept,
+        all_zero,
+        left_out,
+    )
 
 
 def outcomes(experiment: Experiment) -> dict[str, Outcome]:
@@ -155,8 +171,8 @@ def warnings(results: Results) -> list[str]:
     for name, experiment in results.experiments.items():
         found += [f"{name}: {warning}" for warning in experiment.record.warnings]
         now, then = results.settings[name], experiment.record.settings
-        keys = [key for key in then if key in now and key not in ("report", "description")]
-        if changed := [key for key in keys if now[key] != then[key]]:
+        keys = [key for key in then | now if key not in ("report", "description")]
+        if changed := [key for key in keys if now.get(key) != then.get(key)]:
             found.append(
                 f"{name}: these curves were made before the study's {', '.join(changed)} "
                 "changed; run the experiment again to bring them up to date."

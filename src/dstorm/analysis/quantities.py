@@ -1,21 +1,24 @@
 """The metrics and the costs: what they are called, and how their values are written."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 
 @dataclass(frozen=True)
 class Quantity:
     column: str
     title: str
-    kind: Literal["loss", "residual", "percent", "count"]
+    kind: Literal["loss", "residual", "percent", "count", "other"]
     higher_is_better: bool = False
+    ranked: bool = True
 
     @property
     def noun(self) -> str:
         """The title as it is written inside a sentence."""
-        return self.title[0].lower() + self.title[1:]
+        is_name = self.kind == "other" or self.title[:2].isupper()
+        return self.title if is_name else self.title[0].lower() + self.title[1:]
 
     def write(self, value: float, signed: bool = False) -> str:
         """A value in this quantity's usual precision. Only zero is ever written as zero."""
@@ -25,6 +28,8 @@ class Quantity:
             return f"{value + 0.0:g}"
         if self.kind == "count":
             return sign + (f"{value:,.0f}" if 100 <= size < 1e6 else _short(f"{value:.3g}"))
+        if self.kind == "other":
+            return sign + _short(f"{value:.4g}")
         decimals = {"loss": 4, "percent": 2}.get(self.kind)
         if decimals and 10**-decimals <= size < 1e4:
             return f"{sign}{value:.{decimals}f}"
@@ -60,12 +65,20 @@ COSTS = {
 }
 
 
-def headline_metrics(task: str) -> list[Quantity]:
-    """The paper's four columns. Regression has no accuracy."""
-    last = "test_loss" if task == "regression" else "test_accuracy_pct"
-    return [METRICS[name] for name in ("train_loss", "stationarity", "nonzeros_pct", last)]
+_BUILT_IN: dict[str, tuple[str, Any]] = {
+    "suboptimality": ("Suboptimality", "residual"),
+    "distance": ("Distance", "residual"),
+    "f1": ("F1", "loss"),
+    "auc": ("AUC", "loss"),
+}
 
 
-def compared_metrics(task: str) -> list[Quantity]:
-    """The paper's columns, after the objective that the methods minimise."""
-    return [METRICS["objective"], *headline_metrics(task)]
+def added_metrics(settings: Mapping[str, Any]) -> dict[str, Quantity]:
+    """Those that an experiment's resolved settings ask for."""
+    found = {}
+    for entry in settings.get("metrics", []):
+        name, better = entry["name"], entry.get("better")
+        title, kind = _BUILT_IN.get(entry["kind"], (name, "other"))
+        title = title if name == entry["kind"] else name
+        found[name] = Quantity(name, title, kind, better == "higher", better is not None)
+    return found

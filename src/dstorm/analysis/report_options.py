@@ -1,14 +1,14 @@
 """The `report:` sections of a study file. They change what is shown, never what is trained."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
 from dstorm.base.errors import suggest
 from dstorm.base.settings import Settings
 
-Metric = Literal[
+Usual = Literal[
     "train_loss",
     "objective",
     "consensus",
@@ -17,6 +17,8 @@ Metric = Literal[
     "test_loss",
     "test_accuracy_pct",
 ]
+Metric = Usual | str
+"""Or one of an experiment's `metrics`."""
 Cost = Literal["iterations", "passes", "gradients", "rounds", "bytes", "seconds"]
 Fault = tuple[str, str]
 
@@ -32,7 +34,7 @@ class Target(Settings):
     """A level whose cost in passes, rounds and bytes is reported for each method."""
 
     metric: Metric = "train_loss"
-    """Accuracy must rise to the level; any other metric must fall to it."""
+    """A metric for which higher is better must rise to the level; any other must fall to it."""
     value: float | None = None
     """The level. By default, nine tenths of the way from the start to the best method's mean."""
 
@@ -86,10 +88,20 @@ class ExperimentReport(Settings):
     not_run: str | None = None
     """The reason to show for as long as this experiment has no results."""
 
-    def faults(self, methods: list[str]) -> list[Fault]:
-        """What is wrong with these options for an experiment with these method labels."""
+    def faults(self, methods: list[str], metrics: Iterable[str] = ()) -> list[Fault]:
+        """What is wrong with these options for an experiment with these labels and metrics."""
         found = list(_unknown("method", "baseline", filter(None, [self.baseline]), methods))
+        known = [*get_args(Usual), *metrics]
+        found += _unknown("metric", "target.metric", [self.target.metric], known)
         if published := self.published:
+            groups: list[Any] = [
+                published.bands,
+                *published.values.values(),
+                *published.exceptions.values(),
+            ]
+            found += _unknown(
+                "metric", "published", (name for one in groups for name in one), known
+            )
             found += _unknown("method", "published.values", published.values, methods)
             found += _unknown("method", "published.exceptions", published.exceptions, methods)
             found += [
@@ -154,6 +166,10 @@ class Sweep(Settings):
     def faults(self, experiments: Mapping[str, Mapping[str, Any]]) -> list[Fault]:
         if found := list(_unknown("experiment", "experiments", self.experiments, experiments)):
             return found
+        added = [
+            one["name"] for name in self.experiments for one in experiments[name].get("metrics", [])
+        ]
+        found += _unknown("metric", "metric", [self.metric], [*get_args(Usual), *added])
         labels = [label for name in self.experiments for label in experiments[name]["methods"]]
         for line, members in self.labels_by_line(experiments).items():
             found += _unknown("method", f"lines.{line}", members, labels)

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from dstorm.analysis import FORMAT
-from dstorm.analysis.quantities import COSTS, METRICS
+from dstorm.analysis.quantities import COSTS, METRICS, Quantity, added_metrics
 from dstorm.analysis.report_options import ExperimentReport, StudyReport
 from dstorm.base.errors import DstormError, SettingsError
 from dstorm.base.files import check_format, read_json
@@ -22,7 +22,7 @@ class Data(BaseModel):
     train_rows: int
     test_rows: int
     shape: list[int]
-    task: Literal["classification", "regression"]
+    task: Literal["classification", "regression", "no targets"]
     classes: list[Any] | None = None
     class_counts: list[int] | None = None
     notes: list[str] = []
@@ -55,6 +55,7 @@ class RunRecord(BaseModel):
     status: Literal["finished", "diverged"]
     iterations: int
     model_nonzeros_pct: float | None = None
+    sparse: dict[str, float] = {}
 
 
 class Environment(BaseModel):
@@ -97,6 +98,8 @@ class Run:
     diverged: bool
     model_nonzeros_pct: float
     columns: Mapping[str, np.ndarray]
+    sparse: Mapping[str, float]
+    """The metrics of its sparse export, if it has one."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,28 @@ class Experiment:
     record: Record
     runs: dict[str, list[Run]]
     candidates: list[dict[str, Any]]
+
+    @property
+    def added(self) -> dict[str, Quantity]:
+        return added_metrics(self.record.settings)
+
+    @property
+    def headline(self) -> list[Quantity]:
+        """The paper's four columns, as far as the data allows, and the added metrics."""
+        data = self.record.data
+        last = "test_accuracy_pct" if data.task == "classification" else "test_loss"
+        names = (
+            "train_loss",
+            "stationarity",
+            "nonzeros_pct",
+            last if data.test_rows else "objective",
+        )
+        return [*map(METRICS.__getitem__, names), *self.added.values()]
+
+    @property
+    def compared(self) -> list[Quantity]:
+        """The headline, after the objective that the methods minimise."""
+        return list(dict.fromkeys([METRICS["objective"], *self.headline]))
 
 
 @dataclass(frozen=True)
@@ -122,6 +147,15 @@ class Results:
     """Likewise, their report options."""
     experiments: dict[str, Experiment]
     """Those that were run."""
+
+    @property
+    def metrics(self) -> dict[str, Quantity]:
+        """Of all experiments, as they are now and as they were run."""
+        every = [
+            *self.settings.values(),
+            *(one.record.settings for one in self.experiments.values()),
+        ]
+        return METRICS | {name: one for each in every for name, one in added_metrics(each).items()}
 
     def why_not_run(self, name: str) -> str:
         reason = self.reports[name].not_run or "it has no results in this folder yet"
@@ -138,9 +172,9 @@ def _flag(cell: str) -> bool:
     return cell.casefold() == "true"
 
 
-Parsers = Mapping[str, Callable[[str], Any]]
+Parsers = dict[str, Callable[[str], Any]]
 _NUMERIC = [*METRICS, *(cost.column for cost in COSTS.values())]
-_CURVES: Parsers = {"method": unescape, "seed": int, **dict.fromkeys(_NUMERIC, _number)}
+_CURVES: Parsers = {"method": unescape, "seed": int}
 _SCORES = ["train_loss", "objective", "stationarity", "nonzeros_pct", "validation_loss"]
 _TUNING: Parsers = {
     **dict.fromkeys(["method", "candidate", "status"], unescape),
@@ -169,8 +203,9 @@ def _read_rows(path: Path, parsers: Parsers) -> list[dict[str, Any]]:
 
 def _read_runs(path: Path, record: Record) -> dict[str, list[Run]]:
     rows: dict[tuple[str, int], list[list[float]]] = {}
-    for row in _read_rows(path, _CURVES):
-        rows.setdefault((row["method"], row["seed"]), []).append([row[key] for key in _NUMERIC])
+    numeric = [*_NUMERIC, *added_metrics(record.settings)]
+    for row in _read_rows(path, _CURVES | dict.fromkeys(numeric, _number)):
+        rows.setdefault((row["method"], row["seed"]), []).append([row[key] for key in numeric])
     listed = {(run.method, run.seed): run for run in record.runs if run.method in record.methods}
     # A file cut off at the end of a line would otherwise pass for a shorter run.
     at = _NUMERIC.index("iteration")
@@ -186,11 +221,11 @@ def _read_runs(path: Path, record: Record) -> dict[str, list[Run]]:
         )
     runs: dict[str, list[Run]] = {label: [] for label in record.methods}
     for run in sorted(listed.values(), key=lambda run: run.seed):
-        columns = dict(zip(_NUMERIC, np.array(rows[run.method, run.seed]).T, strict=True))
+        columns = dict(zip(numeric, np.array(rows[run.method, run.seed]).T, strict=True))
         order = np.argsort(columns["iteration"], kind="stable")
         columns = {key: column[order] for key, column in columns.items()}
         saved = np.nan if run.model_nonzeros_pct is None else run.model_nonzeros_pct
-        runs[run.method].append(Run(run.seed, run.status == "diverged", saved, columns))
+        runs[run.method].append(Run(run.seed, run.status == "diverged", saved, columns, run.sparse))
     return runs
 
 
@@ -201,7 +236,8 @@ def _read_experiment(
     if Path(file).name != file:
         raise DstormError(f"{folder / 'study.json'} is damaged: '{record.file}' is no file name")
     tuning = folder / "tuning" / file
-    candidates = _read_rows(tuning, _TUNING) if tuning.exists() else []
+    parsers = _TUNING | dict.fromkeys(added_metrics(record.settings), _number)
+    candidates = _read_rows(tuning, parsers) if tuning.exists() else []
     runs = _read_runs(folder / "curves" / file, record)
     return Experiment(name, options, record, runs, candidates)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dstorm.analysis.outcomes import CENTRALISED, disclosures, outcomes
-from dstorm.analysis.quantities import COSTS, METRICS, Quantity
+from dstorm.analysis.quantities import COSTS, Quantity
 from dstorm.analysis.report_options import Sweep
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Estimate, log_slope
@@ -53,11 +53,12 @@ class Measured:
     options: Sweep
     lines: list[Line]
     notes: list[str]
+    metric: Quantity
 
     @property
     def quantity(self) -> Quantity:
         options = self.options
-        return METRICS[options.metric] if options.target is None else COSTS[options.cost]
+        return self.metric if options.target is None else COSTS[options.cost]
 
     @property
     def x_title(self) -> str:
@@ -66,20 +67,19 @@ class Measured:
 
     @property
     def y_title(self) -> str:
-        options, metric = self.options, METRICS[self.options.metric]
+        options, metric = self.options, self.metric
         if options.target is not None:
             return f"{self.quantity.title} to reach {metric.noun} {options.target:g}"
         return f"{metric.title}, mean over the {options.over}"
 
 
-def _point(sweep: Sweep, experiment: Experiment, label: str) -> Point | None:
+def _point(sweep: Sweep, metric: Quantity, experiment: Experiment, label: str) -> Point | None:
     record, method = experiment.record, outcomes(experiment)[label]
     x = sweep.value(record.settings, record.methods[label].settings)
     if sweep.setting == "graph.agents":
         x = record.graph.agents
     if not isinstance(x, int | float):
         return None
-    metric = METRICS[sweep.metric]
     if sweep.target is None:
         y = method.sample(metric, sweep.over).estimate()
     else:
@@ -89,7 +89,7 @@ def _point(sweep: Sweep, experiment: Experiment, label: str) -> Point | None:
 
 
 def _measure(results: Results, title: str, sweep: Sweep) -> Measured:
-    experiments, notes = [], []
+    experiments, notes, metric = [], [], results.metrics[sweep.metric]
     for name in sweep.experiments:
         if name in results.experiments:
             experiments.append(results.experiments[name])
@@ -101,12 +101,12 @@ def _measure(results: Results, title: str, sweep: Sweep) -> Measured:
         points = []
         for experiment in experiments:
             for label in (label for label in labels if label in experiment.runs):
-                if point := _point(sweep, experiment, label):
+                if point := _point(sweep, metric, experiment, label):
                     points.append(point)
                 else:
                     notes.append(f"{experiment.name}: {label} was run without {sweep.setting}.")
         lines.append(Line(line, sorted(points, key=lambda point: point.x)))
-    return Measured(title, sweep, lines, notes)
+    return Measured(title, sweep, lines, notes, metric)
 
 
 def measure_sweeps(results: Results) -> list[Measured]:

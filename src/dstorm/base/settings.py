@@ -6,7 +6,7 @@ A parameter is an annotated attribute with a default and a docstring below it.
 import ast
 import inspect
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -17,6 +17,7 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
     ValidationError,
     ValidationInfo,
     field_validator,
@@ -143,6 +144,12 @@ def _key_path(
     return keys, owner
 
 
+def added(default: Any, **limits: Any) -> Any:
+    """A parameter that is newer than format 1. At its default it is left out of stored settings,
+    so that those of earlier releases stay equal to them."""
+    return Field(default, exclude_if=lambda value: value == default, **limits)
+
+
 class Component(Settings):
     """One choice from a family: a method, a model, a graph, and so on."""
 
@@ -161,12 +168,14 @@ class Family(Generic[C]):
     base: type[C]
     kinds: Mapping[str, type[C]]
     extensible: bool = False
+    of_function: type[C] | None = None
+    """If a plain function may stand for a class: the base that calls it, as `function`."""
 
     def build(self, given: Any, folder: Path = Path()) -> C:
         """The component for `{kind: …, parameter: …}` or a bare kind. `folder` holds own files."""
         if isinstance(given, self.base):
             return given
-        given = {"kind": given} if isinstance(given, str) else given
+        given = {"kind": given} if isinstance(given, str) or callable(given) else given
         if not isinstance(given, Mapping):
             example = next(iter(self.kinds))
             raise SettingsError([("", f"should be a {self.name}, such as {{kind: {example}}}")])
@@ -175,11 +184,18 @@ class Family(Generic[C]):
 
     def resolve(self, kind: Any, folder: Path) -> tuple[str, type[C]]:
         """The kind in its own spelling, and its class."""
+        if self.of_function and callable(kind) and not inspect.isclass(kind):
+            return getattr(kind, "__name__", type(kind).__name__), self._around(kind)
+        if inspect.isclass(kind):
+            raise SettingsError([("", f"is the class {kind.__name__}: call it, to make one")])
         if not isinstance(kind, str):
             raise SettingsError([("kind", f"is required; {suggest('', self.kinds)}")])
         if self.extensible and ":" in kind:
             try:
-                return kind, plugins.load_class(kind, folder, self.base)
+                found = plugins.load(kind, folder)
+                if self.of_function and callable(found) and not inspect.isclass(found):
+                    return kind, self._around(found)
+                return kind, plugins.checked_class(found, kind, self.base)
             except DstormError as error:
                 raise SettingsError([("kind", str(error))]) from None
         for name, declared in self.kinds.items():
@@ -188,6 +204,15 @@ class Family(Generic[C]):
         raise SettingsError(
             [("kind", f"unknown {self.name} '{kind}'; {suggest(kind, self.kinds)}")]
         )
+
+    def _around(self, function: Callable[..., Any]) -> type[C]:
+        assert self.of_function
+        # Its module is the function's, so that editing that file reruns what uses it.
+        body = {
+            "function": staticmethod(function),
+            "__module__": getattr(function, "__module__", ""),
+        }
+        return type(self.of_function.__name__, (self.of_function,), body)
 
 
 OneOrMany = BeforeValidator(lambda one: [one] if isinstance(one, str | int | float) else one)

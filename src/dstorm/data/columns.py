@@ -58,6 +58,8 @@ class Cells:
     def parse(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The numbers in these rows, NaN where there is none; and the rows that hold other text."""
         column = self.table.columns[name]
+        if not len(rows):
+            return np.zeros(0), rows
         if isinstance(column, np.ndarray):
             values, texts = column[rows].astype(np.float64), rows[:0]
         else:

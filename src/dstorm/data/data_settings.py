@@ -1,10 +1,18 @@
 """The `data:` section of a study."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
-from dstorm.base.settings import OneOrMany, Settings
+from dstorm.base.settings import OneOrMany, Settings, added
+from dstorm.data.synthetic import Synthetic
 
 Format = Literal["csv", "tsv", "parquet", "libsvm", "arff", "npz", "idx"]
 Name = Annotated[str, Field(min_length=1)]
@@ -43,6 +51,12 @@ class DataSettings(Settings):
     """A small real data set that needs no download."""
     openml: PositiveInt | None = None
     """An OpenML data set's id. Local files named beside it are used instead if they are there."""
+    synthetic: Synthetic | None = added(None)
+    """A seeded least-squares, logistic or phase-retrieval problem."""
+    python: Annotated[str, Field(pattern=":")] | None = added(None)
+    """As file.py:function, which gives (inputs, targets): for all agents, or for its `agent`."""
+    arguments: dict[str, Any] = added({})
+    """Keyword arguments for that function."""
     train: Name | None = None
     """The file of training rows, looked up beside the study and then in DSTORM_DATA."""
     train_labels: Name | None = None
@@ -53,18 +67,21 @@ class DataSettings(Settings):
     """The labels of an IDX test file."""
     format: Format | None = None
     """The format of the local files. By default it is told from their content."""
-    target: Name | None = None
-    """The column to predict. CSV, TSV and Parquet files need it."""
+    target: Name | Annotated[list[Name], Field(min_length=1)] | None = None
+    """The column to predict, or a list of them, or `inputs` or `none`. CSV files need it."""
     task: Literal["classification", "regression"] = "classification"
-    """Whether the target is a label or a number."""
-    holdout: PositiveFloat = 0.2
-    """The test rows when there is no test file: a share below 1, or a number of rows."""
+    """Whether the target is a label or a number. A loss for regression implies that."""
+    holdout: NonNegativeFloat = 0.2
+    """The test rows when there is no test file: a share below 1, a number of rows, or 0."""
     shuffle: bool = True
     """Hold out random rows, each class in proportion. If false, hold out the last rows."""
     split_seed: int = Field(0, ge=0)
     """Picks the held-out rows, which are the same for all of the study's seeds."""
     scale: Literal["none", "unit_rows", "standard"] | FixedScale = "none"
     """Rows of unit L2 norm, standardised number columns, or a fixed {mean, std}."""
+    dtype: Literal["float32", "float64"] | None = added(None)
+    """The precision of the stored data. Unset: float32 for files, unless a float64 experiment has
+    suboptimality or distance; and its own for computed data."""
     shape: Annotated[list[PositiveInt] | None, OneOrMany] = Field(None, min_length=1, max_length=8)
     """The shape of one sample, such as [1, 28, 28]. For LIBSVM it also sets the feature count."""
     missing: Literal["impute", "drop", "error"] = "impute"
@@ -87,6 +104,16 @@ class DataSettings(Settings):
     """The encoding of text files, such as cp1250. By default it is detected."""
     expect: Expected | None = None
     """Sizes and class counts that identify the data."""
+
+    @property
+    def unlabelled(self) -> str | None:
+        """`none` or `inputs`, if that is the target. A column of that name comes first."""
+        word = self.target.casefold() if isinstance(self.target, str) else None
+        return word if word in ("none", "inputs") else None
+
+    @property
+    def target_column(self) -> str | None:
+        return self.target[0] if isinstance(self.target, list) else self.target
 
     @field_validator("holdout")
     @classmethod
@@ -115,10 +142,17 @@ class DataSettings(Settings):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         splits = (self.holdout, self.shuffle, self.split_seed) != (0.2, True, 0)
+        given = self.builtin, self.openml, self.train, self.synthetic, self.python
+        sources = sum(map(bool, given))
         rules = {
-            "needs a source: `builtin`, `openml`, or a `train` file": (
-                not (self.builtin or self.openml or self.train)
+            "needs a source: `builtin`, `openml`, `synthetic`, `python`, or a `train` file": (
+                not sources
             ),
+            "`synthetic` and `python` cannot be combined with another source": (
+                (self.synthetic or self.python) and sources > 1
+            ),
+            "`arguments` are for the function that `python` names": self.arguments
+            and not self.python,
             "`builtin` cannot be combined with `openml` or `train`": (
                 self.builtin and (self.openml or self.train)
             ),
@@ -127,7 +161,7 @@ class DataSettings(Settings):
             ),
             "`test_labels` needs a `test` file": self.test_labels and not self.test,
             "IDX files need their labels: set `train_labels`": (
-                self.format == "idx" and self.train and not self.train_labels
+                self.format == "idx" and self.train and not (self.train_labels or self.unlabelled)
             ),
             "`train_labels` and `test_labels` go together when there is a `test` file": (
                 self.test and bool(self.train_labels) != bool(self.test_labels)

@@ -17,12 +17,12 @@ _FACTS = ("group_names", "classes", "preparation", "notes", "digest")
 
 @dataclass(eq=False)
 class Dataset:
-    """Inputs are float32. Targets are int64 class numbers, or a float32 column in a regression."""
+    """Inputs are real numbers. Targets are int64 class numbers, real numbers, or absent."""
 
     train_inputs: np.ndarray
-    train_targets: np.ndarray
+    train_targets: Any
     test_inputs: np.ndarray
-    test_targets: np.ndarray
+    test_targets: Any
     groups: np.ndarray | None
     """For each training row, its place in `group_names`."""
     group_names: list[str]
@@ -38,17 +38,33 @@ class Dataset:
             content = hashlib.sha256()
             for array in self._arrays().values():
                 content.update(f"{array.dtype}{array.shape}".encode())
-                content.update(np.ascontiguousarray(array).data)
+                content.update(np.ascontiguousarray(array).ravel().data)
             self.digest = content.hexdigest()[:16]
 
     @property
     def outputs(self) -> int:
         """How many outputs a model needs."""
-        return len(self.classes) or 1
+        wanted = self.train_inputs if self.train_targets is None else self.train_targets
+        return len(self.classes) or wanted[0].size
+
+    @property
+    def reproduces_inputs(self) -> bool:
+        return self.preparation.get("unlabelled") == "inputs"
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether each row has one class."""
+        return bool(self.classes) and self.train_targets.ndim == 1
+
+    @property
+    def task(self) -> str:
+        if self.train_targets is None and not self.reproduces_inputs:
+            return "no targets"
+        return "classification" if self.classes else "regression"
 
     def class_counts(self, rows: np.ndarray | slice = slice(None)) -> list[int]:
         """How many of these training rows each class has."""
-        if not self.classes:
+        if not self.has_labels:
             return []
         return np.bincount(self.train_targets[rows], minlength=len(self.classes)).tolist()
 
@@ -58,7 +74,7 @@ class Dataset:
             "train_rows": len(self.train_inputs),
             "test_rows": len(self.test_inputs),
             "shape": list(self.train_inputs.shape[1:]),
-            "task": "classification" if self.classes else "regression",
+            "task": self.task,
             "classes": self.classes,
             "class_counts": self.class_counts(),
             "notes": self.notes,
@@ -82,7 +98,7 @@ class Dataset:
         check_format(stored.get("format") if isinstance(stored, dict) else None, FORMAT, index)
         try:
             # Copy-on-write, because torch will not share a read-only array.
-            arrays: dict[str, Any] = {"groups": None} | {
+            arrays: dict[str, Any] = dict.fromkeys(_ARRAYS) | {
                 name: np.load(folder / f"{name}.npy", mmap_mode="c", allow_pickle=False)
                 for name in stored["arrays"]
             }

@@ -48,6 +48,8 @@ class Sorted(Partition):
     def deal(
         self, dataset: Dataset, rows: np.ndarray, agents: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
+        if dataset.train_targets is None or dataset.train_targets[0].size != 1:
+            raise DstormError("a sorted partition needs one target for each row: use `uniform`")
         rows = rows[: len(rows) // agents * agents]
         order = np.argsort(dataset.train_targets[rows].ravel(), kind="stable")
         return [rng.permutation(shard) for shard in np.split(rows[order], agents)]
@@ -64,7 +66,7 @@ class Dirichlet(Partition):
     def deal(
         self, dataset: Dataset, rows: np.ndarray, agents: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
-        if not dataset.classes:
+        if not dataset.has_labels:
             raise DstormError("a dirichlet partition needs classes: for a regression use `sorted`")
         if agents * self.min_rows > len(rows):
             raise DstormError(
@@ -135,7 +137,9 @@ class Shards:
     def summary(self, dataset: Dataset) -> dict[str, Any]:
         return {
             "sizes": [len(shard) for shard in self.rows],
-            "class_counts": [dataset.class_counts(s) for s in self.rows] if dataset.classes else [],
+            "class_counts": [dataset.class_counts(s) for s in self.rows]
+            if dataset.has_labels
+            else [],
             "remainder": len(self.remainder),
             "names": self.names,
         }
@@ -168,7 +172,7 @@ def split(
     partition: Partition, dataset: Dataset, agents: int, seed: int, validation: float = 0.0
 ) -> Shards:
     """Set a `validation` share of the training rows aside, and deal the rest to the agents."""
-    total = len(dataset.train_targets)
+    total = len(dataset.train_inputs)
     count = max(1, round(validation * total)) if validation else 0
     if total - count < agents:
         raise DstormError(
@@ -178,7 +182,7 @@ def split(
     if partition.group and dataset.groups is not None:
         strata = dataset.groups
     else:
-        strata = dataset.train_targets if dataset.classes else np.zeros(total, np.int64)
+        strata = dataset.train_targets if dataset.has_labels else np.zeros(total, np.int64)
     rows, held = hold_out(strata, count, stream(seed, "validation"))
     rng = stream(seed, "partition")
     shards = partition.deal(dataset, rng.permutation(rows), agents, rng)

@@ -1,6 +1,7 @@
 """From a study's `data:` section to arrays: read, split, fit on the training rows, apply."""
 
 from collections.abc import Callable
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -8,69 +9,130 @@ from typing import Any
 import numpy as np
 
 from dstorm.base.errors import DstormError
+from dstorm.base.plugins import blamed
 from dstorm.base.randomness import stream
-from dstorm.data import download, sources, transform
+from dstorm.data import download, generated, sources, transform
 from dstorm.data.columns import Cells, listing
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.dataset import Dataset
 from dstorm.data.features import fit_features
 from dstorm.data.formats import read_builtin, read_table
 from dstorm.data.partitions import hold_out
-from dstorm.data.raw_table import Table
-from dstorm.data.targets import encode_targets, labelled_rows
+from dstorm.data.raw_table import Table, array_column, check_size
+from dstorm.data.targets import encode_targets, labelled_rows, target_columns
 
 _READING = {"target", "missing", "missing_values", "exact_spelling", "encoding"}
 
 
-def prepare(settings: DataSettings, folder: Path, group: str | None = None) -> Dataset:
-    """The data as arrays. The column `group` names each row's agent, and is no feature."""
+def prepare(
+    settings: DataSettings, folder: Path, group: str | None = None, agents: int = 1
+) -> Dataset:
+    """The data as arrays. The column `group` names each row's agent, and is no feature.
+
+    `agents` counts only for data that is made for each of them.
+    """
     sources.fetch(settings, folder)
+    notes: list[str] = []
     try:
-        dataset = _prepare(settings, sources.local_files(settings, folder), group)
+        if settings.synthetic or settings.python:
+            settings, table, read_test = _generated(settings, folder, agents)
+        else:
+            files = sources.local_files(settings, folder)
+            table, read_test = _read_training(settings, files, notes.append), None
+            if "test" in files:
+                test = files["test"], settings, notes.append, files.get("test_labels")
+                read_test = partial(read_table, *test, part="test")
+        dataset = _prepare(settings, table, read_test, group, notes)
     except MemoryError:
         raise DstormError("the data does not fit in memory: use fewer rows or features") from None
     _check_expected(settings, dataset)
     return dataset
 
 
-def _prepare(settings: DataSettings, files: dict[str, Path], group: str | None) -> Dataset:
-    notes: list[str] = []
-    table = _read_training(settings, files, notes.append)
+def _prepare(
+    settings: DataSettings,
+    table: Table,
+    read_test: Callable[[dict[str, Any]], Table] | None,
+    group: str | None,
+    notes: list[str],
+) -> Dataset:
     cells = test_cells = Cells(table, settings, notes.append)
-    target = _target(settings, table)
+    targets = target_columns(settings, table)
     group = group and table.find(group, "partition.column")
-    unused = {target, group, *table.ignored, *(table.find(name, "drop") for name in settings.drop)}
-    names = [name for name in table.columns if name not in unused]
+    unused = {
+        *targets,
+        group,
+        *table.ignored,
+        *(table.find(name, "drop") for name in settings.drop),
+    }
+    names = [
+        name for name in table.columns if name not in unused and (targets or name != table.target)
+    ]
 
-    rows = labelled_rows(cells, target)
-    if "test" not in files:
-        rows, test_rows = _hold_out(cells, rows, target, group)
+    rows = labelled_rows(cells, targets)
+    if not read_test:
+        rows, test_rows = _hold_out(cells, rows, targets, group)
     features = fit_features(cells, names, rows)
     if len(complete := _complete_rows(cells, features, rows)) < len(rows):
         rows = complete
         features = fit_features(cells, [feature["name"] for feature in features], rows)
-    fitted = _describe(settings, table, target, features)
+    fitted = _describe(settings, table, targets, features)
 
-    if "test" in files:
-        labels = files.get("test_labels")
-        other = read_table(files["test"], settings, notes.append, labels, fitted, part="test")
-        other = transform.align(fitted, other, notes.append, labelled=True)
+    if read_test:
+        other = transform.align(fitted, read_test(fitted), notes.append, targets)
         test_cells = Cells(other, settings, notes.append)
-        test_rows = labelled_rows(test_cells, target)
-    test_rows = _complete_rows(test_cells, features, test_rows)
+        test_rows = labelled_rows(test_cells, targets)
+    if len(test_rows):
+        test_rows = _complete_rows(test_cells, features, test_rows)
 
-    classes, targets = encode_targets(target, (cells, rows), (test_cells, test_rows))
+    classes, values = None, [None, None]
+    if "unlabelled" not in fitted:
+        classes, values = encode_targets(targets, (cells, rows), (test_cells, test_rows))
     groups, group_names = _groups(cells, group, rows) if group else (None, [])
     return Dataset(
         train_inputs=transform.encode(fitted, cells, rows),
-        train_targets=targets[0],
+        train_targets=values[0],
         test_inputs=transform.encode(fitted, test_cells, test_rows),
-        test_targets=targets[1],
+        test_targets=values[1],
         groups=groups,
         group_names=group_names,
-        classes=classes,
-        preparation=fitted | {"classes": classes},
+        classes=classes or [],
+        preparation=fitted | {"classes": classes or []},
         notes=list(dict.fromkeys(notes)),
+    )
+
+
+def _generated(
+    settings: DataSettings, folder: Path, agents: int
+) -> tuple[DataSettings, Table, Any]:
+    """The settings that the arrays imply, their table, and a reader of any test part."""
+    source, tables = settings.python or "the synthetic data", {}
+    if settings.synthetic:
+        check_size(source, agents * settings.synthetic.rows, settings.synthetic.features)
+    for part, pieces in generated.generate(settings, folder, agents).items():
+        with blamed(f"{source} must give every agent samples of one shape, and a target for each"):
+            if any(y is not None and len(y) != len(x) for x, y in pieces):
+                raise ValueError("there are not as many targets as inputs")
+            inputs = np.concatenate([x for x, _ in pieces])
+            labels = [y for _, y in pieces if y is not None]
+            targets = array_column(source, np.concatenate(labels)) if labels else None
+        tables[part] = Table.of_samples(source, inputs, targets)
+        if part == "train" and generated.by_agent(settings, folder):
+            owners = np.repeat(np.arange(agents), [len(x) for x, _ in pieces])
+            tables[part].columns[generated.AGENT] = owners
+            tables[part].ignored.append(generated.AGENT)
+    implied: dict[str, Any] = {
+        "dtype": settings.dtype or ("float64" if inputs.dtype == np.float64 else None)
+    }
+    if targets is None:
+        implied["target"] = settings.unlabelled or "none"
+    elif isinstance(targets, np.ndarray) and (targets % 1 > 0).any():
+        implied["task"] = "regression"
+    test = tables.get("test")
+    return (
+        settings.model_copy(update=implied),
+        tables["train"],
+        None if test is None else lambda _: test,
     )
 
 
@@ -91,21 +153,12 @@ def _read_training(
     return table
 
 
-def _target(settings: DataSettings, table: Table) -> str:
-    if table.numbered and table.target in table.columns:
-        return str(table.target)
-    if name := settings.target or table.target:
-        return table.find(name, "target")
-    raise DstormError(
-        f"{table.source}: set `target` to the column to predict: {listing(table.columns, 30)}"
-    )
-
-
 def _hold_out(
-    cells: Cells, rows: np.ndarray, target: str, group: str | None
+    cells: Cells, rows: np.ndarray, targets: list[str], group: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     settings = cells.settings
-    share = settings.holdout
+    if not (share := settings.holdout):
+        return rows, rows[:0]
     count = int(share) if share >= 1 else max(1, round(share * len(rows)))
     if count >= len(rows):
         raise DstormError(
@@ -115,8 +168,8 @@ def _hold_out(
     if not settings.shuffle:
         return rows[:-count], rows[-count:]
     strata = np.zeros(len(rows), np.int64)
-    if settings.task == "classification":
-        strata = cells.categories(target, rows).codes
+    if settings.task == "classification" and len(targets) == 1:
+        strata = cells.categories(targets[0], rows).codes
     kept, held = hold_out(strata, count, stream(settings.split_seed, "holdout"))
     if group:
         # A small site keeps a training row, or the number of agents would depend on the split.
@@ -151,7 +204,7 @@ def _complete_rows(cells: Cells, features: list[dict[str, Any]], rows: np.ndarra
 
 
 def _describe(
-    settings: DataSettings, table: Table, target: str, features: list[dict[str, Any]]
+    settings: DataSettings, table: Table, targets: list[str], features: list[dict[str, Any]]
 ) -> dict[str, Any]:
     """The preparation, but for its classes."""
     count = sum(map(transform.width, features))
@@ -161,15 +214,22 @@ def _describe(
         raise DstormError(
             f"`shape` {shape} has {prod(shape):,} values, but a row of {table.source} has {count:,}"
         )
+    reading = settings.model_dump(mode="json", include=_READING)
+    unusual = {
+        "unlabelled": not targets and settings.unlabelled,
+        "dtype": settings.dtype,
+        "synthetic": settings.synthetic and settings.synthetic.kind,
+    }
     return {
         "format": transform.FORMAT,
-        "target": target,
+        **{key: value for key, value in unusual.items() if value},
+        "target": targets[0] if targets else table.target or "",
         "columns": [name for name in table.columns if name not in table.ignored],
         "numbered": table.numbered,
         "sparse": table.sparse,
         "delimiter": table.delimiter,
         "decimal": table.decimal,
-        "reading": settings.model_dump(mode="json", include=_READING),
+        "reading": reading | {"target": settings.target_column if targets else None},
         "features": features,
         "scale": settings.model_dump(mode="json")["scale"],
         "shape": shape,
@@ -196,11 +256,13 @@ def _check_expected(settings: DataSettings, dataset: Dataset) -> None:
         "test_rows": len(dataset.test_inputs),
         "features": dataset.train_inputs[0].size,
     }
-    if dataset.classes:
+    if dataset.has_labels:
         labels = np.concatenate([dataset.train_targets, dataset.test_targets])
         found["class_counts"] = np.bincount(labels).tolist()
     expected = settings.expect.model_dump(exclude_none=True)
-    if wrong := [f"{k} is {found[k]}, not {v}" for k, v in expected.items() if found[k] != v]:
+    if wrong := [
+        f"{k} is {found.get(k)}, not {v}" for k, v in expected.items() if found.get(k) != v
+    ]:
         raise DstormError(
             f"this is not the data that `expect` describes: {'; '.join(wrong)}. Check that the "
             "files are the right ones, and complete"

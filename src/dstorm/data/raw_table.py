@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -40,9 +40,13 @@ class Table:
     decimal: str | None = None
     """The decimal mark, where it is declared or shows. Otherwise it is a point."""
     delimiter: str | None = None
+    named_target: bool = False
+    """Whether `target` picked the labels from among the file's arrays."""
+    arrays: np.ndarray | None = None
+    """Targets that are an array for each row, and so no column."""
 
     @classmethod
-    def of_samples(cls, source: str, samples: np.ndarray, labels: Column | None) -> Self:
+    def of_samples(cls, source: str, samples: np.ndarray, labels: Any) -> Self:
         """An array with one sample in each row, as the columns 1, 2, … and `label`."""
         if not samples.size:
             raise DstormError(f"{source} has no rows")
@@ -51,8 +55,12 @@ class Table:
             raise DstormError(f"{source} has {len(samples):,} samples but {len(labels):,} labels")
         by_feature = np.ascontiguousarray(samples.reshape(len(samples), -1).T)
         columns = {str(number): values for number, values in enumerate(by_feature, 1)}
-        columns |= {} if labels is None else {LABEL: labels}
-        return cls(source, columns, target=LABEL, shape=samples.shape[1:] or (1,), numbered=True)
+        table = cls(source, columns, target=LABEL, shape=samples.shape[1:] or (1,), numbered=True)
+        if getattr(labels, "ndim", 1) > 1:
+            table.arrays = labels
+        elif labels is not None:
+            columns[LABEL] = labels
+        return table
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
@@ -83,6 +91,19 @@ class Table:
 
 def text_column(values: Iterable[str | None]) -> pa.ChunkedArray:
     return pa.chunked_array([pa.array(values, pa.large_string())])
+
+
+def array_column(source: str, array: np.ndarray) -> Column:
+    """Numbers or text, one for each row; or an array of numbers for each."""
+    array = np.atleast_1d(array)
+    if array.size != len(array):
+        if array.dtype.kind not in "biuf":
+            raise DstormError(f"{source}: several targets for each row must be numbers")
+        return array
+    if array.dtype.kind == "S":
+        array = np.char.decode(array, errors="backslashreplace")
+    is_number = array.dtype.kind in "iuf"
+    return array.ravel() if is_number else text_column(array.ravel().astype(str).tolist())
 
 
 def check_size(source: str, rows: int, columns: int) -> None:

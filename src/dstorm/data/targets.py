@@ -1,12 +1,15 @@
 """The column to predict, as class numbers or as values."""
 
+from typing import Any
+
 import numpy as np
 
 from dstorm.base.errors import DstormError
 from dstorm.data.columns import Categories, Cells, ascending, listing
+from dstorm.data.data_settings import DataSettings
 from dstorm.data.features import MANY_VALUES
 from dstorm.data.notation import to_numbers
-from dstorm.data.raw_table import text_column
+from dstorm.data.raw_table import Table, text_column
 
 MAX_CLASSES = 100_000
 _OR_CLASSIFY = "; if the column holds labels, set `task: classification`"
@@ -15,10 +18,41 @@ Part = tuple[Cells, np.ndarray]
 """Some rows of a table."""
 
 
-def labelled_rows(cells: Cells, target: str) -> np.ndarray:
-    """The rows that have a target. The others can be neither learnt from nor scored."""
+def target_columns(settings: DataSettings, table: Table) -> list[str]:
+    """There are none if each row's target is an array or its inputs, or if it has no target."""
+    is_column = (
+        table.named_target
+        if table.numbered and table.target
+        else table.lookup([str(settings.target)])
+    )
+    if table.arrays is not None or (settings.unlabelled and not is_column):
+        return []
+    if isinstance(settings.target, list) and len(settings.target) > 1:
+        if table.target and table.numbered:
+            raise DstormError(
+                f"{table.source} has its targets as one array, so `target` is no list"
+            )
+        return [table.find(name, "target") for name in settings.target]
+    if table.numbered and table.target in table.columns:
+        return [str(table.target)]
+    if name := settings.target_column or table.target:
+        return [table.find(name, "target")]
+    raise DstormError(
+        f"{table.source}: set `target` to the column to predict: {listing(table.columns, 30)}"
+    )
+
+
+def labelled_rows(cells: Cells, targets: list[str]) -> np.ndarray:
+    """The rows that have their targets. The others can be neither learnt from nor scored."""
+    rows = np.arange(len(cells.table))
+    for target in targets:
+        rows = np.intersect1d(rows, _rows_with(cells, target, len(targets) > 1), assume_unique=True)
+    return rows
+
+
+def _rows_with(cells: Cells, target: str, is_number: bool) -> np.ndarray:
     table, rows = cells.table, np.arange(len(cells.table))
-    if cells.settings.task == "regression":
+    if is_number or cells.settings.task == "regression":
         absent = np.isnan(cells.numbers(target, rows, _OR_CLASSIFY))
     else:
         absent = cells.categories(target, rows).codes < 0
@@ -33,12 +67,17 @@ def labelled_rows(cells: Cells, target: str) -> np.ndarray:
     return rows[~absent]
 
 
-def encode_targets(target: str, train: Part, test: Part) -> tuple[list[str], list[np.ndarray]]:
+def encode_targets(targets: list[str], train: Part, test: Part) -> tuple[list[str], list[Any]]:
     """The classes, if any, and the targets of the training and the test rows."""
-    cells = train[0]
-    if cells.settings.task == "regression":
-        values = [part.numbers(target, rows) for part, rows in (train, test)]
-        return [], [column.astype(np.float32)[:, None] for column in values]
+    cells, dtype = train[0], train[0].settings.dtype or "float32"
+    if not targets:
+        return _encode_arrays(train, test, dtype)
+    if cells.settings.task == "regression" or len(targets) > 1:
+        return [], [
+            np.stack([part.numbers(name, rows) for name in targets], 1).astype(dtype)
+            for part, rows in (train, test)
+        ]
+    (target,) = targets
     learnt, scored = (part.categories(target, rows, report=True) for part, rows in (train, test))
     _check_classes(cells, target, learnt)
     names = dict(zip(scored.keys + learnt.keys, scored.names + learnt.names, strict=True))
@@ -56,10 +95,36 @@ def encode_targets(target: str, train: Part, test: Part) -> tuple[list[str], lis
         )
     if unseen:
         cells.note(f"no training row has the label {listing(unseen)}, which test rows have")
-    if untested:
+    if untested and len(test[1]):
         cells.note(f"no test row has the label {listing(untested)}")
     keys = ascending(names)
     return [names[key] for key in keys], [learnt.among(keys), scored.among(keys)]
+
+
+def _encode_arrays(train: Part, test: Part, dtype: str) -> tuple[list[str], list[Any]]:
+    """Integers are class numbers, as a sequence's tokens are, unless the task is regression."""
+    source, whole = train[0].table.source, [part.table.arrays for part, _ in (train, test)]
+    if whole[0] is None or whole[1] is None or whole[0].shape[1:] != whole[1].shape[1:]:
+        raise DstormError(f"{source} and its test set must have targets of one shape")
+    values = [whole[0][train[1]], whole[1][test[1]]]
+    every = np.concatenate(values)
+    if not np.isfinite(every).all():
+        raise DstormError(f"{source} has targets that are not finite: remove those rows")
+    classifying = train[0].settings.task == "classification"
+    if (
+        classifying
+        and every.ndim == 2
+        and np.isin(every, (0, 1)).all()
+        and (every.sum(1) == 1).all()
+    ):
+        raise DstormError(
+            f"{source} has one-hot labels: save their argmax, or set `task: regression`"
+        )
+    if not classifying or every.dtype.kind == "f":
+        return [], [part.astype(dtype) for part in values]
+    if every.max() >= MAX_CLASSES:
+        raise DstormError(f"{source} has over {MAX_CLASSES:,} classes; or set `task: regression`")
+    return list(map(str, range(int(every.max()) + 1))), [part.astype(np.int64) for part in values]
 
 
 def _check_classes(cells: Cells, target: str, found: Categories) -> None:

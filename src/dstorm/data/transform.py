@@ -28,25 +28,31 @@ def read_new_rows(preparation: dict[str, Any], path: Path) -> np.ndarray:
     check_format(preparation.get("format"), FORMAT, Path("the model's preparation"))
     settings = DataSettings.parse({"train": path.name, **preparation["reading"]})
     table = read_table(path, settings, warn, like=preparation)
-    table = align(preparation, table, warn, labelled=False)
+    table = align(preparation, table, warn, [])
     cells = Cells(table, settings, warn)
     return encode(preparation, cells, np.arange(len(table)))
 
 
-def decode(preparation: dict[str, Any], outputs: np.ndarray) -> list[str]:
-    """For each row of outputs, the label as the training file spelled it, or the number."""
+def decode(
+    preparation: dict[str, Any], outputs: np.ndarray, class_axis: int = 1
+) -> list[list[str]]:
+    """For each row of outputs, its labels as the training file spelled them, or its numbers.
+
+    `class_axis` is where the outputs have a score for each class; at 0, a score's sign decides.
+    """
     if classes := preparation["classes"]:
-        return [classes[place] for place in outputs.argmax(axis=1)]
-    return [str(value) for value in outputs.astype(np.float32).ravel()]
+        places = outputs.argmax(axis=class_axis) if class_axis else (outputs > 0).astype(int)
+        names = [*classes, *map(str, range(len(classes), places.max() + 1))]
+        return [[names[place] for place in row] for row in places.reshape(len(places), -1)]
+    return [list(map(str, row)) for row in outputs.astype(np.float32).reshape(len(outputs), -1)]
 
 
 def align(
-    preparation: dict[str, Any], table: Table, note: Callable[[str], object], labelled: bool
+    preparation: dict[str, Any], table: Table, note: Callable[[str], object], targets: list[str]
 ) -> Table:
     """Another file's table, with its columns under the training file's names."""
     features = [feature["name"] for feature in preparation["features"]]
-    target = preparation["target"]
-    wanted = [*features, target] if labelled else features
+    wanted = [*features, *targets]
     found = table.lookup(wanted)
     if table.sparse:
         return _align_sparse(preparation, table, note)
@@ -102,7 +108,7 @@ def encode(preparation: dict[str, Any], cells: Cells, rows: np.ndarray) -> np.nd
     """Model inputs for these rows of a table whose columns have the training file's names."""
     table, scale = cells.table, preparation["scale"]
     check_size(table.source, len(rows), prod(preparation["shape"]))
-    inputs = np.zeros((len(rows), prod(preparation["shape"])), np.float32)
+    inputs = np.zeros((len(rows), prod(preparation["shape"])), preparation.get("dtype", "float32"))
     gaps: dict[str, int] = {}
     start = 0
     for feature in preparation["features"]:

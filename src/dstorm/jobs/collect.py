@@ -23,7 +23,10 @@ DIGITS = 6
 def choose(folder: Path, job: records.Choose) -> None:
     candidates, axes = job.candidates, job.axes
     scores = [records.read(path) for path in job.scores]
-    front, chosen = choice.pareto_front(scores), choice.choose(scores, job.select)
+    front, chosen = (
+        choice.pareto_front(scores),
+        choice.choose(scores, job.select, job.higher_is_better),
+    )
     edges = [choice.edges_of_grid(candidate, axes) for candidate in candidates]
     rows = [
         {

@@ -17,7 +17,7 @@ def fetch(folder: Path, job: records.Fetch) -> None:
 def prepare(folder: Path, job: records.Prepare) -> None:
     from dstorm.data.prepare import prepare as prepare_data  # its readers are slow to import
 
-    dataset = prepare_data(job.data, job.study_folder, job.group)
+    dataset = prepare_data(job.data, job.study_folder, job.group, job.agents)
     for note in dataset.notes:
         print(note)
     dataset.save(folder)

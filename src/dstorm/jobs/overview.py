@@ -27,7 +27,7 @@ def overview(path: Path, only: Sequence[str]) -> Iterator[str]:
             rows = (
                 f"{len(dataset.train_inputs):,} training and {len(dataset.test_inputs):,} test rows"
             )
-            task = f"{len(dataset.classes)} classes" if dataset.classes else "regression"
+            task = f"{len(dataset.classes)} classes" if dataset.classes else dataset.task
             yield f"  data: {rows} of shape {list(dataset.train_inputs.shape[1:])}, {task}"
             yield from (f"    {note}" for note in dataset.notes)
         else:

@@ -5,23 +5,29 @@ of the results too, where Snakemake has no record of earlier parameters.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from dstorm.base.errors import Faults
 from dstorm.base.files import digest, file_digest, read_json, slug
 from dstorm.base.plugins import code_digests
+from dstorm.data.generated import by_agent, function_of
 from dstorm.data.sources import local_files
 from dstorm.jobs import records
 from dstorm.jobs.corrections import CORRECTIONS
 from dstorm.jobs.shipped import study_argument
 from dstorm.methods import Method
 from dstorm.study.load import StudyFile, cannot_run
-from dstorm.training.run_options import Budget
+from dstorm.study.schema import FIRST_TUNING_SEED
+from dstorm.training.extra_metrics import Distance
+from dstorm.training.run_options import Budget, StoredPoint
+from dstorm.training.setup import Setup
+
+R = TypeVar("R", bound=records.Run)
 
 
 @dataclass(frozen=True)
@@ -56,8 +62,8 @@ class Plan:
         self.jobs: dict[Path, Job] = {}
         self._reasons: dict[Path, str] = {}
         self._file_digest = cache(file_digest)
-        self._code_digests = cache(code_digests)
-        for asked_often in ("prepare", "graph", "partition", "_problem", "choose"):
+        self._code_digests: Callable[[Any], list[str]] = cache(code_digests)
+        for asked_often in ("prepare", "graph", "partition", "_problem", "_points", "choose"):
             setattr(self, asked_often, cache(getattr(self, asked_often)))
 
     def _add(
@@ -85,10 +91,13 @@ class Plan:
         experiment, folder = self.experiments[name], self.file.folder
         data, group = experiment.data, experiment.partition.group
         digests = {key: self._file_digest(path) for key, path in local_files(data, folder).items()}
+        if data.python:
+            digests["python"] = digest(self._code_digests(function_of(data, folder)))
         source = records.Fetch(study_folder=folder, data=data, sha256=digests)
         fetch = self._add(source, [], [data.identity(), digests])
-        record = records.Prepare(study_folder=folder, data=data, group=group)
-        return self._add(record, [], group, [fetch])
+        agents = self.file.topology(experiment).agents if by_agent(data, folder) else 1
+        record = records.Prepare(study_folder=folder, data=data, group=group, agents=agents)
+        return self._add(record, [], group if agents == 1 else [group, agents], [fetch])
 
     def graph(self, name: str) -> Job:
         graph = self.experiments[name].graph
@@ -110,10 +119,59 @@ class Plan:
     def _problem(self, name: str, budget: Budget) -> tuple[dict[str, Any], list[Any]]:
         """The settings that identify a run besides its method, and the digests of their code."""
         experiment = self.experiments[name]
-        parts = {"model": experiment.model, "regularizer": experiment.regularizer}
-        settings = experiment.model_dump(include={"start", "dtype", "record_every"})
-        settings |= {key: part.identity() for key, part in (parts | {"budget": budget}).items()}
-        return settings, [self._code_digests(type(part)) for part in parts.values()]
+        # The first keys count even at their defaults, as they have from format 1 on.
+        settings = experiment.model_dump(mode="json", include={"start", "dtype", "record_every"})
+        settings |= experiment.model_dump(
+            mode="json", include=set(Setup.model_fields), exclude_defaults=True
+        )
+        parts = {"model": experiment.model, "regularizer": experiment.regularizer, "budget": budget}
+        settings |= {key: part.identity() for key, part in parts.items()}
+        coded = [experiment.model, *experiment.components()]
+        return settings, [self._code_digests(type(part)) for part in coded]
+
+    def _points(self, name: str, seed: int) -> dict[str, Path]:
+        """The files of a run's start and reference. The i-th tuning seed takes the i-th seed's."""
+        experiment, seeds = self.experiments[name], self.experiments[name].seed_list()
+        seed = seeds[(seed - FIRST_TUNING_SEED) % len(seeds)] if seed >= FIRST_TUNING_SEED else seed
+        return {
+            key: point.path(key, seed, self.file.folder)
+            for key in ("start", "reference")
+            if isinstance(point := getattr(experiment, key), StoredPoint)
+        }
+
+    def _record(
+        self, stage: type[R], name: str, budget: Budget, shards: dict[int, Job], **rest: Any
+    ) -> R:
+        settings = dict(self._problem(name, budget)[0])
+        return stage(
+            study_folder=self.file.folder,
+            dataset=self.prepare(name).folder,
+            topology=self.graph(name).result,
+            shards={seed: job.result for seed, job in shards.items()},
+            **{key: settings.pop(key) for key in ("model", "dtype", "budget")},
+            setup=settings,
+            **rest,
+        )
+
+    def _solve(self, name: str, seed: int, shards: Job) -> Job:
+        """One job for all methods. Shards set the objective, so each partition has its own."""
+        experiment, points = self.experiments[name], self._points(name, seed)
+        alone = experiment.execution.model_copy(update={"ranks": 1})
+        record = self._record(
+            records.Solve, name, experiment.budget, {seed: shards}, label="reference", method={},
+            execution=alone, points={seed: points}, tested=False,
+        )  # fmt: skip
+        problem = {
+            key: record.setup.get(key) for key in ("loss", "penalty", "regularizer", "start")
+        }
+        coded = (experiment.model, experiment.loss, experiment.penalty, experiment.regularizer)
+        code = [self._code_digests(type(part)) for part in coded]
+        unique = any(isinstance(metric, Distance) for metric in experiment.metrics)
+        files = list(map(self._file_digest, points.values()))
+        identity = [record.model, record.dtype, problem, code, unique, files]
+        return self._add(
+            record, [f"seed{seed}"], identity, [self.prepare(name), self.graph(name), shards]
+        )
 
     def _run(
         self,
@@ -124,25 +182,32 @@ class Plan:
         seeds: list[int],
     ) -> Job:
         experiment, tuning = self.experiments[name], stage is records.Tune
-        problem = self._problem(name, (tuning and experiment.tuning.budget) or experiment.budget)
+        budget = (tuning and experiment.tuning.budget) or experiment.budget
         set_aside = experiment.tuning.set_aside() if tuning else 0.0
         shards = {seed: self.partition(name, seed, set_aside) for seed in seeds}
-        record = stage(
-            study_folder=self.file.folder,
-            dataset=self.prepare(name).folder,
-            topology=self.graph(name).result,
-            shards={seed: job.result for seed, job in shards.items()},
-            label=label,
-            method=method.result if isinstance(method, Job) else method.identity(),
-            execution=experiment.execution,
-            **problem[0],
+        needs, identity = (
+            [self.prepare(name), self.graph(name)],
+            list[Any](self._problem(name, budget)),
         )
-        needs, identity = [self.prepare(name), self.graph(name)], list[Any](problem)
         if isinstance(method, Job):
             needs.append(method)
         else:
             code = self._code_digests(type(method))
             identity = [*([identity] if tuning else identity), [method.identity(), code]]
+        points = {seed: dict(self._points(name, seed)) for seed in seeds}
+        identity += [
+            self._file_digest(path) for files in points.values() for path in files.values()
+        ]
+        if untested := tuning and experiment.tuning.score_on == "train":
+            identity.append("untested")
+        for seed in seeds if experiment.needs_reference() and not experiment.reference else ():
+            needs.append(self._solve(name, seed, shards[seed]))
+            points[seed]["reference"] = needs[-1].result
+        entry = method.result if isinstance(method, Job) else method.identity()
+        record = self._record(
+            stage, name, budget, shards, label=label, execution=experiment.execution, points=points,
+            method=entry, tested=not untested,
+        )  # fmt: skip
         names = [slug(name), slug(label), "candidate" if tuning else f"seed{seeds[0]}"]
         return self._add(record, names, identity, [*needs, *shards.values()])
 
@@ -152,8 +217,12 @@ class Plan:
         tunes = [self._run(records.Tune, name, label, one, seeds) for one in grid.candidates]
         record = records.Choose(
             select=tuning.select,
+            higher_is_better=any(
+                (metric.column(), metric.better) == (tuning.select, "higher")
+                for metric in self.experiments[name].metrics
+            ),
             axes=grid.axes(),
-            candidates=[candidate.model_dump(mode="json") for candidate in grid.candidates],
+            candidates=[grid.written(candidate) for candidate in grid.candidates],
             scores=[job.result for job in tunes],
         )
         names = [slug(name), slug(label), "choice"]

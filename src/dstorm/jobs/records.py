@@ -55,6 +55,7 @@ class Prepare(Record):
     study_folder: Path
     data: DataSettings
     group: str | None
+    agents: int
 
 
 class Partition(Record):
@@ -83,12 +84,18 @@ class Run(Record):
     method: Entry | Path
     """Or the choice that will name it."""
     model: Entry
-    regularizer: Entry
-    start: str
     dtype: str
     budget: Budget
-    record_every: int
+    setup: dict[str, Any]
+    """The keys of a `Setup`."""
+    points: dict[int, dict[str, Path]]
+    """By seed, the files of any `start` and `reference`."""
+    tested: bool = True
     execution: Execution
+
+
+class Solve(Run):
+    result = "optimum.safetensors"
 
 
 class Tune(Run):
@@ -102,6 +109,7 @@ class Train(Run):
 class Choose(Record):
     result, module = "choice.json", "collect"
     select: str
+    higher_is_better: bool
     axes: dict[str, list[Any]]
     candidates: list[Entry]
     scores: list[Path]

@@ -1,8 +1,10 @@
-"""The jobs that train: one run, or one candidate of a grid on its seeds."""
+"""The jobs that optimise: one run, one candidate of a grid on its seeds, or a reference."""
 
 import logging
+import math
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +16,11 @@ from dstorm.jobs import records
 from dstorm.jobs.environment import describe_environment
 from dstorm.jobs.run_files import stored_task
 from dstorm.network.world import World
-from dstorm.problem.layout import Layout
-from dstorm.training import loop
-from dstorm.training.saved_model import save_model
+from dstorm.training import loop, optimum, saved_model
+from dstorm.training.fingerprint import checkpoint_for
+from dstorm.training.points import save_point
 from dstorm.training.task import Task
+from dstorm.training.trained import sparse_export, trained_module
 
 log = logging.getLogger("dstorm")
 SCORES = {
@@ -35,23 +38,35 @@ def train(folder: Path, job: records.Train, world: World) -> None:
         job = job.model_copy(update={"method": records.read(job.method)["method"]})
     with _sole_writer(folder, world):
         task, outcome = _run(folder, job, min(job.shards), world)
+        sparse = sparse_export(task, outcome)
         if world.rank:
             return
-        Layout(task.module).write(task.module, outcome.weights)
         dataset = Dataset.open(job.dataset)
-        save_model(folder, task.module, job.model, job.study_folder, job.dtype, dataset)
-        record = {
+        header = saved_model.header_for(folder, job.model, job.study_folder, task, dataset)
+        saved_model.save_model(
+            folder / saved_model.FILE, trained_module(task, outcome.weights), header
+        )
+        record: dict[str, Any] = {
             "seed": task.seed,
             "status": outcome.status,
             "iterations": int(outcome.history[-1]["iteration"]),
             "model_nonzeros_pct": round(outcome.nonzeros_pct(), 4),
         }
+        if sparse:
+            saved_model.save_model(folder / saved_model.SPARSE_FILE, sparse.model, header)
+            record["sparse"] = {
+                name: one for name, one in sparse.metrics.items() if math.isfinite(one)
+            }
+            log.info(
+                f"{saved_model.SPARSE_FILE} has {sparse.metrics['nonzeros_pct']:.2f}% non-zeros,"
+                f" and a loss of {sparse.metrics['train_loss']:.4g}"
+            )
         method = {
             "settings": task.method.model_dump(mode="json"),
             "centralized": task.method.centralized,
         }
         environment = describe_environment(task.start.device, world.size)
-        problem = job.model_dump(include={"model", "regularizer", "start", "dtype"})
+        problem = job.model_dump(include={"model", "dtype"}) | job.setup
         problem |= {"data": dataset.digest, "agents": task.topology.agents}
         document = {"run": record, "method": method, "problem": problem, "environment": environment}
         records.write(folder / job.result, document)
@@ -60,17 +75,27 @@ def train(folder: Path, job: records.Train, world: World) -> None:
 
 def tune(folder: Path, job: records.Tune, world: World) -> None:
     with _sole_writer(folder, world):
-        outcomes = [_run(folder / f"seed{seed}", job, seed, world)[1] for seed in job.shards]
+        outcomes = []
+        for seed in job.shards:
+            task, outcome = _run(folder / f"seed{seed}", job, seed, world)
+            outcomes.append(outcome)
         if world.rank:
             return
         means = [_last_fifth(outcome.history) for outcome in outcomes]
+        columns = SCORES | {metric.column(): metric.column() for metric in task.setup.metrics}
         score = {
-            name: sum(mean[key] for mean in means) / len(means) for name, key in SCORES.items()
+            name: sum(mean[key] for mean in means) / len(means) for name, key in columns.items()
         }
         diverged = any(outcome.status == "diverged" for outcome in outcomes)
         lasted = min(outcome.history[-1]["iteration"] for outcome in outcomes)
         status = {"status": "diverged" if diverged else "finished", "iterations": lasted}
         records.write(folder / job.result, status | score)
+
+
+def solve(folder: Path, job: records.Solve, world: World) -> None:
+    best = optimum.solve(stored_task(job, min(job.shards), world))
+    if world.rank == 0:
+        save_point(folder / job.result, best)
 
 
 def _sole_writer(folder: Path, world: World) -> AbstractContextManager[None]:
@@ -83,7 +108,7 @@ def _run(folder: Path, job: records.Run, seed: int, world: World) -> tuple[Task,
     if world.rank == 0:
         remove_scratch(folder)
         log.info(f"{job.label}, seed {seed}: {world.size} rank(s) on {task.start.device}")
-    outcome = loop.run(task, task.checkpoint(folder / "checkpoint.safetensors"), job.label)
+    outcome = loop.run(task, checkpoint_for(task, folder / "checkpoint.safetensors"), job.label)
     if world.rank == 0:
         rows = [{**record, "iteration": int(record["iteration"])} for record in outcome.history]
         write_csv(folder / "metrics.csv", rows[0], (row.values() for row in rows))

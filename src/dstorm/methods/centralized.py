@@ -4,17 +4,23 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 from dstorm.base.deferred import Tensor
+from dstorm.base.settings import added
 from dstorm.graphs.topology import Topology
-from dstorm.methods.method import Count, Method, Network, Positive, Problem, State
-from dstorm.methods.parts import Decay, descend, root_decay, storm
-from dstorm.methods.schedules import diminishing
+from dstorm.methods.method import (
+    Count,
+    Network,
+    Problem,
+    ScheduledMethod,
+    Share,
+    State,
+)
+from dstorm.methods.parts import descend, storm
+from dstorm.methods.step_schedules import Scheduling
+from dstorm.methods.storm_weights import diminishing
 
 
-class _Centralized(Method):
+class _Centralized(ScheduledMethod):
     centralized: ClassVar[bool] = True
-
-    step: Positive
-    """α."""
 
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
         if self.rounds not in (None, 1):
@@ -27,14 +33,14 @@ class ProxSGD(_Centralized):
     x⁺ = prox_αk(x − αk mean g(x; B))
     """
 
-    schedule: Decay = "diminishing"
-    """αk = step/√(k + 1), or step."""
+    schedule: Scheduling = "diminishing"
+    """How αk follows from `step`. `diminishing` is step/√(k + 1)."""
 
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
         return {"x": network.average(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x = root_decay(self.step, self.schedule, k), state["x"]
+        alpha, x = self.step_at(k, problem), state["x"]
         g = network.average(problem.gradient(x, problem.draw(self.batch)))
         return {"x": problem.prox(descend(x, alpha, g), alpha)}
 
@@ -46,6 +52,10 @@ class ProxStorm(_Centralized):
     d⁺ = g(x⁺; B) + (1 − βk)(d − g(x; B))
     """
 
+    schedule: Scheduling = added("diminishing")
+    """`diminishing` is αk = step/(k + k0)^(1/3), with DEEPSTORM's βk."""
+    beta: Share = added(0.1)
+    """βk under any other schedule."""
     k0: Count = 2
     """The offset in αk = step/(k + k0)^(1/3)."""
 
@@ -54,7 +64,14 @@ class ProxStorm(_Centralized):
         return {"x": x, "d": problem.gradient(x, problem.draw(self.batch))}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        schedule = diminishing(self.step, 0, self.k0)
-        alpha, beta = schedule.step(k), schedule.weight(k)
+        alpha, beta = self.step_at(k, problem), self.beta
+        if self.schedule == "diminishing":
+            schedule = diminishing(self.step, 0, self.k0)
+            alpha, beta = schedule.step(k), schedule.weight(k)
         x = problem.prox(descend(state["x"], alpha, network.average(state["d"])), alpha)
         return {"x": x, "d": storm(state["d"], x, state["x"], beta, problem, self.batch)}
+
+    def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
+        yield from super().faults(topology, iterations)
+        if (idle := "beta" if self.schedule == "diminishing" else "k0") in self.identity():
+            yield idle, "has no effect with this schedule: leave it out"

@@ -3,11 +3,11 @@
 import math
 
 from dstorm.base.deferred import Tensor, torch
-from dstorm.methods.method import Method, Network, Positive, Problem, State
+from dstorm.methods.method import Network, Positive, Problem, ScheduledMethod, State
 from dstorm.methods.parts import descend
 
 
-class ProxDASA(Method):
+class ProxDASA(ScheduledMethod):
     """Proximal averaged stochastic approximation, from z = 0, with a = min(α√(N/(k + 1)), 1).
 
     x⁺ = W((1 − a)x + a prox_γ(x − γ z))
@@ -23,15 +23,16 @@ class ProxDASA(Method):
         return {"x": x, "z": torch.zeros_like(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
+        gamma = self.step_at(k, problem)
         g = problem.gradient(state["x"], problem.draw(self.batch))
-        return self._average(state, g, k, problem, network)
+        return self._average(state, g, gamma, k, problem, network)
 
     def _average(
-        self, state: State, v: Tensor, k: int, problem: Problem, network: Network
+        self, state: State, v: Tensor, gamma: float, k: int, problem: Problem, network: Network
     ) -> State:
         a = min(self.averaging * math.sqrt(network.agents / (k + 1)), 1.0)
         x, z = state["x"], state["z"]
-        target = problem.prox(descend(x, self.step, z), self.step)
+        target = problem.prox(descend(x, gamma, z), gamma)
         return {"x": network.mix(x.lerp(target, a)), "z": network.mix(z.lerp(v, a))}
 
 
@@ -47,6 +48,7 @@ class ProxDASAGT(ProxDASA):
         return {"x": x, "z": zero, "u": zero, "g": zero}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
+        gamma = self.step_at(k, problem)
         g = problem.gradient(state["x"], problem.draw(self.batch))
         u = state["u"] + g - state["g"]
-        return {**self._average(state, u, k, problem, network), "u": network.mix(u), "g": g}
+        return {**self._average(state, u, gamma, k, problem, network), "u": network.mix(u), "g": g}

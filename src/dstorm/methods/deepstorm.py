@@ -1,14 +1,17 @@
 """DEEPSTORM (Mancino-Ball, Miao, Xu and Chen, AAAI 2023), Algorithm 1."""
 
 from collections.abc import Iterator
-from typing import Literal
+from typing import Literal, cast
 
 from dstorm.base.deferred import Tensor
 from dstorm.graphs.chebyshev import accelerated_rho, sufficient_rounds
 from dstorm.graphs.topology import Topology
-from dstorm.methods import schedules
-from dstorm.methods.method import Count, Method, Network, Positive, Problem, Rounds, State
-from dstorm.methods.parts import large_gradient, storm
+from dstorm.methods import storm_weights
+from dstorm.methods.method import Count, Method, Network, Positive, Problem, Rounds, Size, State
+from dstorm.methods.parts import batches_in_shard, large_gradient, storm
+from dstorm.methods.step_schedules import Scheduling, scheduled
+
+_OWN_SCHEDULES = ("diminishing", "theorem1", "theorem2")
 
 
 class DeepStorm(Method):
@@ -22,12 +25,12 @@ class DeepStorm(Method):
 
     estimator: Literal["v2", "v1-sg", "v1-svrg"] = "v2"
     """ṽ: the gradient on the same batch, on a second batch, or on a second with a snapshot."""
-    schedule: Literal["diminishing", "constant", "theorem1", "theorem2"] = "diminishing"
-    """αk = step/(k + k0)^(1/3), αk = step, or all that a theorem's corollary sets from L."""
+    schedule: Scheduling | Literal["theorem1", "theorem2"] = "diminishing"
+    """αk = step/(k + k0)^(1/3), all that a theorem sets from L, or any method's schedule."""
     step: Positive | None = None
     """α. Required unless a theorem sets it."""
     beta: Positive | None = None
-    """Diminishing: the β in βk; unset, just under 1/(α0 α1). Constant: βk itself; unset, 0.1."""
+    """Diminishing: the β in βk; unset, just under 1/(α0 α1). Otherwise: βk itself; unset, 0.1."""
     k0: Count | None = None
     """The offset of diminishing steps; unset, ⌈2/(1 − ρ̃³)⌉."""
     lipschitz: Positive | None = None
@@ -48,14 +51,15 @@ class DeepStorm(Method):
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
         first_batch, first_rounds = self._first_sizes(problem, network)
         if self.first_gradient == "magnified":
-            d = problem.full_gradient(x, counts_as_pass=False) * (problem.shard_size / self.batch)
+            d = problem.full_gradient(x, counts_as_pass=False) * batches_in_shard(
+                problem, self.batch
+            )
         else:
             d = problem.gradient(x, problem.draw(first_batch))
         return {"x": x, "d": d, "y": network.mix(d, first_rounds)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        schedule = self._schedule(network.agents, problem.iterations, network.mixed_rho)
-        alpha, beta = schedule.step(k), schedule.weight(k)
+        alpha, beta = self._weights(k, problem, network)
         x, d, y = state["x"], state["d"], state["y"]
         if self.estimator == "v1-svrg" and k % self.period == 0:
             state = {**state, "s": x, "g_s": large_gradient(x, problem, self.snapshot_batch)}
@@ -82,25 +86,32 @@ class DeepStorm(Method):
         at_x, at_snapshot = problem.gradients(batch, x, state["s"])
         return at_x.sub_(at_snapshot).add_(state["g_s"])
 
+    def _weights(self, k: int, problem: Problem, network: Network) -> tuple[float, float]:
+        schedule = self._schedule(network.agents, problem.iterations, network.mixed_rho)
+        if self.schedule in _OWN_SCHEDULES:
+            return schedule.step(k), schedule.weight(k)
+        shared = cast(Scheduling, self.schedule)
+        return scheduled(schedule.step(k), shared, k, problem.spent), schedule.weight(k)
+
     def _schedule(
         self, agents: int, iterations: int | None, mixed_rho: float
-    ) -> schedules.Constant | schedules.Diminishing:
+    ) -> storm_weights.Constant | storm_weights.Diminishing:
         if self.lipschitz is not None:
             if self.schedule == "theorem2":
-                return schedules.theorem2(self.lipschitz, mixed_rho)
+                return storm_weights.theorem2(self.lipschitz, mixed_rho)
             assert iterations is not None
-            return schedules.theorem1(self.lipschitz, agents, iterations, mixed_rho)
+            return storm_weights.theorem1(self.lipschitz, agents, iterations, mixed_rho)
         assert self.step is not None
-        if self.schedule == "constant":
-            return schedules.Constant(self.step, self.beta or 0.1)
-        return schedules.diminishing(self.step, mixed_rho, self.k0, self.beta)
+        if self.schedule != "diminishing":
+            return storm_weights.Constant(self.step, self.beta or 0.1)
+        return storm_weights.diminishing(self.step, mixed_rho, self.k0, self.beta)
 
-    def _first_sizes(self, problem: Problem, network: Network) -> tuple[int, int | None]:
+    def _first_sizes(self, problem: Problem, network: Network) -> tuple[Size, int | None]:
         batch, rounds = self.batch, None
         if self.lipschitz is not None:
-            rounds = schedules.theorem_first_rounds(network.rho, network.mixed_rho)
-        if self.schedule == "theorem1" and problem.iterations:
-            batch = schedules.theorem_first_batch(network.agents, problem.iterations)
+            rounds = storm_weights.theorem_first_rounds(network.rho, network.mixed_rho)
+        if self.schedule == "theorem1" and problem.iterations and batch != "full":
+            batch = storm_weights.theorem_first_batch(network.agents, problem.iterations)
         return self.first_batch or batch, self.first_rounds or rounds
 
     def mixing_rounds(self, rho: float) -> int:
@@ -109,22 +120,24 @@ class DeepStorm(Method):
         return super().mixing_rounds(rho)
 
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
-        needed, idle = {
-            "diminishing": ("step", ["lipschitz"]),
-            "constant": ("step", ["lipschitz", "k0"]),
-        }.get(self.schedule, ("lipschitz", ["step", "beta", "k0"]))
+        kind = getattr(self.schedule, "kind", str(self.schedule))
+        needed, idle = "step", ["lipschitz"] if kind == "diminishing" else ["lipschitz", "k0"]
+        if kind.startswith("theorem"):
+            needed, idle = "lipschitz", ["step", "beta", "k0"]
         for name in idle:
             if getattr(self, name) is not None:
-                yield name, f"has no effect with schedule {self.schedule}: leave it out"
+                yield name, f"has no effect with schedule {kind}: leave it out"
         if getattr(self, needed) is None:
-            yield needed, f"is required with schedule {self.schedule}"
+            yield needed, f"is required with schedule {kind}"
         elif self.schedule == "theorem1" and iterations is None:
             yield "schedule", "theorem1 needs K: give the budget in iterations"
         elif self.beta is not None and self.lipschitz is None:
             mixed_rho = accelerated_rho(topology.rho, self.mixing_rounds(topology.rho))
             schedule = self._schedule(topology.agents, iterations, mixed_rho)
             if schedule.weight(0) > 1:
-                limit = schedule.beta_limit() if isinstance(schedule, schedules.Diminishing) else 1
+                limit = (
+                    schedule.beta_limit() if isinstance(schedule, storm_weights.Diminishing) else 1
+                )
                 yield "beta", f"should be at most {limit:.4g}, so that every βk lies in (0, 1]"
 
 

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from dstorm.base.deferred import Tensor
-from dstorm.base.settings import Component
+from dstorm.base.settings import Component, added
 from dstorm.graphs.chebyshev import sufficient_rounds
 from dstorm.graphs.topology import Topology
+from dstorm.methods.step_schedules import Scheduling, scheduled
 
 if TYPE_CHECKING:
     from dstorm.network.network import Network
@@ -26,6 +27,7 @@ State = dict[str, Any]
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(gt=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
+Size = Count | Literal["full"]
 Rounds = Annotated[int, Field(ge=1, le=100_000)]
 
 
@@ -35,8 +37,8 @@ class Method(Component):
     centralized: ClassVar[bool] = False
     """Whether it uses `network.average`, and so is only a reference line."""
 
-    batch: Count = 64
-    """Samples that each agent draws for a batch."""
+    batch: Size = 64
+    """Samples that each agent draws for a batch; `full` is all of its samples."""
     rounds: Rounds | Literal["auto"] | None = None
     """T, the Chebyshev rounds in each mixing; `auto` is ⌈2/√(1 − ρ)⌉. Unset, 1: plain W.
 
@@ -69,3 +71,16 @@ class Method(Component):
                     f" {smallest_shard} rows: use a smaller batch, or fewer agents"
                 )
                 yield name, message
+
+
+class ScheduledMethod(Method):
+    """A method with a `step` and a `schedule` for it. Its update takes `step_at(k, problem)`."""
+
+    step: Positive
+    """α."""
+    schedule: Scheduling = added("constant")
+    """How αk follows from `step`: a kind, or {kind: …, warmup: …}."""
+
+    def step_at(self, k: int, problem: Problem) -> float:
+        """αk. Ask for it before the iteration draws any samples."""
+        return scheduled(self.step, self.schedule, k, problem.spent)

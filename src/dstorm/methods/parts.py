@@ -1,17 +1,7 @@
 """The estimators, tracking and steps that the methods are put together from."""
 
-import math
-from typing import Literal
-
 from dstorm.base.deferred import Tensor
-from dstorm.methods.method import Problem
-
-Decay = Literal["diminishing", "constant"]
-
-
-def root_decay(step: float, schedule: Decay, k: int) -> float:
-    """α/√(k + 1), or α."""
-    return step / math.sqrt(k + 1) if schedule == "diminishing" else step
+from dstorm.methods.method import Problem, Size
 
 
 def descend(x: Tensor, step: float, direction: Tensor) -> Tensor:
@@ -19,7 +9,7 @@ def descend(x: Tensor, step: float, direction: Tensor) -> Tensor:
     return x.sub(direction, alpha=step)
 
 
-def storm(d: Tensor, x: Tensor, x_old: Tensor, beta: float, problem: Problem, size: int) -> Tensor:
+def storm(d: Tensor, x: Tensor, x_old: Tensor, beta: float, problem: Problem, size: Size) -> Tensor:
     """g(x; B) + (1 − β)(d − g(x₋; B)) on one fresh batch. With β = 0 it is SARAH's recursion."""
     return problem.recursion(d, x, x_old, 1 - beta, problem.draw(size))
 
@@ -27,3 +17,7 @@ def storm(d: Tensor, x: Tensor, x_old: Tensor, beta: float, problem: Problem, si
 def large_gradient(x: Tensor, problem: Problem, size: int | None) -> Tensor:
     """The gradient on a batch of `size`, or on the whole shard."""
     return problem.full_gradient(x) if size is None else problem.gradient(x, problem.draw(size))
+
+
+def batches_in_shard(problem: Problem, size: Size) -> float:
+    return 1.0 if size == "full" else problem.shard_size / size

@@ -8,10 +8,11 @@ from pydantic import Field
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.graphs.topology import Topology
-from dstorm.methods.method import Method, Network, Positive, Problem, Share, State
+from dstorm.methods.method import Network, Positive, Problem, ScheduledMethod, Share, State
+from dstorm.methods.parts import batches_in_shard
 
 
-class SPPDM(Method):
+class SPPDM(ScheduledMethod):
     """A proximal primal-dual method with momentum. It uses the adjacency A and degrees D, not W.
 
     With ψ = γ + 2cD + κ, from z = x₋ = x and p = 0:
@@ -22,7 +23,7 @@ class SPPDM(Method):
     """
 
     step: Positive
-    """α, the dual step."""
+    """α, the dual step, which is what a schedule changes."""
     c: Positive = 1.0
     """The weight of the consensus penalty."""
     gamma: Positive = 3.0
@@ -42,18 +43,19 @@ class SPPDM(Method):
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
         x, z, p, theta = state["x"], state["z"], state["p"], state["theta"]
+        alpha = self.step_at(k, problem)
         psi = self.gamma + 2 * self.c * state["D"] + self.kappa
         steps = [1 / (self.gamma + 2 * self.c * degree + self.kappa) for degree in network.degrees]
         own, neighbors, s = state["D"] * x, network.neighbor_sum(x), x
         if k > 0:
-            p = p + self.step * (own - neighbors)
+            p = p + alpha * (own - neighbors)
             theta = (1 + math.sqrt(1 + 4 * theta**2)) / 2
             eta = (state["theta"] - 1) / theta if self.momentum == "nesterov" else self.momentum
             s = x + eta * (x - state["x_old"])
 
         if k == 0 and self.first_step == "published":
             g = problem.full_gradient(s, counts_as_pass=False)
-            g *= math.ceil(problem.shard_size / self.batch)
+            g *= math.ceil(batches_in_shard(problem, self.batch))
             steps = [1 / self.step] * len(steps)
         else:
             g = problem.gradient(s, problem.draw(self.batch))

@@ -5,11 +5,19 @@ from typing import Literal
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.graphs.topology import Topology
-from dstorm.methods.method import Count, Method, Network, Positive, Problem, Share, State
-from dstorm.methods.parts import Decay, descend, large_gradient, root_decay, storm
+from dstorm.methods.method import (
+    Count,
+    Network,
+    Problem,
+    ScheduledMethod,
+    Share,
+    State,
+)
+from dstorm.methods.parts import descend, large_gradient, storm
+from dstorm.methods.step_schedules import Scheduling
 
 
-class DSGT(Method):
+class DSGT(ScheduledMethod):
     """Stochastic gradient tracking (Lu et al., 2019; Xin et al., 2021), with a proximal step.
 
     g = g(x; B),  y = W g
@@ -17,27 +25,23 @@ class DSGT(Method):
     y⁺ = W y + g(x⁺; B) − g
     """
 
-    step: Positive
-    """α."""
-    schedule: Decay = "diminishing"
-    """αk = step/√(k + 1), or step."""
+    schedule: Scheduling = "diminishing"
+    """How αk follows from `step`. `diminishing` is step/√(k + 1)."""
 
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
         g = problem.gradient(x, problem.draw(self.batch))
         return {"x": x, "g": g, "y": network.mix(g)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha = root_decay(self.step, self.schedule, k)
+        alpha = self.step_at(k, problem)
         x = network.mix(problem.prox(descend(state["x"], alpha, state["y"]), alpha))
         g = problem.gradient(x, problem.draw(self.batch))
         return {"x": x, "g": g, "y": network.mix(state["y"]) + g - state["g"]}
 
 
-class _Restarted(Method):
+class _Restarted(ScheduledMethod):
     """SARAH's estimator: a large gradient every q steps, else v = v₋ + g(x; B) − g(x₋; B)."""
 
-    step: Positive
-    """α."""
     period: Count = 32
     """q, the iterations between large gradients."""
     large_batch: Count | None = None
@@ -63,13 +67,13 @@ class ProxGT(_Restarted):
         return {"x": x, "x_old": x, "y": torch.zeros_like(x), "v": torch.zeros_like(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        x = state["x"]
+        alpha, x = self.step_at(k, problem), state["x"]
         if self.estimator == "sa":
             v = problem.gradient(x, problem.draw(self.batch))
         else:
             v = self._estimate(k, state["v"], x, state["x_old"], problem)
         y = network.track(state["y"], v, state["v"])
-        x_new = network.mix(problem.prox(descend(x, self.step, y), self.step))
+        x_new = network.mix(problem.prox(descend(x, alpha, y), alpha))
         return {"x": x_new, "x_old": x, "y": y, "v": v}
 
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
@@ -79,7 +83,7 @@ class ProxGT(_Restarted):
             yield "large_batch", "has an effect only with estimator sr-o"
 
 
-class PublishedProxGT(Method):
+class PublishedProxGT(ScheduledMethod):
     """ProxGT-SR-E as the DEEPSTORM paper's curves show it. For new comparisons use `proxgt`.
 
     v has no recursive correction, and the tracker holds the first gradient twice.
@@ -87,8 +91,6 @@ class PublishedProxGT(Method):
     y = W y,  x⁺ = W prox_α(x − α y),  y⁺ = y + v − v₋
     """
 
-    step: Positive
-    """α."""
     period: Count = 32
     """q, the iterations between full gradients."""
 
@@ -97,13 +99,14 @@ class PublishedProxGT(Method):
         return {"x": x, "y": y, "v": torch.zeros_like(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
+        alpha = self.step_at(k, problem)
         if k % self.period == 0:
             v = problem.full_gradient(state["x"])
         else:
             v = state["v"]
             problem.draw(self.batch)  # unused, but the published passes count it
         y = network.mix(state["y"])
-        x = network.mix(problem.prox(descend(state["x"], self.step, y), self.step))
+        x = network.mix(problem.prox(descend(state["x"], alpha, y), alpha))
         return {"x": x, "y": y + v - state["v"], "v": v}
 
 
@@ -120,12 +123,13 @@ class DGET(_Restarted):
         return {"x": x, "v": v, "y": v}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        x = problem.prox(network.descend(state["x"], self.step, state["y"]), self.step)
+        alpha = self.step_at(k, problem)
+        x = problem.prox(network.descend(state["x"], alpha, state["y"]), alpha)
         v = self._estimate(k + 1, state["v"], x, state["x"], problem)
         return {"x": x, "v": v, "y": network.mix(state["y"]) + v - state["v"]}
 
 
-class GTHSGD(Method):
+class GTHSGD(ScheduledMethod):
     """Hybrid variance reduction (Xin, Khan and Kar, 2021); the proximal step is an extension.
 
     v = g(x; B₀),  y = W v
@@ -134,18 +138,18 @@ class GTHSGD(Method):
     y⁺ = W(y + v⁺ − v)
     """
 
-    step: Positive
-    """α."""
     beta: Share = 0.1
     """β, the weight of the fresh gradient."""
     first_batch: Count | None = None
     """The size of B₀; unset, `batch`/β."""
 
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
-        v = problem.gradient(x, problem.draw(self.first_batch or round(self.batch / self.beta)))
+        large = self.batch if self.batch == "full" else round(self.batch / self.beta)
+        v = problem.gradient(x, problem.draw(self.first_batch or large))
         return {"x": x, "v": v, "y": network.mix(v)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        x = network.mix(problem.prox(descend(state["x"], self.step, state["y"]), self.step))
+        alpha = self.step_at(k, problem)
+        x = network.mix(problem.prox(descend(state["x"], alpha, state["y"]), alpha))
         v = storm(state["v"], x, state["x"], self.beta, problem, self.batch)
         return {"x": x, "v": v, "y": network.track(state["y"], v, state["v"])}

@@ -101,7 +101,8 @@ class _Buffers:
 
 
 def _memory(tensor: Tensor) -> Any:
-    return tensor.view(-1) if tensor.is_cuda else tensor.view(-1).numpy()
+    flat = tensor.view(-1).view(torch.int16) if tensor.itemsize == 2 else tensor.view(-1)
+    return flat if tensor.is_cuda else flat.numpy()  # neither MPI nor NumPy has every half type
 
 
 def _span(mask: np.ndarray) -> slice:

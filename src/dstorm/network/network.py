@@ -10,6 +10,7 @@ from dstorm.graphs.topology import Topology
 from dstorm.network.exchange import MpiExchange, exchange_for
 from dstorm.network.product import FEW_AGENTS, FusedProduct, Product
 from dstorm.network.world import World
+from dstorm.problem.trees import widened
 
 
 class Network:
@@ -89,8 +90,8 @@ class Network:
         self._count(rows, 2 * (self.agents - 1) / self.agents)
         everyone = rows
         if self._world.size > 1:
-            blocks = self._world.all_gather(rows.cpu().numpy())
-            everyone = torch.from_numpy(np.concatenate(blocks)).to(rows.device)
+            blocks = self._world.all_gather(widened(rows).cpu().numpy())
+            everyone = torch.from_numpy(np.concatenate(blocks)).to(rows)
         return everyone.mean(0).repeat(len(rows), 1)
 
     def _mix_once(self, rows: Tensor) -> Tensor:

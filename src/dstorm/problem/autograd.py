@@ -1,106 +1,226 @@
 """Gradients of any module by autograd: the general path, and the reference for the fast ones."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
-from dstorm.problem.backend import Backend, Batch, Loss, Totals
+from dstorm.base.plugins import blamed
+from dstorm.problem.backend import SHARD_CHUNK, Backend, Batch, Seeds, Totals
+from dstorm.problem.borrowing import training_modes
+from dstorm.problem.buffers import Buffers
 from dstorm.problem.layout import Layout
+from dstorm.problem.losses import Loss, OfOutputs
+from dstorm.problem.noise import Noise
+from dstorm.problem.trees import (
+    Samples,
+    Tree,
+    call,
+    count,
+    joined,
+    leaves,
+    mapped,
+    rows_of,
+    widened,
+)
 
 CHUNK = 512
+FAILS = "the model or the loss fails on the data"
+CHANGES_WEIGHTS = (
+    "the model changes its own weights as it runs, as Embedding(max_norm=…) or a first-call"
+    " initialisation does, and a method would not see that: initialise it first, and state a"
+    " constraint as the regularizer"
+)
 
 
 class Autograd(Backend):
-    """One copy of the module, whose weights are views of a row that each agent fills in turn."""
+    """The module itself, into which each agent loads its weights and buffers in turn.
 
-    def __init__(self, module: nn.Module, loss: Loss, inputs: Tensor) -> None:
-        self.module, self.loss = copy.deepcopy(module), loss
-        layout = Layout(self.module)
-        self.row = layout.read(self.module)
-        self.parameters = [self.module.get_parameter(slot.name) for slot in layout.slots]
-        for parameter, view in zip(self.parameters, layout.split(self.row), strict=True):
-            parameter.data = view
-        trial = inputs.clone()
-        self.stochastic = _draws_random_numbers(self.module.train(), trial)
-        self.changes_inputs = trial._version > 0  # as a first layer with inplace=True does
+    It takes samples all at once, which is right for any module and loss, until `probe.examine`
+    has shown that chunks give the same.
+    """
+
+    def __init__(self, module: nn.Module, loss: Loss) -> None:
+        self.module, self.loss, self.layout = module, loss, Layout(module)
+        self.parameters: list[Tensor] = [
+            module.get_parameter(slot.name) for slot in self.layout.slots
+        ]
+        self.modes = list(zip(module.modules(), training_modes(module), strict=True))
+        self.noise = Noise(self.parameters[0].device, module.modules())
+        self.buffers = Buffers(module)
+        self.chunks_in_training = self.chunks_in_evaluation = False
+        self.gives_outputs = self.widens = False
+        self._enter_training()
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
         results = [torch.empty_like(point) for point in points]
-        generator = _generator(self.row.device)
-        with _restored(generator), torch.enable_grad():
-            samples = zip(batch.inputs.unbind(), batch.targets.unbind(), strict=True)
-            for agent, (inputs, targets) in enumerate(samples):
-                seed = batch.noise(agent) if self.stochastic else None
-                for point, result in zip(points, results, strict=True):
-                    self.row.copy_(point[agent])
-                    if seed is not None:
-                        generator.manual_seed(seed)
-                    self._backward(self.loss(self._outputs(inputs), targets), result[agent])
+        weights = [list(zip(*self.layout.split(point.detach()), strict=True)) for point in points]
+        with self._training():
+            for agent in range(len(points[0])):
+                seed = batch.noise(agent)
+                for point in reversed(range(len(points))):  # the first point's buffers are kept
+                    self.buffers.load(agent)
+                    self._load(weights[point][agent])
+                    self.noise.seed(seed)
+                    value = self._value(rows_of((batch.inputs, batch.targets), agent))[0]
+                    self._backward([value], None, out=results[point][agent])
+                self.buffers.store(agent)
         return results if scale == 1 else [result.mul_(scale) for result in results]
 
-    def totals(self, row: Tensor, inputs: Tensor, targets: Tensor, gradient: bool) -> Totals:
-        self.row.copy_(row)
-        self.module.eval()
-        loss, correct = row.new_zeros(()), row.new_zeros(())
-        total, part = torch.zeros_like(row), torch.empty_like(row)
-        for chunk, labels in zip(inputs.split(CHUNK), targets.split(CHUNK), strict=True):
+    def shard_gradients(
+        self, rows: Sequence[Tensor], agent: int, shard: Samples, noise: Seeds, scale: float
+    ) -> list[Tensor]:
+        results, size = [], SHARD_CHUNK if self.chunks_in_training else None
+        with self._training():
+            for row in reversed(rows):
+                self.buffers.load(agent)
+                totals = self.sums(row, shard, size, noise, True)
+                assert totals.gradient is not None
+                results.append((totals.gradient * (scale / totals.terms)).to(row.dtype))
+            self.buffers.store(agent)
+        return results[::-1]
+
+    def totals(self, row: Tensor, inputs: Tree, targets: Tree, gradient: bool) -> Totals:
+        with self.evaluating(row), blamed(FAILS):
+            size = CHUNK if self.chunks_in_evaluation else None
+            return self.sums(row, (inputs, targets), size, int, gradient)
+
+    def outputs(self, inputs: Tree) -> Any:
+        """Of the module as it is, without gradients."""
+        size = CHUNK if self.chunks_in_evaluation else None
+        with torch.no_grad():
+            parts = [self._forward(chunk) for _, chunk in _chunks(inputs, size)]
+        return joined(parts) if len(parts) > 1 else parts[0]
+
+    @contextmanager
+    def evaluating(self, row: Tensor) -> Iterator[None]:
+        """The module as a user would get it: with these weights and the agents' mean buffers."""
+        with self.noise.kept():
+            self.module.eval()
+            self.buffers.load(None)
+            self._load(self.layout.split(row))
+            self.noise.seed(0)
+            try:
+                yield
+            finally:
+                self._enter_training()
+
+    def sums(
+        self, row: Tensor, samples: Samples, size: int | None, noise: Seeds, gradient: bool
+    ) -> Totals:
+        """In the module's present mode, in chunks of `size`, and added up in float64."""
+        self._load(self.layout.split(row))
+        chunks = _chunks(samples, size)
+        if len(chunks) > 1 and self.loss.terms(*chunks[0][1]) is None:
+            return self._in_two_passes(row, samples, chunks, noise, gradient)
+        sums, total = row.new_zeros(4, dtype=torch.float64), torch.zeros_like(row).double()
+        for start, chunk in chunks:
+            self.noise.seed(noise(start))
             with torch.set_grad_enabled(gradient):
-                outputs = self._outputs(chunk)
-                mean = self.loss(outputs, labels)
-            if gradient:
-                self._backward(mean, part)
-                total.add_(part, alpha=len(chunk))
-            loss += mean.detach() * len(chunk)
-            correct += _correct(outputs, labels)
-        self.module.train()
-        return Totals(loss, correct, total if gradient else None)
+                value, outputs = self._value(chunk, wide=True)
+            terms = self.loss.terms(*chunk)
+            weight = sums.new_zeros(()) + (count(chunk) if terms is None else terms)
+            if gradient:  # a chunk with no terms has no mean
+                total += (weight * self._backward([value], None).double()).where(weight > 0, 0)
+            elif outputs is None and self.gives_outputs:
+                outputs = self.outputs(chunk[0])
+            loss = (weight * value.detach().double()).where(weight > 0, 0)
+            sums += torch.stack([loss, weight, *self._hits(outputs, chunk[1], sums)])
+        return Totals(sums[0], sums[2], total if gradient else None, sums[1], sums[3])
 
-    def _outputs(self, inputs: Tensor) -> Tensor:
-        return self.module(inputs.clone() if self.changes_inputs else inputs)
+    def _in_two_passes(
+        self, row: Tensor, samples: Samples, chunks: list[Any], noise: Seeds, gradient: bool
+    ) -> Totals:
+        """For any function of the outputs: it sees them all, and its slopes go back in chunks."""
+        assert isinstance(self.loss, OfOutputs)
 
-    def _backward(self, loss: Tensor, out: Tensor) -> None:
-        parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        torch.cat([part.reshape(-1) for part in parts], out=out)
+        def forward(start: int, chunk: Samples) -> Any:
+            self.noise.seed(noise(start))
+            outputs = self._forward(chunk[0])
+            return widened(outputs) if self.widens else outputs
 
-
-def _correct(outputs: Tensor, targets: Tensor) -> Tensor | float:
-    scores_of_classes = isinstance(outputs, Tensor) and outputs.ndim == 2 and outputs.shape[1] > 1
-    if scores_of_classes and targets.ndim == 1 and not targets.is_floating_point():
-        return (outputs.argmax(1) == targets).sum()
-    return torch.nan
-
-
-@contextmanager
-def _restored(generator: torch.Generator) -> Iterator[None]:
-    """Leave the user's random stream as it was."""
-    before = generator.get_state()
-    try:
-        yield
-    finally:
-        generator.set_state(before)
-
-
-def _generator(device: torch.device) -> torch.Generator:
-    if device.type == "cuda":
-        return torch.cuda.default_generators[device.index]
-    return torch.default_generator
-
-
-def _draws_random_numbers(module: nn.Module, inputs: Tensor) -> bool:
-    """Try the module on `inputs`, and refuse layers whose state no agent could agree on."""
-    for name, layer in module.named_modules():
-        if isinstance(layer, nn.modules.batchnorm._BatchNorm):
-            raise DstormError(
-                f"layer '{name}' is batch normalisation, which couples the samples of a batch: its"
-                " gradient is no unbiased estimate of the full one, as every method assumes, and"
-                " its running statistics are not mixed. Use nn.GroupNorm or nn.LayerNorm"
+        with torch.no_grad():
+            whole = joined([forward(*chunk) for chunk in chunks])
+        rows, targets = count(samples), mapped(torch.clone, samples[1])
+        with torch.set_grad_enabled(gradient):
+            whole = mapped(lambda part: part.requires_grad_(part.is_floating_point()), whole)
+            value = self.loss.of(
+                mapped(torch.clone, whole), widened(targets) if self.widens else targets
             )
-    generator = _generator(inputs.device)
-    with _restored(generator), torch.no_grad():
-        before = generator.get_state()
-        module(inputs)
-        return not torch.equal(before, generator.get_state())
+            total = self._backward([value], None).double() if gradient else None
+            done, boost = [0] * len(leaves(whole)), 2 ** len(chunks).bit_length()
+            for chunk in chunks if total is not None else ():
+                parts, slopes = [], []
+                pairs = zip(leaves(forward(*chunk)), leaves(whole), strict=True)
+                for number, (part, full) in enumerate(pairs):
+                    done[number] += len(part)
+                    if part.requires_grad and full.grad is not None:
+                        parts.append(part)  # boosted, or they would underflow in half precision
+                        slopes.append(boost * full.grad[done[number] - len(part) : done[number]])
+                total = total + self._backward(parts, slopes).double() / boost
+        correct, judged = self._hits(whole, samples[1], row.new_zeros((), dtype=torch.float64))
+        loss = rows * value.detach().double().reshape(())
+        return Totals(loss, correct, None if total is None else rows * total, rows, judged)
+
+    def _hits(self, outputs: Any, targets: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
+        if outputs is None or (found := self.loss.classified(outputs, targets)) is None:
+            return like.new_zeros(()), like.new_zeros(())
+        scores, labels = found
+        judged = (labels >= 0) & (labels < scores.shape[1])
+        return (scores.argmax(1) == labels).sum().to(like), judged.sum().to(like)
+
+    def _forward(self, inputs: Tree) -> Any:
+        return call(self.module, mapped(torch.clone, inputs))  # it may work in place
+
+    def _value(self, samples: Samples, wide: bool = False) -> tuple[Tensor, Any]:
+        """The loss, and the outputs if it is a function of them."""
+        targets, outputs = mapped(torch.clone, samples[1]), None
+        if isinstance(self.loss, OfOutputs):
+            outputs = self._forward(samples[0])
+            value = self.loss.of(
+                *widened((outputs, targets)) if wide and self.widens else (outputs, targets)
+            )
+        else:
+            value = self.loss.value(self.module, mapped(torch.clone, samples[0]), targets)
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            found = (
+                f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            )
+            raise DstormError(f"the loss must give the batch's mean as one tensor, not {found}")
+        return value.reshape(()), outputs
+
+    def _backward(
+        self, values: list[Tensor], slopes: list[Tensor] | None, out: Tensor | None = None
+    ) -> Tensor:
+        if self._versions != [parameter._version for parameter in self.parameters]:
+            raise DstormError(CHANGES_WEIGHTS)
+        for parameter in self.parameters:
+            parameter.grad = None
+        torch.autograd.backward(values, slopes)
+        parts = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
+        flat = [(part.to_dense() if part.is_sparse else part).reshape(-1) for part in parts]
+        return torch.cat(flat, out=out)
+
+    def _load(self, weights: Sequence[Tensor]) -> None:
+        with torch.no_grad():
+            torch._foreach_copy_(self.parameters, list(weights))
+        self._versions = [parameter._version for parameter in self.parameters]
+
+    def _enter_training(self) -> None:
+        self.module.train()
+        for layer, mode in self.modes:
+            layer.training = mode
+
+    @contextmanager
+    def _training(self) -> Iterator[None]:
+        with self.noise.kept(), torch.enable_grad(), blamed(FAILS):
+            yield
+
+
+def _chunks(tree: Tree, size: int | None) -> list[tuple[int, Tree]]:
+    if size is None:
+        return [(0, tree)]
+    return [(at, rows_of(tree, slice(at, at + size))) for at in range(0, count(tree), size)]

@@ -6,8 +6,11 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-Loss = Callable[[Tensor, Tensor], Tensor]
-"""The mean loss of a batch, from (outputs, targets)."""
+from dstorm.problem.trees import Samples, Tree, leaves, mapped
+
+SHARD_CHUNK = 2048
+"""Samples at a time in the gradient of a whole shard."""
+Seeds = Callable[[int], int]
 
 
 class Batch:
@@ -18,26 +21,26 @@ class Batch:
     """
 
     def __init__(
-        self,
-        inputs: Tensor,
-        targets: Tensor,
-        noise: Callable[[int], int],
-        index: Tensor | None = None,
+        self, inputs: Tree, targets: Tree, noise: Seeds, index: Tensor | None = None
     ) -> None:
         """`noise` gives, for a row of this batch, the seed of its dropout masks."""
         self.source, self.noise, self.index = (inputs, targets), noise, index
-        self.size = (inputs if index is None else index).shape[1]
-        self.scalar_targets = targets.ndim == (2 if index is None else 1)
+        self.size = (leaves(inputs)[0] if index is None else index).shape[1]
+        self.scalar_targets = getattr(targets, "ndim", 0) == (2 if index is None else 1)
+
+    @classmethod
+    def of(cls, samples: Samples, noise: Seeds) -> "Batch":
+        return cls(*samples, noise)
 
     @cached_property
-    def inputs(self) -> Tensor:
+    def inputs(self) -> Tree:
         """agents × samples × the shape of a sample"""
-        return self._chosen(self.source[0])
+        return mapped(self._chosen, self.source[0])
 
     @cached_property
-    def targets(self) -> Tensor:
+    def targets(self) -> Tree:
         """agents × samples (× the shape of a target)"""
-        return self._chosen(self.source[1])
+        return mapped(self._chosen, self.source[1])
 
     def _chosen(self, rows: Tensor) -> Tensor:
         if self.index is None:
@@ -50,17 +53,15 @@ class Totals(NamedTuple):
 
     loss: Tensor
     correct: Tensor
-    """NaN unless the targets are class numbers."""
     gradient: Tensor | None
+    terms: Tensor | float
+    """What `loss` and `gradient` are divided by, for their means."""
+    judged: Tensor | float
+    """The labels that `correct` is out of; 0 unless the targets are classes."""
 
 
-class Backend(Protocol):
+class Gradients(Protocol):
     """Results are new tensors, and an agent's row never depends on the other rows."""
-
-    stochastic: bool
-    """Whether the module draws random numbers in training, as dropout does."""
-    compiled: bool = False
-    """Whether the kernels are loaded for every batch, so that mixing may as well use them."""
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
         """For each point (agents × parameters), `scale` × each agent's mean-loss gradient."""
@@ -72,5 +73,15 @@ class Backend(Protocol):
         g, g_old = self.gradients((x, x_old), batch, scale)
         return g.sub_(g_old.sub_(d), alpha=keep)
 
-    def totals(self, row: Tensor, inputs: Tensor, targets: Tensor, gradient: bool) -> Totals:
-        """Sums over any number of samples at one row, in evaluation mode and bounded memory."""
+    def totals(self, row: Tensor, inputs: Tree, targets: Tree, gradient: bool) -> Totals:
+        """Sums over any number of samples at one row, in evaluation mode."""
+
+
+class Backend(Gradients, Protocol):
+    compiled: bool = False
+    """Whether the kernels are loaded for every batch, so that mixing may as well use them."""
+
+    def shard_gradients(
+        self, rows: Sequence[Tensor], agent: int, shard: Samples, noise: Seeds, scale: float
+    ) -> list[Tensor]:
+        """As `gradients`, for one local agent on all its samples. `noise` takes a chunk's start."""

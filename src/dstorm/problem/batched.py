@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dstorm.problem.backend import Backend, Batch, Totals
+from dstorm.problem.backend import Batch, Gradients, Totals
 from dstorm.problem.layout import Layout
 from dstorm.problem.recognise import OtherTargets
 
@@ -19,10 +19,8 @@ CPU_VALUES, DEVICE_VALUES = 2**18, 2**26
 """Agents are taken in blocks of about this many values: on the CPU, what the cache holds."""
 
 
-class Batched(Backend):
+class Batched(Gradients):
     """Activations are (agents × points) × units × samples, so few classes cost few operations."""
-
-    stochastic = False
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -59,7 +57,7 @@ class Batched(Backend):
             correct += (logs[0].max(0).indices == labels).sum()
             if part is not None:
                 total += part[0, 0]
-        return Totals(loss, correct, total if gradient else None)
+        return Totals(loss, correct, total if gradient else None, len(targets), len(targets))
 
     def _pass(
         self, rows: Tensor, inputs: Tensor, labels: Tensor, gradient: bool

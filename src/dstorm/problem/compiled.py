@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dstorm.problem.backend import Backend, Batch, Totals
-from dstorm.problem.recognise import OtherTargets
+from dstorm.problem.backend import Batch, Gradients, Totals
+from dstorm.problem.layout import Layout
+from dstorm.problem.recognise import LENET_CONVOLUTIONS, OtherTargets
 
 CHUNK = 4096
 """Samples summed in float32 before their total joins one in float64."""
@@ -20,14 +21,25 @@ Samples = tuple[Tensor, Tensor, Tensor | None]
 """Inputs and targets, by agent; or in one list, with an index (agents × samples) into it."""
 
 
-class Compiled(Backend):
-    """`kernel` names a module of `kernels`; `sizes` are the dense (features, units, classes)."""
+class Compiled(Gradients):
+    """`kernel` names a module of `kernels`, and `width` is the number of values in a sample."""
 
-    stochastic = False
-
-    def __init__(self, kernel: str, sizes: Sequence[int], width: int, parameters: int) -> None:
-        self.kernel, self.sizes = kernel, tuple(sizes)
-        self.width, self.parameters = width, parameters
+    def __init__(self, kernel: str, layout: Layout, width: int) -> None:
+        shapes = [slot.shape for slot in layout.slots]
+        (units, features), (classes, _) = shapes[-4], shapes[-2]
+        expected: list[tuple[int, ...]] = [
+            (units, features),
+            (units,),
+            (classes, units),
+            (classes,),
+        ]
+        if kernel == "lenet":
+            expected = LENET_CONVOLUTIONS + expected
+        fits = (width, features) == (28 * 28, 256) if kernel == "lenet" else width == features
+        if shapes != expected or not fits or 0 in (units, features, classes):
+            raise ValueError(f"the {kernel} kernel would misread weights of the shapes {shapes}")
+        self.kernel, self.sizes = kernel, (features, units, classes)
+        self.width, self.parameters = width, layout.size
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
         results = []
@@ -51,7 +63,8 @@ class Compiled(Backend):
             for part in self._call([row[None]], int(gradient), samples, count, measures=measures):
                 total += part[0]
         loss, correct = torch.from_numpy(measures).to(row.dtype)
-        return Totals(loss, correct, total.to(row.dtype) if gradient else None)
+        rows = len(targets)
+        return Totals(loss, correct, total.to(row.dtype) if gradient else None, rows, rows)
 
     def _call(
         self,

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 
 from dstorm.base.deferred import Module, Tensor, torch
+from dstorm.base.errors import DstormError, suggest
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,9 @@ class Layout:
 
     def split(self, rows: Tensor) -> list[Tensor]:
         """Views of `rows` (… × size), one for each parameter, each of shape (… × its shape)."""
-        return [rows[..., slot.columns].view(*rows.shape[:-1], *slot.shape) for slot in self.slots]
+        return [
+            rows[..., slot.columns].view((*rows.shape[:-1], *slot.shape)) for slot in self.slots
+        ]
 
     def read(self, module: Module) -> Tensor:
         """The module's weights as one row."""
@@ -39,3 +43,27 @@ class Layout:
         with torch.no_grad():
             for slot, values in zip(self.slots, self.split(row), strict=True):
                 module.get_parameter(slot.name).copy_(values)
+
+    def matching(self, patterns: list[str] | None, asker: str) -> list[Slot]:
+        """The slots that these names or patterns pick; by default, all."""
+        names = [slot.name for slot in self.slots]
+        chosen: set[str] = set()
+        for pattern in patterns or ["*"]:
+            matches = [name for name in names if name == pattern or fnmatchcase(name, pattern)]
+            if not matches:
+                is_ending = any(name.endswith(f".{pattern}") for name in names)
+                raise DstormError(
+                    f"the {asker}'s '{pattern}' matches no trainable parameter of the model;"
+                    f" {suggest(pattern, [f'*.{pattern}'] if is_ending else names)}"
+                )
+            chosen.update(matches)
+        return [slot for slot in self.slots if slot.name in chosen]
+
+
+def spans_of(slots: list[Slot]) -> list[slice]:
+    """The slots' columns, in as few slices as can be."""
+    spans: list[slice] = []
+    for slot in slots:
+        touches = spans and spans[-1].stop == slot.columns.start
+        spans.append(slice(spans.pop().start if touches else slot.columns.start, slot.columns.stop))
+    return spans

@@ -3,13 +3,16 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
 from dstorm.base.deferred import Module, torch
 from dstorm.base.errors import DstormError
 from dstorm.base.randomness import derived_seed
-from dstorm.base.settings import Component, Family
+from dstorm.base.settings import Component, Family, added
 
 
 class Model(Component):
@@ -29,42 +32,95 @@ def build_module(
         return model.build(tuple(shape), outputs)
 
 
+Activation = Literal["tanh", "relu", "gelu", "silu", "elu", "leaky_relu", "sigmoid", "softplus"]
+Width = Annotated[int, Field(ge=1, le=100_000)]
+_LAYERS = ("Tanh", "ReLU", "GELU", "SiLU", "ELU", "LeakyReLU", "Sigmoid", "Softplus")
+
+
+def _activation(name: Activation) -> Module:
+    return getattr(torch.nn, _LAYERS[get_args(Activation).index(name)])()
+
+
+def _check_images(kind: str, shape: tuple[int, ...], side: int) -> None:
+    if len(shape) != 3 or min(shape[1:]) < side:
+        raise DstormError(
+            f"{kind} needs images of at least {side}×{side} pixels, not of shape {list(shape)}; if"
+            " the rows are flattened images, set data.shape to [channels, height, width]"
+        )
+
+
 class Linear(Model):
     """One linear layer: multinomial logistic regression, or least squares."""
 
     bias: bool = True
     """Whether the layer has a bias."""
+    outputs: Width | None = added(None)
+    """Unset, as many as the targets need; without targets, one for each feature."""
 
     def build(self, shape: tuple[int, ...], outputs: int) -> Module:
-        nn = torch.nn
-        return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(shape), outputs, bias=self.bias))
+        layer = torch.nn.Linear(math.prod(shape), self.outputs or outputs, bias=self.bias)
+        return torch.nn.Sequential(torch.nn.Flatten(), layer)
 
 
 class MLP(Model):
-    """One hidden layer with tanh."""
+    """Dense layers, with an activation between them."""
 
-    hidden: int = Field(64, ge=1, le=100_000)
-    """Units in the hidden layer."""
+    hidden: Width | list[Width] = 64
+    """Units in the hidden layer, or a list with those of each."""
+    activation: Activation = added("tanh")
+    """After each hidden layer."""
+    outputs: Width | None = added(None)
+    """Unset, as many as the targets need; without targets, one for each feature."""
 
     def build(self, shape: tuple[int, ...], outputs: int) -> Module:
-        nn = torch.nn
-        return nn.Sequential(
-            nn.Flatten(),
-            nn.Linear(math.prod(shape), self.hidden),
-            nn.Tanh(),
-            nn.Linear(self.hidden, outputs),
-        )
+        nn, hidden = torch.nn, [self.hidden] if isinstance(self.hidden, int) else self.hidden
+        layers: list[Module] = [nn.Flatten()]
+        for before, after in pairwise([math.prod(shape), *hidden, self.outputs or outputs]):
+            layers += [nn.Linear(before, after), _activation(self.activation)]
+        return nn.Sequential(*layers[:-1])
+
+
+class CNN(Model):
+    """Blocks of a 3×3 convolution, an activation and 2×2 max-pooling; then one hidden layer."""
+
+    channels: list[Width] = Field([16, 32], min_length=1)
+    """Of each block."""
+    hidden: Width = 64
+    """Units in the hidden layer."""
+    activation: Activation = "relu"
+    """After each convolution, and the hidden layer."""
+
+    def build(self, shape: tuple[int, ...], outputs: int) -> Module:
+        nn, shrink = torch.nn, 2 ** len(self.channels)
+        _check_images("cnn", shape, shrink)
+        layers: list[Module] = []
+        for before, after in pairwise([shape[0], *self.channels]):
+            convolution = nn.Conv2d(before, after, 3, padding=1)
+            layers += [convolution, _activation(self.activation), nn.MaxPool2d(2)]
+        pooled = self.channels[-1], shape[1] // shrink, shape[2] // shrink
+        head = MLP(hidden=self.hidden, activation=self.activation).build(pooled, outputs)
+        return nn.Sequential(*layers, *head.children())
+
+
+class ResNet20(Model):
+    """The residual network for CIFAR, with 269,722 parameters for ten classes."""
+
+    norm: Literal["batch", "group"] = "batch"
+    """`batch` needs the experiment's `batch_norm: local`. `group` takes two groups."""
+
+    def build(self, shape: tuple[int, ...], outputs: int) -> Module:
+        from dstorm.problem.resnet import resnet20
+
+        _check_images("resnet20", shape, 8)
+        norm = torch.nn.BatchNorm2d if self.norm == "batch" else partial(torch.nn.GroupNorm, 2)
+        return resnet20(shape[0], outputs, norm)
 
 
 class LeNet(Model):
     """Two 5×5 convolutions (6 and 16 channels) with tanh and max-pooling, then 84 tanh units."""
 
     def build(self, shape: tuple[int, ...], outputs: int) -> Module:
-        if len(shape) != 3 or min(shape[1:]) < 16:
-            raise DstormError(
-                f"lenet needs images of at least 16×16 pixels, not of shape {list(shape)}; if the"
-                " rows are flattened images, set data.shape to [channels, height, width]"
-            )
+        _check_images("lenet", shape, 16)
         height, width = (((side - 4) // 2 - 4) // 2 for side in shape[1:])
         nn = torch.nn
         return nn.Sequential(
@@ -81,5 +137,11 @@ class LeNet(Model):
         )
 
 
-_KINDS: dict[str, type[Model]] = {"mlp": MLP, "lenet": LeNet, "linear": Linear}
+_KINDS: dict[str, type[Model]] = {
+    "mlp": MLP,
+    "lenet": LeNet,
+    "linear": Linear,
+    "cnn": CNN,
+    "resnet20": ResNet20,
+}
 MODELS = Family("model", Model, _KINDS, extensible=True)

@@ -1,21 +1,30 @@
 """The problem as a method sees it. It counts every sample and gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dstorm.base.errors import DstormError
 from dstorm.base.randomness import derived_seed, stream
+from dstorm.problem.augmentation import Augment
 from dstorm.problem.backend import Backend, Batch
-from dstorm.problem.sampling import Resident, Streams
-
-FULL_GRADIENT_CHUNK = 2048
+from dstorm.problem.penalties import BoundPenalty
+from dstorm.problem.sampling import BLOCK, Numbers, Resident, Streams
+from dstorm.problem.trees import Samples, count, stacked
 
 
 class NeedsAllData(DstormError):
     """A method asked a stream for a full gradient."""
+
+
+class Everything(NamedTuple):
+    """The batch of all samples. The `moment` at which it was drawn keys its random numbers."""
+
+    moment: int
 
 
 class Problem:
@@ -38,51 +47,72 @@ class Problem:
         seed: int,
         iterations: int | None,
         loss_scale: float,
+        passes: float | None = None,
+        penalty: BoundPenalty | None = None,
+        augment: Augment | None = None,
     ) -> None:
         self.iterations, self.shard_size = iterations, data.mean_size
         self.counts = {"drawn": 0.0, "sweeps": 0.0, "gradients": 0.0}
         self.last_prox: Tensor | None = None
         self._data, self._backend, self._prox = data, backend, prox
         self._own, self._seed, self._scale = own, seed, loss_scale
+        self._passes, self._penalty, self._augment = passes, penalty, augment
+        self._keys = Numbers(self._block_of_keys, torch.device("cpu"))
 
-    def draw(self, size: int) -> Batch:
-        """A fresh batch of `size` samples for each agent."""
+    def draw(self, size: int | Literal["full"]) -> Batch | Everything:
+        """A fresh batch of `size` samples for each agent, or all of its samples."""
+        if size == "full":
+            self.counts["sweeps"] += 1
+            return Everything(int(self.counts["gradients"]))
         position = int(self.counts["drawn"])
         self.counts["drawn"] += size
         data, noise = self._data, partial(self._noise, 0, (position,))
-        if isinstance(data, Resident):
-            return Batch(data.inputs, data.targets, noise, data.index(position, size))
-        return Batch(*data.take(position, size), noise)
+        if not isinstance(data, Resident):
+            batch = Batch.of(data.take(size), noise)
+        elif data.readers:
+            rows = (
+                data.index(position, size).cpu() - torch.tensor(data.starts[:-1])[:, None]
+            ).tolist()
+            parts = zip(data.readers, rows, self._keys.at(position, size).tolist(), strict=True)
+            batch = Batch.of(stacked([read(chosen, keys) for read, chosen, keys in parts]), noise)
+        else:
+            batch = Batch(data.inputs, data.targets, noise, data.index(position, size))
+        if self._augment:
+            keys = self._keys.at(position, size).to(batch.inputs.device, non_blocking=True)
+            return Batch(self._augment(batch.inputs, keys), batch.targets, noise)
+        return batch
 
-    def gradient(self, x: Tensor, batch: Batch) -> Tensor:
-        """g(x; B): each agent's gradient of its mean loss on the batch."""
+    def gradient(self, x: Tensor, batch: Batch | Everything) -> Tensor:
+        """g(x; B): each agent's gradient of its mean loss on the batch, and of the penalty."""
         return self.gradients(batch, x)[0]
 
-    def gradients(self, batch: Batch, *points: Tensor) -> list[Tensor]:
-        """g(x; B) at several points, faster than one by one. All see the same dropout masks."""
-        self.counts["gradients"] += len(points) * batch.size
-        return self._backend.gradients(points, batch, self._scale)
+    def gradients(self, batch: Batch | Everything, *points: Tensor) -> list[Tensor]:
+        """g(x; B) at several points, faster than one by one. All see the same random numbers."""
+        if isinstance(batch, Everything):
+            self.counts["gradients"] += len(points) * self.shard_size
+            results = self._on_shards(points, batch.moment)
+        else:
+            self.counts["gradients"] += len(points) * batch.size
+            results = self._backend.gradients(points, batch, self._scale)
+        if self._penalty:
+            for result, point in zip(results, points, strict=True):
+                self._penalty.add_gradient(result, point, self._scale)
+        return results
 
-    def recursion(self, d: Tensor, x: Tensor, x_old: Tensor, keep: float, batch: Batch) -> Tensor:
+    def recursion(
+        self, d: Tensor, x: Tensor, x_old: Tensor, keep: float, batch: Batch | Everything
+    ) -> Tensor:
         """g(x; B) + keep · (d − g(x₋; B)), faster than from the two gradients."""
+        if isinstance(batch, Everything) or self._penalty:
+            g, g_old = self.gradients(batch, x, x_old)
+            return g.sub_(g_old.sub_(d), alpha=keep)
         self.counts["gradients"] += 2 * batch.size
         return self._backend.recursion(x, x_old, d, keep, batch, self._scale)
 
     def full_gradient(self, x: Tensor, *, counts_as_pass: bool = True) -> Tensor:
-        """Each agent's gradient of its mean loss on its whole shard."""
-        if not isinstance(self._data, Resident):
-            raise NeedsAllData
-        total, moment = torch.zeros_like(x), int(self.counts["gradients"])
-        for row, (inputs, targets) in enumerate(self._data.shards()):
-            for start in range(0, len(inputs), FULL_GRADIENT_CHUNK):
-                part = slice(start, start + FULL_GRADIENT_CHUNK)
-                noise = partial(self._noise, row, (moment, start))
-                chunk = Batch(inputs[None, part], targets[None, part], noise)
-                share = self._scale * chunk.inputs.shape[1] / len(inputs)
-                total[row] += self._backend.gradients([x[row, None]], chunk, share)[0][0]
+        """Each agent's gradient on its whole shard."""
         self.counts["sweeps"] += counts_as_pass
-        self.counts["gradients"] += self.shard_size
-        return total
+        return self.gradient(x, Everything(int(self.counts["gradients"])))
 
     def prox(self, x: Tensor, step: float | list[float]) -> Tensor:
         """The proximal map of `step` × the regulariser. A list gives each agent its own step."""
@@ -98,6 +128,45 @@ class Problem:
 
     def passes(self) -> float:
         return self.counts["drawn"] / self.shard_size + self.counts["sweeps"]
+
+    def spent(self, k: int) -> float:
+        """The share of the budget that is used up, at the start of iteration k."""
+        if self.iterations:
+            return k / self.iterations
+        if not self._passes:
+            raise DstormError(
+                "this schedule follows the budget, and there is none: give iterations"
+            )
+        return min(self.passes() / self._passes, 1.0)
+
+    def _on_shards(self, points: Sequence[Tensor], moment: int) -> list[Tensor]:
+        if not isinstance(self._data, Resident):
+            raise NeedsAllData
+        by_agent = []
+        for row, shard in enumerate(self._data.shards()):
+
+            def noise(start: int, row: int = row) -> int:
+                return self._noise(row, (moment, start), 0)
+
+            rows, shard = [point[row] for point in points], self._varied(shard, row, moment)
+            by_agent.append(self._backend.shard_gradients(rows, row, shard, noise, self._scale))
+        return list(stacked(by_agent))
+
+    def _varied(self, shard: Samples, row: int, moment: int) -> Samples:
+        readers = getattr(self._data, "readers", None)
+        if not (readers or self._augment):
+            return shard
+        rng = stream(self._seed, "variations of a shard", self._own[row], moment)
+        keys = rng.integers(2**32, size=count(shard))
+        inputs, targets = readers[row](list(range(len(keys))), keys.tolist()) if readers else shard
+        if self._augment:
+            inputs = self._augment(inputs, torch.from_numpy(keys).to(inputs.device))
+        return inputs, targets
+
+    def _block_of_keys(self, block: int) -> np.ndarray:
+        """A random integer for each sample that an agent draws, which sets how it varies."""
+        rngs = (stream(self._seed, "variations", agent, block) for agent in self._own)
+        return np.stack([rng.integers(2**32, size=BLOCK) for rng in rngs])
 
     def _noise(self, first_row: int, keys: tuple[int, ...], row: int) -> int:
         return derived_seed(self._seed, "dropout", self._own[first_row + row], *keys)

@@ -1,19 +1,21 @@
 """Telling whether a module and a loss are exactly what a fast path computes."""
 
+import math
 from typing import Any
 
 from torch import nn
 from torch.nn.modules import module as torch_modules
 
-from dstorm.problem.backend import Loss
+from dstorm.problem.losses import CrossEntropy, Function, Loss
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+LENET_CONVOLUTIONS: list[tuple[int, ...]] = [(6, 1, 5, 5), (6,), (16, 6, 5, 5), (16,)]
 _BLOCK = [nn.Conv2d, nn.Tanh, nn.MaxPool2d]
 _DENSE = [nn.Linear, nn.Tanh, nn.Linear]
 # What each layer's settings must be. A number also stands for a pair of that number.
 _SETTINGS: dict[type, dict[str, Any]] = {
     nn.Flatten: {"start_dim": 1, "end_dim": -1},
-    nn.Conv2d: {"kernel_size": 5, "stride": 1, "padding": 0, "dilation": 1, "groups": 1},
+    nn.Conv2d: {"stride": 1, "padding": 0, "dilation": 1, "groups": 1},
     nn.MaxPool2d: {"kernel_size": 2, "stride": 2, "padding": 0, "dilation": 1},
     nn.CrossEntropyLoss: {
         "weight": None,
@@ -29,29 +31,48 @@ class OtherTargets(Exception):
 
 
 def is_cross_entropy(loss: Loss) -> bool:
-    if type(loss) is nn.CrossEntropyLoss:
-        return loss.weight is None and _is_plain(loss)
-    return loss is nn.functional.cross_entropy
+    if not isinstance(loss, Function):
+        return type(loss) is CrossEntropy and not (loss.class_weights or loss.label_smoothing)
+    given = type(loss).function
+    if type(given) is nn.CrossEntropyLoss:
+        return given.weight is None and _is_plain(given)
+    return given is nn.functional.cross_entropy
 
 
 def architecture(module: nn.Module, shape: tuple[int, ...]) -> str | None:
-    """Which of "linear", "mlp" and "lenet" the module is for samples of `shape`, if any."""
+    """Which of "linear", "mlp" and "lenet" the module is for samples of `shape`, if any.
+
+    Sizes are read from the tensors, since a layer keeps those that it was made with.
+    """
     if type(module) is not nn.Sequential or not all(map(_is_plain, module.modules())):
         return None
-    layers = list(module)
-    kinds = [type(layer) for layer in layers]
+    kinds = [type(layer) for layer in module]
     if kinds[:1] == [nn.Flatten]:
         kinds = kinds[1:]
     elif len(shape) == 1 and nn.Conv2d not in kinds:
         pass  # flat samples need no flattening
     elif kinds == [*_BLOCK, *_BLOCK, nn.Flatten, *_DENSE] and shape == (1, 28, 28):
-        channels = layers[0].out_channels, layers[3].out_channels
-        return "lenet" if channels == (6, 16) and _owns_weights(module, biased=True) else None
+        fits = _owns_weights(module, biased=True) and _fits(module, 256, LENET_CONVOLUTIONS)
+        return "lenet" if fits else None
     else:
+        return None
+    if not _fits(module, math.prod(shape), []):
         return None
     if kinds == [nn.Linear] and _owns_weights(module, biased=False):
         return "linear"
     return "mlp" if kinds == _DENSE and _owns_weights(module, biased=True) else None
+
+
+def _fits(module: nn.Sequential, features: int, before: list[tuple[int, ...]]) -> bool:
+    """Whether, after tensors of the shapes `before`, each dense layer takes what the last gives."""
+    expected = list(before)
+    for layer in module:
+        if isinstance(layer, nn.Linear):
+            units = len(layer.weight)
+            expected += [(units, features), *[(units,)] * (layer.bias is not None)]
+            features = units
+    shapes = [tuple(part.shape) for part in module.parameters()]
+    return shapes == expected and all(map(math.prod, shapes))
 
 
 def _is_plain(layer: nn.Module) -> bool:
@@ -70,4 +91,6 @@ def _owns_weights(module: nn.Sequential, biased: bool) -> bool:
         expected = [part for part in expected if part is not None]
     trainable = [part for part in module.parameters() if part.requires_grad]
     same = list(map(id, trainable)) == list(map(id, expected))
-    return same and not any(part._backward_hooks for part in trainable)
+    return same and not any(
+        part._backward_hooks or part._post_accumulate_grad_hooks for part in trainable
+    )

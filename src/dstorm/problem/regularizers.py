@@ -3,21 +3,20 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from typing import Annotated, Literal, Protocol, Self
 
 from pydantic import Field, model_validator
 
 from dstorm.base.deferred import Tensor, torch
-from dstorm.base.errors import DstormError, suggest
+from dstorm.base.errors import DstormError
 from dstorm.base.settings import Component, Family, OneOrMany
-from dstorm.problem.layout import Layout, Slot
+from dstorm.problem.layout import Layout, Slot, spans_of
 
 # An average of feasible rows may miss the set by this many units in the last place.
 ROUNDING_UNITS = 1000
 
 
-class Penalty(Protocol):
+class Bound(Protocol):
     """A regulariser over whole rows."""
 
     def value(self, x: Tensor) -> Tensor: ...
@@ -42,33 +41,10 @@ class Regularizer(Component):
         At step 0 this is the projection onto the domain of r.
         """
 
-    def bind(self, layout: Layout) -> Penalty:
+    def bind(self, layout: Layout) -> Bound:
         """The same two functions over whole rows of this layout."""
-        slots = self._chosen(layout)
-        return self if len(slots) == len(layout.slots) else _OnColumns(self, _joined(slots))
-
-    def _chosen(self, layout: Layout) -> list[Slot]:
-        names = [slot.name for slot in layout.slots]
-        chosen: set[str] = set()
-        for pattern in self.parameters or ["*"]:
-            matches = [name for name in names if name == pattern or fnmatchcase(name, pattern)]
-            if not matches:
-                is_ending = any(name.endswith(f".{pattern}") for name in names)
-                raise DstormError(
-                    f"the regularizer's '{pattern}' matches no trainable parameter of the model;"
-                    f" {suggest(pattern, [f'*.{pattern}'] if is_ending else names)}"
-                )
-            chosen.update(matches)
-        return [slot for slot in layout.slots if slot.name in chosen]
-
-
-def _joined(slots: list[Slot]) -> list[slice]:
-    """The slots' columns, in as few slices as can be."""
-    spans: list[slice] = []
-    for slot in slots:
-        touches = spans and spans[-1].stop == slot.columns.start
-        spans.append(slice(spans.pop().start if touches else slot.columns.start, slot.columns.stop))
-    return spans
+        slots = layout.matching(self.parameters, "regularizer")
+        return self if len(slots) == len(layout.slots) else _OnColumns(self, spans_of(slots))
 
 
 @dataclass(frozen=True)
@@ -177,8 +153,10 @@ class GroupLasso(Regularizer):
         threshold = step * self.strength
         return x * (1 - threshold / norms).clamp_(min=0) if threshold else x.clone()
 
-    def bind(self, layout: Layout) -> Penalty:
-        slots = [slot for slot in self._chosen(layout) if len(slot.shape) > 1]
+    def bind(self, layout: Layout) -> Bound:
+        slots = [
+            slot for slot in layout.matching(self.parameters, "regularizer") if len(slot.shape) > 1
+        ]
         if not slots:
             raise DstormError(
                 "group_lasso needs a weight with two or more axes, such as a layer's `weight`;"

@@ -1,64 +1,28 @@
 """Where batches come from: shards held in memory, or streams read once."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dstorm.base.errors import DstormError
 from dstorm.base.randomness import stream
-
-Samples = tuple[Tensor, Tensor]
-"""Inputs and their targets."""
+from dstorm.problem.trees import Samples, count, joined, leaves, mapped, rows_of, stacked
 
 BLOCK = 4096
+Reader = Callable[[list[int], list[int]], Samples]
+"""Reads these rows of one agent's data afresh, each with its seed."""
 
 
-def as_samples(pair: Any, like: Tensor) -> Samples:
-    """(inputs, targets) as tensors on the device of `like`; real numbers take its type too."""
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise DstormError(f"data must come as (inputs, targets), not as {pair!r:.60}")
-    tensors = [
-        part.detach() if isinstance(part, Tensor) else torch.tensor(np.asarray(part))
-        for part in pair
-    ]
-    inputs, targets = (
-        part.to(like.device, like.dtype if part.is_floating_point() else torch.int64)
-        for part in tensors
-    )
-    return inputs, targets
+class Numbers:
+    """An endless row of integers for each local agent, made in blocks from their place alone."""
 
-
-class Resident:
-    """The shards of this process's agents, end to end. Samples are drawn with replacement.
-
-    An agent's n-th sample depends only on the seed, the agent and n, so there is no generator state
-    to store.
-    """
-
-    ended = False
-
-    def __init__(self, samples: Samples, sizes: Sequence[int], own: range, seed: int) -> None:
-        """`sizes` are the shard sizes of all agents; `samples` holds those of `own` alone."""
-        self.inputs, self.targets = samples
-        self.mean_size: float = sum(sizes) / len(sizes)
-        self.smallest = min(sizes)
-        self._own, self._seed = own, seed
-        self._sizes = [sizes[agent] for agent in own]
-        self._starts = np.cumsum([0, *self._sizes[:-1]])
+    def __init__(self, make: Callable[[int], np.ndarray], device: torch.device) -> None:
+        self._make, self._device = make, device
         self._cached: tuple[int, Tensor] | None = None
 
-    def shards(self) -> list[Samples]:
-        inputs, targets = self.inputs.split(self._sizes), self.targets.split(self._sizes)
-        return list(zip(inputs, targets, strict=True))
-
-    def example(self) -> Tensor:
-        return self.inputs[:2]
-
-    def index(self, position: int, size: int) -> Tensor:
-        """Where each agent's samples number `position` to `position + size` lie."""
+    def at(self, position: int, size: int) -> Tensor:
         first, start = divmod(position, BLOCK)
         pool = self._block(first)
         if start + size > BLOCK:
@@ -68,19 +32,67 @@ class Resident:
 
     def _block(self, block: int) -> Tensor:
         if self._cached is None or self._cached[0] != block:
-            rows = [
-                start + stream(self._seed, "batches", agent, block).integers(size, size=BLOCK)
-                for agent, start, size in zip(self._own, self._starts, self._sizes, strict=True)
-            ]
-            index = torch.from_numpy(np.stack(rows))
-            if self.inputs.is_cuda:
-                index = index.pin_memory()
-            self._cached = block, index.to(self.inputs.device, non_blocking=True)
+            numbers = torch.from_numpy(self._make(block))
+            if self._device.type == "cuda":
+                numbers = numbers.pin_memory()
+            self._cached = block, numbers.to(self._device, non_blocking=True)
         return self._cached[1]
 
 
+class Resident:
+    """The shards of this process's agents, end to end.
+
+    An agent's n-th sample depends only on the seed, the agent and n, so there is no generator state
+    to store. Without replacement, each pass over a shard is a new permutation of it.
+    """
+
+    ended = False
+
+    def __init__(
+        self,
+        samples: Samples,
+        sizes: Sequence[int],
+        own: range,
+        seed: int,
+        replacement: bool = True,
+        readers: Sequence[Reader] | None = None,
+    ) -> None:
+        """`sizes` are the shard sizes of all agents; `samples` holds those of `own` alone.
+
+        With `readers`, the data is random: `samples` is one draw of it, which the metrics use.
+        """
+        self.inputs, self.targets = samples
+        self.sizes, self.readers = sizes, readers
+        self.mean_size: float = sum(sizes) / len(sizes)
+        self.smallest = min(sizes)
+        self.starts = np.cumsum([0, *(sizes[agent] for agent in own)]).tolist()
+        self._own, self._seed, self._replacement = own, seed, replacement
+        self._order = lru_cache(len(own))(self._permutation)
+        self.index = Numbers(self._block, leaves(samples)[0].device).at
+        """From a position and a size, where each agent's samples of those numbers lie."""
+
+    def shards(self) -> list[Samples]:
+        spans = map(slice, self.starts, self.starts[1:])
+        return [rows_of((self.inputs, self.targets), span) for span in spans]
+
+    def _block(self, block: int) -> np.ndarray:
+        rows = np.stack([self._drawn(agent, block) for agent in self._own])
+        return rows + np.array(self.starts[:-1])[:, None]
+
+    def _drawn(self, agent: int, block: int) -> np.ndarray:
+        size = self.sizes[agent]
+        if self._replacement:
+            return stream(self._seed, "batches", agent, block).integers(size, size=BLOCK)
+        first, start = divmod(block * BLOCK, size)
+        passes = range(first, first + (start + BLOCK - 1) // size + 1)
+        return np.concatenate([self._order(agent, one) for one in passes])[start : start + BLOCK]
+
+    def _permutation(self, agent: int, number: int) -> np.ndarray:
+        return stream(self._seed, "passes", agent, number).permutation(self.sizes[agent])
+
+
 class Streams:
-    """One iterable of (inputs, targets) for each agent, as single samples or batches of any size.
+    """One iterator of batches, of any sizes, for each agent.
 
     Once a stream has `ended`, batches are placeholders: the loop learns of the end together with
     the other ranks, and goes back to the last whole iteration.
@@ -88,48 +100,25 @@ class Streams:
 
     mean_size = float("nan")
 
-    def __init__(self, streams: Iterable[Iterable[Any]], example: Samples, like: Tensor) -> None:
+    def __init__(self, readers: list[Iterator[Samples]], example: Samples) -> None:
         self.ended = False
-        self._example, self._like = example, like
-        self._readers = [self._batches(source) for source in streams]
-        self._held: list[list[Samples]] = [[] for _ in self._readers]
+        self._readers, self._example = readers, example
+        self._held: list[list[Samples]] = [[] for _ in readers]
 
-    def example(self) -> Tensor:
-        return self._example[0][:2]
-
-    def take(self, position: int, size: int) -> Samples:
-        inputs, targets = zip(
-            *(self._next(row, size) for row in range(len(self._held))), strict=True
-        )
-        return torch.stack(inputs), torch.stack(targets)
+    def take(self, size: int) -> Samples:
+        return stacked([self._next(row, size) for row in range(len(self._held))])
 
     def _next(self, row: int, size: int) -> Samples:
         held = self._held[row]
-        count = sum(len(targets) for _, targets in held)
-        while count < size and not self.ended:
+        rows = sum(map(count, held))
+        while rows < size and not self.ended:
             if (more := next(self._readers[row], None)) is None:
                 self.ended = True
             else:
                 held.append(more)
-                count += len(more[1])
+                rows += count(more)
         if self.ended:
-            inputs, targets = (part[:1].expand(size, *part.shape[1:]) for part in self._example)
-            return inputs, targets
-        inputs, targets = held[0] if len(held) == 1 else map(torch.cat, zip(*held, strict=True))
-        self._held[row] = [(inputs[size:], targets[size:])] if count > size else []
-        return inputs[:size], targets[:size]
-
-    def _batches(self, source: Iterable[Any]) -> Iterator[Samples]:
-        input_shape, target_shape = (part.shape[1:] for part in self._example)
-        for item in source:
-            inputs, targets = as_samples(item, self._like)
-            if inputs.shape == input_shape:
-                inputs, targets = inputs[None], targets[None]
-            if inputs.shape[1:] != input_shape or targets.shape != (len(inputs), *target_shape):
-                raise DstormError(
-                    f"a stream gave inputs of shape {list(inputs.shape)} with targets of shape"
-                    f" {list(targets.shape)}, but a sample of the evaluation set has shapes"
-                    f" {list(input_shape)} and {list(target_shape)}"
-                )
-            # Copied, since a generator may refill one buffer while samples are still held.
-            yield inputs.clone(), targets.clone()
+            return mapped(lambda part: part[:1].expand(size, *part.shape[1:]), self._example)
+        samples = held[0] if len(held) == 1 else joined(held)
+        self._held[row] = [rows_of(samples, slice(size, None))] if rows > size else []
+        return rows_of(samples, slice(size))

@@ -3,18 +3,20 @@
 Each check takes the sections that are valid so far, and skips what it cannot judge without others.
 """
 
+from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from dstorm.base.errors import Faults
+from dstorm.base.errors import Faults, suggest
 from dstorm.base.files import digest
 from dstorm.data.dataset import Dataset
+from dstorm.data.generated import by_agent
 from dstorm.data.sources import needs_download
 from dstorm.graphs.kinds import Graph
 from dstorm.graphs.topology import Topology
 from dstorm.study.schema import Tuning
-from dstorm.training.run_options import Budget
+from dstorm.training.run_options import Budget, StoredPoint
 
 Found = list[tuple[str, str]]
 _ANY_BUDGET = Budget(iterations=1)
@@ -39,9 +41,16 @@ class Checker:
         data, group = parts["data"], getattr(parts.get("partition"), "group", None)
         if needs_download(data, self.folder):
             return None
-        key = digest([data.identity(), group])
+        agents = 1
+        if by_agent(data, self.folder):
+            if not (
+                topology := "graph" in parts and Faults().attempt("", self.topology, parts["graph"])
+            ):
+                return None
+            agents = topology.agents
+        key = digest([data.identity(), group, agents])
         if self._last_dataset is None or self._last_dataset[0] != key:
-            self._last_dataset = key, prepare(data, self.folder, group)
+            self._last_dataset = key, prepare(data, self.folder, group, agents)
         return self._last_dataset[1]
 
     def across_sections(self, parts: dict[str, Any]) -> Found:
@@ -52,6 +61,8 @@ class Checker:
                 span, most = getattr(window, measure), getattr(budget, measure)
                 if span and most and span[1] > most:
                     faults.add(f"window.{measure}", beyond(span[1], f"{most:g} {measure}"))
+        faults.extend("", _tuning_faults(parts))
+        faults.extend("", self._point_faults(parts))
         if "graph" not in parts:
             return faults.found
         if (topology := faults.attempt("graph", self.topology, parts["graph"])) is None:
@@ -70,6 +81,30 @@ class Checker:
             for one, method in product(budgets, grid.candidates):
                 faults.extend(f"methods.{label}", method.faults(topology, one.iterations))
         return faults.found
+
+    def _point_faults(self, parts: dict[str, Any]) -> Found:
+        faults, seeds = Faults(), parts.get("seeds", 1)
+        for key in ("start", "reference"):
+            if isinstance(point := parts.get(key), StoredPoint):
+                for seed in range(seeds) if isinstance(seeds, int) else seeds:
+                    faults.attempt(key, point.path, key, seed, self.folder)
+        return faults.found
+
+
+def _tuning_faults(parts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "metrics" not in parts or not any(grid.tuned for grid in parts["methods"].values()):
+        return
+    tuning, data = parts.get("tuning", Tuning()), parts.get("data")
+    ways = {"pareto": "", "objective": ""} | {one.column(): one.better for one in parts["metrics"]}
+    if tuning.select not in ways:
+        yield "tuning.select", f"there is no such metric; {suggest(tuning.select, ways)}"
+    elif ways[tuning.select] is None:
+        yield (
+            "tuning.select",
+            "needs that metric's direction: write {kind: …, better: higher}, or lower",
+        )
+    if tuning.score_on == "test" and data and not (data.holdout or data.test or data.python):
+        yield "tuning.score_on", "there is no test set: score on validation or train"
 
 
 def beyond(end: float, reach: str) -> str:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from dstorm.base.errors import DstormError
+
 ACCURACY_SLACK = 0.5
 """In points of accuracy. A regression has none, and takes this percentage of the least loss."""
 
@@ -13,12 +15,17 @@ def _quality(score: Score) -> float:
     accuracy = score["validation_accuracy_pct"]
     if not math.isnan(accuracy):
         return accuracy
-    return -100 * math.log(max(score["validation_loss"], 1e-300))
+    loss = score["train_loss" if math.isnan(score["validation_loss"]) else "validation_loss"]
+    size = 100 * (math.log(max(abs(loss), 1e-300)) - math.log(1e-300))
+    return -math.copysign(size, loss)  # a loss may be negative, as PCA's is
 
 
 def _usable(score: Score) -> bool:
-    numbers = [score["stationarity"], score["validation_loss"]]
-    return score["status"] == "finished" and all(map(math.isfinite, numbers))
+    return (
+        score["status"] == "finished"
+        and math.isfinite(score["stationarity"] + _quality(score))
+        and not math.isinf(score["validation_loss"])
+    )
 
 
 def pareto_front(scores: list[Score]) -> list[int]:
@@ -33,14 +40,16 @@ def pareto_front(scores: list[Score]) -> list[int]:
     ]
 
 
-def choose(scores: list[Score], select: str) -> int:
+def choose(scores: list[Score], select: str, higher: bool = False) -> int:
     """The number of the chosen candidate. If all diverged, it is the one that lasted longest."""
     front = pareto_front(scores)
     if not front:
         return max(range(len(scores)), key=lambda i: scores[i]["iterations"])
-    if select == "objective":
-        usable = [i for i, score in enumerate(scores) if _usable(score)]
-        return min(usable, key=lambda i: scores[i]["objective"])
+    if select != "pareto":
+        usable = [i for i, one in enumerate(scores) if _usable(one) and not math.isnan(one[select])]
+        if not usable:
+            raise DstormError(f"no candidate has a value of {select}: select by something else")
+        return (max if higher else min)(usable, key=lambda i: scores[i][select])
     best = max(_quality(scores[i]) for i in front)
     close = [i for i in front if _quality(scores[i]) >= best - ACCURACY_SLACK]
     return min(close, key=lambda i: scores[i]["stationarity"])

@@ -84,7 +84,7 @@ def _value(node: yaml.Node, keys: tuple[str, ...], faults: Faults) -> Any:
     text = node.value
     if getattr(node, "style", None):
         return text
-    is_name = keys[-1] in _TEXT_KEYS or (keys[-1] == "target" and "data" in keys)
+    is_name = keys[-1] in _TEXT_KEYS or ("target" in keys[-2:] and "data" in keys)
     if is_name and _WORDS.get(text.lower(), text) is not None:
         return text
     if _INTEGER.fullmatch(text):

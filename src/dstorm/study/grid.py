@@ -22,8 +22,13 @@ class Grid(Settings):
 
     def axes(self) -> dict[str, list[Any]]:
         """The values of each tuned parameter."""
-        dumps = [candidate.model_dump(mode="json") for candidate in self.candidates]
+        dumps = [self.written(candidate) for candidate in self.candidates]
         return {name: _distinct([dump[name] for dump in dumps]) for name in self.tuned}
+
+    def written(self, candidate: Method) -> dict[str, Any]:
+        """Its settings. Those that are tuned are all there, even a newer one at its default."""
+        dump = candidate.model_dump(mode="json")
+        return dump | {name: getattr(candidate, name) for name in self.tuned if name not in dump}
 
     def resolved(self) -> dict[str, Any]:
         grids = {name: {"grid": values} for name, values in self.axes().items()}

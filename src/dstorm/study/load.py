@@ -11,11 +11,13 @@ from dstorm.analysis.report_options import ExperimentReport
 from dstorm.base.errors import Faults, SettingsError, suggest
 from dstorm.base.files import slug
 from dstorm.base.settings import Settings
+from dstorm.data.generated import usual_partition
 from dstorm.graphs.topology import Topology
 from dstorm.study.checks import Checker, Found
 from dstorm.study.document import merged, read_document
 from dstorm.study.grid import build_grid
 from dstorm.study.schema import FAMILIES, SECTIONS, Experiment, Study
+from dstorm.training import setup
 
 MAX_RUNS = 100_000
 
@@ -105,6 +107,7 @@ def _experiment(
         given = _with_inherited(given, inherited)
     builders: dict[str, Callable[[Any], Any]] = {
         **{key: section.parse for key, section in SECTIONS.items()},
+        **setup.builders(checker.folder),
         "report": ExperimentReport.parse,
         **{key: partial(family.build, folder=checker.folder) for key, family in FAMILIES.items()},
     }
@@ -118,13 +121,27 @@ def _experiment(
     builders["methods"] = _each(build_method)
     experiment = faults.attempt("", _parse, Experiment, given, builders, parts)
     parts |= dict(experiment) if experiment else {"methods": grids}
-    if isinstance(given, dict) and "partition" not in given:
-        parts["partition"] = FAMILIES["partition"].build("uniform")
+    if isinstance(given, dict):
+        implied = faults.attempt("data.python", _implied, given, parts, checker.folder) or {}
+        parts |= implied
+        experiment = experiment and experiment.model_copy(update=implied)
     faults.extend("", checker.across_sections(parts))
     if experiment:
-        faults.extend("report", experiment.report.faults(list(experiment.methods)))
+        faults.extend(
+            "report", experiment.report.faults(list(experiment.methods), experiment.metric_names())
+        )
     faults.raise_any()
     return experiment
+
+
+def _implied(given: dict[str, Any], parts: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The sections whose defaults follow from others."""
+    if "data" not in parts:
+        return {}
+    data = parts.pop("data")  # it stays out if its function cannot be loaded
+    partition = usual_partition(data, folder)
+    data = setup.implied_data(data, parts.get("loss"), parts.get("metrics", []), parts.get("dtype"))
+    return {"data": data} | ({} if "partition" in given else {"partition": partition})
 
 
 def _with_inherited(given: dict[str, Any], inherited: dict[str, Any]) -> dict[str, Any]:

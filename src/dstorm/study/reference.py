@@ -8,22 +8,37 @@ from typing import Any
 
 from dstorm.base.errors import DstormError, suggest
 from dstorm.base.settings import Family, Settings
+from dstorm.data.synthetic import Synthetic
 from dstorm.methods import METHODS
+from dstorm.methods.step_schedules import Schedule
+from dstorm.problem.losses import LOSSES
+from dstorm.problem.penalties import PENALTIES
+from dstorm.problem.regularizers import REGULARIZERS
 from dstorm.study.schema import FAMILIES, SECTIONS, Experiment, Study
+from dstorm.training.extra_metrics import EXTRA_METRICS
 
-_FAMILIES: dict[str, Family[Any]] = {"method": METHODS, **FAMILIES}
+_FAMILIES: dict[str, Family[Any]] = {
+    "method": METHODS,
+    **FAMILIES,
+    "regularizer": REGULARIZERS,
+    "loss": LOSSES,
+    "penalty": PENALTIES,
+    "metric": EXTRA_METRICS,
+}
+_PLURALS = {"loss": "losses", "penalty": "penalties"}
 
 
 def listing(name: str | None) -> str:
-    groups = {f"{key}s": dict(family.kinds) for key, family in _FAMILIES.items()}
+    groups = {_PLURALS.get(key, f"{key}s"): dict(family.kinds) for key, family in _FAMILIES.items()}
     groups["sections"] = {"study": Study, "experiment": Experiment, **SECTIONS}
+    groups["sections"] |= {"synthetic": Synthetic, "schedule": Schedule}
     if name is None:
         return "\n".join(line for title in groups for line in _group(title, groups[title]))
     wanted = name.casefold()
+    if found := [members[wanted] for members in groups.values() if wanted in members]:
+        return "\n".join(line for declared in found for line in _entry(wanted, declared))
     for title, members in groups.items():
-        if wanted in members:
-            return "\n".join(_entry(wanted, members[wanted]))
-        if wanted in (title, title[:-1]):
+        if title in (wanted, f"{wanted}s", _PLURALS.get(wanted)):
             return "\n".join(_group(title, members))
     names = [*groups, *(member for members in groups.values() for member in members)]
     raise DstormError(f"there is nothing called '{name}'; {suggest(name, names)}")

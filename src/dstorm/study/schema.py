@@ -9,10 +9,11 @@ from dstorm.base.settings import Family, Settings
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.partitions import PARTITIONS, Partition
 from dstorm.graphs.kinds import GRAPHS, Graph
+from dstorm.problem.augmentation import Augment
 from dstorm.problem.models import MODELS, Model
-from dstorm.problem.regularizers import REGULARIZERS, Regularizer
 from dstorm.study.grid import Grid
 from dstorm.training.run_options import Budget, Execution, InOneMeasure
+from dstorm.training.setup import Setup
 
 MAX_SEEDS = 1000
 FIRST_TUNING_SEED = 2**32
@@ -22,7 +23,6 @@ FAMILIES: dict[str, Family[Any]] = {
     "partition": PARTITIONS,
     "graph": GRAPHS,
     "model": MODELS,
-    "regularizer": REGULARIZERS,
 }
 
 
@@ -63,12 +63,13 @@ class Tuning(Settings):
     """How many seeds each candidate runs on. None of them is a seed of the experiment."""
     budget: Budget | None = None
     """A candidate's budget; unset, the experiment's. Its score is the mean over the last fifth."""
-    score_on: Literal["validation", "test"] = "validation"
-    """Rows set aside from the training data, or the test data, as in the paper."""
+    score_on: Literal["validation", "test", "train"] = "validation"
+    """Rows set aside from the training data; the test data, as in the paper; or no other rows."""
     validation: float = Field(0.1, gt=0, lt=1)
     """The share of the training rows that is set aside."""
-    select: Literal["pareto", "objective"] = "pareto"
-    """The least stationarity within half a point of the best accuracy, or the least objective."""
+    select: Literal["pareto", "objective"] | str = "pareto"
+    """The least stationarity within half a point of the best accuracy, the least objective, or the
+    best of one of the experiment's `metrics`."""
 
     def seed_list(self) -> list[int]:
         return [FIRST_TUNING_SEED + number for number in range(self.seeds)]
@@ -81,12 +82,13 @@ SECTIONS: dict[str, type[Settings]] = {
     "data": DataSettings,
     "budget": Budget,
     "window": Window,
+    "augment": Augment,
     "tuning": Tuning,
     "execution": Execution,
 }
 
 
-class Experiment(Settings):
+class Experiment(Setup):
     """One problem, and the methods that are compared on it."""
 
     description: str = ""
@@ -98,23 +100,15 @@ class Experiment(Settings):
     partition: SerializeAsAny[Partition] = Field(
         default_factory=lambda: PARTITIONS.build("uniform")
     )
-    """How the training rows are shared out; unset, uniformly."""
+    """How the training rows are shared out; unset, uniformly, or to the agents that own them."""
     graph: SerializeAsAny[Graph]
     """Who talks to whom, and with what weights."""
     model: SerializeAsAny[Model]
     """What is trained."""
-    regularizer: SerializeAsAny[Regularizer] = Field(
-        default_factory=lambda: REGULARIZERS.build("none")
-    )
-    """The non-smooth term; unset, none."""
-    start: Literal["shared", "independent"] = "shared"
-    """Whether all agents start from one point, as the theory assumes, or each from its own."""
     dtype: Literal["float32", "float64"] = "float32"
     """The precision of the weights and gradients."""
     budget: Budget
     """The length of each run."""
-    record_every: int = Field(100, ge=1)
-    """Iterations between records of the metrics."""
     window: Window | None = None
     """Unset, the last fifth of each run."""
     tuning: Tuning = Tuning()
@@ -129,10 +123,15 @@ class Experiment(Settings):
     def seed_list(self) -> list[int]:
         return list(range(self.seeds)) if isinstance(self.seeds, int) else self.seeds
 
+    def metric_names(self) -> list[str]:
+        return [metric.column() for metric in self.metrics]
+
     def resolved(self) -> dict[str, Any]:
         """With every default filled in, and without where it runs."""
         plain = self.model_dump(mode="json", exclude={"execution", "methods"})
         methods = {label: grid.resolved() for label, grid in self.methods.items()}
+        for entry, name in zip(plain.get("metrics", []), self.metric_names(), strict=True):
+            entry["name"] = name
         return plain | {"seeds": self.seed_list(), "methods": methods}
 
 

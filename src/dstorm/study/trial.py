@@ -1,13 +1,17 @@
 """Faults that show only against the data: models that do not fit it, and shards too small."""
 
+from contextlib import suppress
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from dstorm.base.errors import DstormError, Faults
+from dstorm.base.plugins import blamed
 from dstorm.data.dataset import Dataset
-from dstorm.data.partitions import split
+from dstorm.data.partitions import Shards, split
 from dstorm.graphs.kinds import topology_of
 from dstorm.graphs.topology import Topology
 from dstorm.methods import Method
@@ -15,14 +19,19 @@ from dstorm.network.network import Network
 from dstorm.network.world import World
 from dstorm.problem.autograd import Autograd
 from dstorm.problem.layout import Layout
+from dstorm.problem.losses import LOSSES
 from dstorm.problem.models import build_module
 from dstorm.problem.problem import Problem
 from dstorm.problem.sampling import Resident
 from dstorm.study.checks import Checker, Found, beyond
 from dstorm.study.schema import Tuning, Window
+from dstorm.training import optimum
+from dstorm.training.assembly import ONLY_EVALUATED, make_task
+from dstorm.training.prepared import dealt, usual_loss
 from dstorm.training.run_options import Budget
+from dstorm.training.setup import Setup
 
-TRIAL_ITERATIONS = 32
+TRIAL_ITERATIONS, TRIAL_ROWS = 32, 16
 
 
 def against_data(checker: Checker, parts: dict[str, Any]) -> Found:
@@ -30,14 +39,15 @@ def against_data(checker: Checker, parts: dict[str, Any]) -> Found:
     dataset = faults.attempt("data", checker.dataset, parts) if "data" in parts else None
     if dataset is None:
         return faults.found
+    topology = "graph" in parts and Faults().attempt("", checker.topology, parts["graph"])
     if "model" in parts:
-        layout = faults.attempt("model", _try_model, parts["model"], dataset)
+        layout = faults.attempt("model", _try_model, parts, dataset)
         if layout and "regularizer" in parts:
             faults.attempt("regularizer", parts["regularizer"].bind, layout)
-    if "graph" in parts and "partition" in parts:
-        topology = Faults().attempt("", checker.topology, parts["graph"])
-        if topology:
-            faults.attempt("partition", _against_shards, parts, dataset, topology, faults)
+        if topology and not faults.found and "start" in parts:  # the whole experiment is valid
+            faults.attempt("", _try_run, parts, dataset, topology, checker.folder)
+    if topology and "partition" in parts:
+        faults.attempt("partition", _against_shards, parts, dataset, topology, faults)
     return faults.found
 
 
@@ -50,7 +60,11 @@ def _against_shards(
 
     seeds, tuning = parts.get("seeds", 1), parts.get("tuning", Tuning())
     shards = sizes(list(range(seeds)) if isinstance(seeds, int) else seeds, 0.0)
-    if dataset.group_names and topology.names:
+    if (
+        dataset.group_names
+        and topology.names
+        and not (parts["data"].python or parts["data"].synthetic)
+    ):
         _same_agents(dataset.group_names, topology.names)
     any_tuned = any(grid.tuned for grid in parts["methods"].values())
     tuning_shards = sizes(tuning.seed_list(), tuning.set_aside()) if any_tuned else []
@@ -75,19 +89,51 @@ def _same_agents(sites: list[str], nodes: list[str]) -> None:
         )
 
 
-def _try_model(model: Any, dataset: Dataset) -> Layout:
-    inputs = torch.tensor(dataset.train_inputs[:2])
-    try:
-        module = build_module(model, inputs.shape[1:], dataset.outputs, seed=0)
-        shape = Autograd(module, torch.nn.functional.mse_loss, inputs).module(inputs).shape
-    except DstormError:
-        raise
-    except Exception as error:  # the user's own model may raise anything
-        cause = f"{type(error).__name__}: {error}"
-        raise DstormError(f"fails on samples of shape {list(inputs.shape[1:])}: {cause}") from error
-    if shape != (len(inputs), dataset.outputs):
-        raise DstormError(f"should give {dataset.outputs} outputs a sample, not {list(shape[1:])}")
+def _try_model(parts: dict[str, Any], dataset: Dataset) -> Layout:
+    """With the usual loss and one target for each row, the model's outputs are known."""
+    shape = list(dataset.train_inputs.shape[1:])
+    with blamed(f"fails on samples of shape {shape}"):
+        module = build_module(parts["model"], shape, dataset.outputs, seed=0)
+    if not isinstance(module, torch.nn.Module):
+        raise DstormError(f"`build` must return an nn.Module, not {module!r:.60}")
+    usual = not parts.get("loss") and "start" in parts and np.ndim(dataset.train_targets) == 1
+    inputs, found = torch.tensor(dataset.train_inputs[:2]).float(), None
+    with suppress(Exception):  # it may need another type, which a run finds
+        found = list(module.eval()(inputs).shape[1:])
+    if usual and found not in (None, [dataset.outputs]):
+        raise DstormError(f"should give {dataset.outputs} outputs a sample, not {found}")
     return Layout(module)
+
+
+def _try_run(parts: dict[str, Any], dataset: Dataset, topology: Topology, folder: Path) -> None:
+    """Assemble a run on a few rows for each agent, and take its metrics once."""
+    keys: dict[str, Any] = {key: parts[key] for key in Setup.model_fields} | {
+        "loss": parts["loss"] or usual_loss(dataset)
+    }
+    if parts["loss"] is None and dataset.task == "no targets":
+        raise DstormError(
+            'data without targets needs a `loss` of your own: {kind: "file.py:Class"}'
+        )
+    rows = np.linspace(0, len(dataset.train_inputs) - 1, TRIAL_ROWS).astype(int)
+    few = Shards([rows] * topology.agents, rows, rows[:0])
+    dtype, seeds = getattr(torch, parts["dtype"]), parts["seeds"]
+    data, test = dealt(dataset, few, range(1), dtype)
+    task = make_task(
+        parts["model"], [data[0]] * topology.agents, topology, ONLY_EVALUATED, iterations=1,
+        test=test, seed=0 if isinstance(seeds, int) else seeds[0], dtype=dtype, folder=folder,
+        outputs=dataset.outputs, execution={"device": "cpu", "fast_paths": False}, **keys,
+    )  # fmt: skip
+    if task.setup.needs_reference() and task.reference is None:
+        optimum.check_convex(task)
+        task.reference = task.start[0]
+    start, _, _, grader = task.assemble()
+    if unsaved := grader.general.buffers.moving - task.module.state_dict().keys():
+        raise DstormError(
+            f"training updates the buffer '{min(unsaved)}', which a saved model would lack: make"
+            " it persistent"
+        )
+    if task.setup.metrics:
+        grader(start, start)
 
 
 def _reaches_window(method: Method, budget: Budget, window: Window, shard: int) -> None:
@@ -98,9 +144,11 @@ def _reaches_window(method: Method, budget: Budget, window: Window, shard: int) 
     if any(method.faults(alone, budget.iterations)):
         return
     module, x, zeros = torch.nn.Linear(1, 1, bias=False), torch.ones(1, 1), torch.zeros(shard, 1)
-    backend = Autograd(module, torch.nn.functional.mse_loss, zeros[:1])
+    backend = Autograd(module, LOSSES.build("mse"))
     data = Resident((zeros, zeros), [shard], range(1), seed=0)
-    problem = Problem(data, backend, lambda rows, _: rows, range(1), 0, budget.iterations, 1.0)
+    problem = Problem(
+        data, backend, lambda rows, _: rows, range(1), 0, budget.iterations, 1.0, budget.passes
+    )
     network = Network(alone, World(), x, rounds=1, centralized=method.centralized)
     state, passes = method.init(x, problem, network), [problem.passes()]
     for k in range(TRIAL_ITERATIONS):

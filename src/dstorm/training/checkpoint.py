@@ -6,21 +6,24 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from dstorm.base.errors import DstormError, Interrupted
 from dstorm.methods.method import State
 from dstorm.network.world import World
+from dstorm.problem.probe import gradient_share, tolerance
 from dstorm.training import tensor_file
+from dstorm.training.agreement import Description, alike, difference
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 has no `buffers`, `last_prox`, `description` or `witness`, and is read as it is."""
 POLL_SECONDS = 0.5
+_NOT_COMPARED = ("seconds", "test_accuracy_pct", "nonzeros_pct")  # rounding can tip the last two
 log = logging.getLogger("dstorm")
 
 
@@ -35,6 +38,16 @@ class Snapshot:
     seconds: float
     history: list[dict[str, float]]
     status: str
+    buffers: dict[str, Tensor] = field(default_factory=dict)
+    """Each local agent's, if training updates any."""
+    last_prox: Tensor | None = None
+
+
+class Identity(NamedTuple):
+    run: str
+    """A digest of the data, the start, the graph and the method."""
+    description: Description
+    witness: list[float]
 
 
 class Checkpoint:
@@ -44,8 +57,8 @@ class Checkpoint:
     about twice a second, and settle there how many iterations lie before the next meeting.
     """
 
-    def __init__(self, path: Path, fingerprint: str, seconds: float, world: World) -> None:
-        self.path, self.fingerprint, self.seconds, self.world = path, fingerprint, seconds, world
+    def __init__(self, path: Path, identity: Identity, seconds: float, world: World) -> None:
+        self.path, self.identity, self.seconds, self.world = path, identity, seconds, world
         self._saved_at = self._polled_at = time.monotonic()
         self._stride = self._countdown = 1
         self._signalled = self._stopping = False
@@ -77,16 +90,19 @@ class Checkpoint:
         return self._stopping or unsaved >= self.seconds
 
     def save(self, snapshot: Snapshot) -> None:
-        rows, numbers = split_state(snapshot.state)
-        blocks = self.world.gather({name: value.cpu().numpy() for name, value in rows.items()})
+        state, numbers = split_state(snapshot.state)
+        rows = {f"state.{name}": value for name, value in state.items()}
+        rows |= {f"buffers.{name}": value for name, value in snapshot.buffers.items()}
+        if snapshot.last_prox is not None and snapshot.last_prox.shape == state["x"].shape:
+            rows["last_prox"] = snapshot.last_prox
+        blocks = self.world.gather({name: value.cpu().clone() for name, value in rows.items()})
         if blocks:
-            whole = {name: np.concatenate([block[name] for block in blocks]) for name in rows}
-            history = snapshot.history
-            table = np.array([list(record.values()) for record in history], dtype=np.float64)
-            arrays = {"history": table} | {f"state.{name}": value for name, value in whole.items()}
-            rest = {**vars(snapshot), "state": numbers, "history": list(history[0])}
-            tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
-            tensor_file.write(self.path, FORMAT, tensors, {"run": self.fingerprint, "at": rest})
+            tensors = {name: torch.cat([block[name] for block in blocks]) for name in rows}
+            table = [list(record.values()) for record in snapshot.history]
+            tensors["history"] = torch.tensor(table, dtype=torch.float64)
+            rest = {**vars(snapshot), "state": numbers, "history": list(snapshot.history[0])}
+            del rest["buffers"], rest["last_prox"]
+            tensor_file.write(self.path, FORMAT, tensors, {**self.identity._asdict(), "at": rest})
         self._saved_at = time.monotonic()
         if self._stopping and snapshot.status == "running":
             self.world.all_gather(None)  # no rank leaves until the file is whole
@@ -95,34 +111,62 @@ class Checkpoint:
                 " the same command goes on from there"
             )
 
-    def load(self, own: range, device: torch.device) -> Snapshot | None:
-        stored = self.world.broadcast(self._read() if self.world.rank == 0 else None)
+    def load(self, own: range, begun: Snapshot) -> Snapshot | None:
+        """`begun` is this run at its start, which the stored one must have passed through."""
+        stored = self.world.broadcast(self._read(begun) if self.world.rank == 0 else None)
         if stored is None:
             return None
-        arrays, rest = stored
-        columns = rest["history"]
-        history = [dict(zip(columns, row, strict=True)) for row in arrays.pop("history").tolist()]
-        rows = {
-            name.removeprefix("state."): torch.tensor(array[own.start : own.stop], device=device)
-            for name, array in arrays.items()
-        }
-        return Snapshot(**{**rest, "state": rest["state"] | rows, "history": history})
+        (tensors, rest), device = stored, begun.state["x"].device
+        history = _history(tensors.pop("history"), rest)
+        rows = {name: one[own.start : own.stop].to(device).clone() for name, one in tensors.items()}
 
-    def _read(self) -> tuple[dict[str, np.ndarray], dict[str, Any]] | None:
+        def under(prefix: str) -> dict[str, Tensor]:
+            return {
+                name[len(prefix) :]: one for name, one in rows.items() if name.startswith(prefix)
+            }
+
+        rest |= {"state": rest["state"] | under("state."), "history": history}
+        return Snapshot(**rest, buffers=under("buffers."), last_prox=rows.get("last_prox"))
+
+    def _difference(self, tensors: dict[str, Tensor], header: Any, begun: Snapshot) -> str | None:
+        ours, share = self.identity, gradient_share(tolerance(begun.state["x"].dtype))
+        if header.get("run") != ours.run:
+            return "the data, start, graph, method, regularizer, budget or seed"
+        if found := difference(header.get("description", {}), ours.description):
+            return found
+        if not alike(header.get("witness", ours.witness), ours.witness, share):
+            return "the model or the loss gives another gradient"
+        if any(f"buffers.{name}" not in tensors for name in begun.buffers):
+            return "it lacks the agents' buffers"
+        then, now = _history(tensors["history"], header["at"])[0], begun.history[0]
+        for name in dict.fromkeys([*then, *now]):
+            if name not in then or name not in now:
+                return f"the metric {name}"
+            if name not in _NOT_COMPARED and not alike(
+                [then[name], 1e-6], [now[name], 1e-6], share
+            ):
+                return f"{name} at the start: {then[name]:.6g} and {now[name]:.6g}"
+        return None
+
+    def _read(self, begun: Snapshot) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
         if not self.path.exists():
             return None
         try:
             tensors, header = tensor_file.read(self.path, FORMAT)
-            if header.get("run") == self.fingerprint:
+            if not (found := self._difference(tensors, header, begun)):
                 log.info(f"resuming from iteration {header['at']['iteration']}")
-                return {name: tensor.numpy() for name, tensor in tensors.items()}, header["at"]
-            reason = f"{self.path} comes from other settings or data"
+                return tensors, header["at"]
+            reason = f"{self.path} comes from other settings or data ({found})"
         except tensor_file.DamagedFile as error:
             reason = str(error)
         aside = self.path.with_name(f"{self.path.name}.unused-{time.time_ns()}")
         self.path.rename(aside)
         log.warning(f"{reason}; it is kept as {aside.name}, and the run starts afresh")
         return None
+
+
+def _history(table: Tensor, rest: dict[str, Any]) -> list[dict[str, float]]:
+    return [dict(zip(rest["history"], row, strict=True)) for row in table.tolist()]
 
 
 def split_state(state: State) -> tuple[dict[str, Tensor], dict[str, float]]:

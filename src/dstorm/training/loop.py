@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -31,6 +31,8 @@ class Outcome:
     """The trained model, as one row."""
     status: str
     """`finished`, `diverged`, or `stream ended`."""
+    agents: Tensor
+    """The local agents' rows before mixing, which have the zeros."""
 
     def nonzeros_pct(self) -> float:
         return 100 * int((self.weights.abs() > ZERO).sum()) / len(self.weights)
@@ -67,23 +69,31 @@ class Loop:
 
     def run(self, checkpoint: Checkpoint | None, progress: Progress | None) -> Outcome:
         own = self.task.world.agents(self.task.topology.agents)
-        if checkpoint and (saved := checkpoint.load(own, self.start.device)):
-            self.now = saved
+        buffers = self.evaluate.general.buffers
+        self.begin()
+        if checkpoint and (saved := checkpoint.load(own, self._snapshot())):
+            self.now, self.problem.last_prox = saved, saved.last_prox
             self.problem.counts, self.network.counts = saved.problem_counts, saved.network_counts
+            buffers.restore(saved.buffers)
             self.clock = time.perf_counter()
-        else:
-            self.begin()
         now = self.now
         while now.status == "running":
             self.step()
             if checkpoint and (now.status != "running" or checkpoint.due()):
                 self._stop_clock()
-                checkpoint.save(now)
+                checkpoint.save(self._snapshot())
                 self.clock = time.perf_counter()
             if progress:
                 progress.show(now.iteration, self._spent(), now.history[-1]["train_loss"])
         weights = self.evaluate.average(now.state["output" if "output" in now.state else "x"])
-        return Outcome(now.history, weights, now.status)
+        self.evaluate.average_buffers()
+        last, x = self.problem.last_prox, now.state["x"]
+        agents = last if last is not None and last.shape == x.shape else x
+        return Outcome(now.history, weights, now.status, agents)
+
+    def _snapshot(self) -> Snapshot:
+        buffers = self.evaluate.general.buffers.stacked()
+        return replace(self.now, buffers=buffers, last_prox=self.problem.last_prox)
 
     def begin(self) -> None:
         self.clock = time.perf_counter()
@@ -92,6 +102,8 @@ class Loop:
         if self.stream_end and self.stream_end.reached(meeting=True):
             raise DstormError("a stream ended before it gave the first batch")
         self._record()
+        if self.now.status == "diverged" and self.start.itemsize < 4:
+            raise DstormError("the first loss is not finite in half precision: use model.float()")
 
     def step(self) -> None:
         now = self.now
@@ -101,12 +113,18 @@ class Loop:
             now.status = "finished"
         elif now.iteration == IDLE_ITERATIONS and spent == 0 and self.task.budget:
             raise DstormError("the method draws no samples, so a budget in passes would never end")
-        recording = now.status != "running" or now.iteration % self.task.record_every == 0
+        recording = now.status != "running" or self._due()
         if self.stream_end and self.stream_end.reached(recording):
             now.status = "stream ended"
             recording = now.history[-1]["iteration"] < now.iteration
         if recording:
             self._record()
+
+    def _due(self) -> bool:
+        every = self.task.setup.record_every
+        if isinstance(every, int):
+            return self.now.iteration % every == 0
+        return every.crossed(self.now.history[-1]["passes"], self.problem.passes())
 
     def _spent(self) -> float:
         budget = self.task.budget
@@ -150,8 +168,11 @@ class _StreamEnd:
 
     def reached(self, meeting: bool) -> bool:
         loop, now, task = self.loop, self.loop.now, self.loop.task
+        buffers = loop.evaluate.general.buffers
         counts = dict(now.problem_counts), dict(now.network_counts)
-        self.recent.append((now.iteration, now.state, loop.problem.last_prox, *counts))
+        self.recent.append(
+            (now.iteration, now.state, loop.problem.last_prox, *counts, buffers.stacked())
+        )
         if not task.data.ended:
             self.last_whole = now.iteration
         if not meeting and now.iteration % STREAM_POLL:
@@ -164,4 +185,5 @@ class _StreamEnd:
             now.iteration, now.state, loop.problem.last_prox = kept[:3]
             now.problem_counts.update(kept[3])
             now.network_counts.update(kept[4])
+            buffers.restore(kept[5])
         return True

@@ -1,9 +1,11 @@
 """How long a run goes on, and where it runs."""
 
+from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from dstorm.base.lookup import find_file, require_file
 from dstorm.base.settings import Settings
 
 
@@ -26,6 +28,33 @@ class Budget(InOneMeasure):
     def spent(self, iteration: int, passes: float) -> float:
         """The share that is used up."""
         return iteration / self.iterations if self.iterations else passes / (self.passes or 1)
+
+
+class InPasses(Settings):
+    """A spacing that gives every method as many records, whatever an iteration costs it."""
+
+    passes: float = Field(gt=0)
+    """Passes between records."""
+
+    def crossed(self, before: float, now: float) -> bool:
+        return int(now / self.passes + 1e-9) > int(before / self.passes + 1e-9)
+
+
+class StoredPoint(Settings):
+    """Weights from a file."""
+
+    file: str = Field(min_length=1)
+    """A .npy array in the order of the model's parameters, or a saved model or its run's folder.
+    {seed} stands for the run's seed."""
+
+    @field_validator("file", mode="before")
+    @classmethod
+    def _as_text(cls, given: object) -> object:
+        return str(given) if isinstance(given, Path) else given
+
+    def path(self, key: str, seed: int, folder: Path) -> Path:
+        name = self.file.replace("{seed}", str(seed))
+        return find_file(f"{name}/model.safetensors", folder) or require_file(key, name, folder)
 
 
 class Execution(Settings):

@@ -2,52 +2,81 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import nn
 
 from dstorm.base.errors import DstormError
+from dstorm.base.plugins import blamed
+from dstorm.problem.losses import Function, Logistic
 from dstorm.problem.models import MODELS, build_module
 from dstorm.training import tensor_file
+from dstorm.training.conversion import cast
+
+if TYPE_CHECKING:
+    from dstorm.data.dataset import Dataset
+    from dstorm.training.task import Task
 
 FORMAT = 1
-FILE = "model.safetensors"
+FILE, SPARSE_FILE = "model.safetensors", "sparse.safetensors"
 CHUNK = 4096
 
 
-def save_model(
-    run: Path, module: nn.Module, model: dict[str, Any], code: Path, dtype: str, dataset: Any
-) -> None:
-    header = {
+def header_for(
+    run: Path, model: dict[str, Any], code: Path, task: "Task", dataset: "Dataset"
+) -> dict[str, Any]:
+    """All that is needed to build a run's module again, and to apply it to new rows."""
+    general, shape = task.evaluator().general, list(dataset.train_inputs.shape[1:])
+    logistic = isinstance(task.loss, Logistic)
+    class_axis = 0 if logistic else 1
+    if general.gives_outputs and dataset.classes and not logistic:
+        with general.evaluating(task.start[0]):
+            sizes = list(getattr(general.outputs(task.example[0]), "shape", ()))[1:]
+        second = getattr(task.loss, "class_axis", None) == "second" or isinstance(
+            task.loss, Function
+        )
+        if sizes == [1]:
+            class_axis = 0
+        elif not second and sizes[:-1] == list(task.example[1].shape[1:]):
+            class_axis = len(sizes)
+    return {
         "model": model,
         # Only a model from the user's own file is looked up again, and it may move with the run.
-        "code_folder": os.path.relpath(code, run) if ".py:" in model["kind"] else ".",
-        "dtype": dtype,
-        "shape": list(dataset.train_inputs.shape[1:]),
-        "outputs": dataset.outputs,
+        "code_folder": os.path.relpath(code.resolve(), run.resolve())
+        if ".py:" in model["kind"]
+        else ".",
+        "dtype": str(task.start.dtype).removeprefix("torch."),
+        "inputs": str(task.example[0].dtype).removeprefix("torch."),
+        "shape": shape,
+        "outputs": task.example[1][0].numel() if logistic else dataset.outputs,
+        "class_axis": class_axis,
         "preparation": dataset.preparation,
     }
-    tensor_file.write(run / FILE, FORMAT, module.state_dict(), header)
+
+
+def save_model(path: Path, module: nn.Module, header: dict[str, Any]) -> None:
+    tensor_file.write(path, FORMAT, module.state_dict(), header)
 
 
 def load_model(run: str | Path) -> nn.Module:
-    """The trained module of a run's folder, on the CPU and in evaluation mode."""
+    """The module of a run's folder, or of one of its files, on the CPU, in evaluation mode."""
     return _open(Path(run))[0]
 
 
-def predict(run: Path, rows: Path) -> list[str]:
-    """For each row of a file, its label as the training data spelled it, or its number."""
+def predict(run: Path, rows: Path) -> list[list[str]]:
+    """For each row of a file, its labels as the training data spelled them, or numbers."""
     from dstorm.data.transform import decode, read_new_rows
 
     module, header = _open(run)
     inputs = torch.tensor(read_new_rows(header["preparation"], rows))
-    with torch.no_grad():
-        chunks = inputs.to(getattr(torch, header["dtype"])).split(CHUNK)
+    like = torch.empty(0, dtype=getattr(torch, header.get("inputs", header["dtype"])))
+    with torch.no_grad(), blamed(f"the model fails on the rows of {rows.name}"):
+        chunks = cast((inputs, None), (like, None), rows.name)[0].split(CHUNK)
         outputs = torch.cat([module(chunk) for chunk in chunks])
     if not outputs.isfinite().all():
         raise DstormError(f"the model in {run} gives values that are not finite: its run diverged")
-    return decode(header["preparation"], outputs.numpy())
+    return decode(header["preparation"], outputs.numpy(), header.get("class_axis", 1))
 
 
 def _open(run: Path) -> tuple[nn.Module, dict[str, Any]]:

@@ -1,28 +1,97 @@
-"""Data as a Python caller supplies it: tensors, arrays, datasets or streams."""
+"""Data as a caller supplies it: tensors, arrays, tables, datasets or streams."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset, default_collate
+from torch.utils.data import Dataset, IterableDataset
 
 from dstorm.base.errors import DstormError
+from dstorm.base.plugins import blamed
+from dstorm.base.randomness import derived_seed
 from dstorm.network.world import World
-from dstorm.problem.sampling import Resident, Samples, Streams, as_samples
-from dstorm.training.metrics import Portion, share_of
+from dstorm.problem.borrowing import unchanged
+from dstorm.problem.noise import Noise
+from dstorm.problem.sampling import Resident, Streams
+from dstorm.problem.trees import Samples, count, leaves, mapped, rows_of, stacked
+from dstorm.training.conversion import as_pair, as_samples, as_tensor, as_tree, cast, shapes_of
+
+EXAMPLE_ROWS = 16
 
 
-def agent_data(
-    data: Sequence[Any] | Mapping[int, Any],
-    evaluation: Any,
-    like: Tensor,
-    agents: int,
-    world: World,
-    seed: int,
-) -> Resident | Streams:
-    own = world.agents(agents)
+class Supplied:
+    """This rank's data, as tensors of the types that it came in. Making it is a collective."""
+
+    def __init__(
+        self, data: Any, evaluation: Any, test: Any, agents: int, world: World, seed: int
+    ) -> None:
+        self.own, self.world, self.seed = world.agents(agents), world, seed
+        self.sources = _own_sources(data, agents, self.own)
+        self.evaluation, self.test = (
+            None if given is None else _whole(given, name, derived_seed(seed, name))[0]
+            for name, given in (("the evaluation set", evaluation), ("the test set", test))
+        )
+        streamed = {
+            one for rank in world.all_gather([*map(_is_stream, self.sources)]) for one in rank
+        }
+        if len(streamed) > 1:
+            raise DstormError("either every agent's data is a stream, or none is")
+        if True in streamed and evaluation is None:
+            raise DstormError(
+                "a stream (an iterator or DataLoader) is read only once, so the metrics need"
+                " evaluation=(inputs, targets)"
+            )
+        read = [
+            _whole(source, f"the data of agent {agent}", derived_seed(seed, "data", agent))
+            for agent, source in zip(self.own, self.sources, strict=True)
+            if True not in streamed
+        ]
+        self.shards, self.random = [samples for samples, _ in read], [flag for _, flag in read]
+        self.example = self._example(self.shards or [self.evaluation])
+        """A few of agent 0's samples, on every rank, so that all ranks decide alike."""
+
+    def _example(self, sets: list[Any]) -> Samples:
+        rows = torch.linspace(0, count(sets[0]) - 1, min(count(sets[0]), EXAMPLE_ROWS)).long()
+        mine = [mapped(lambda part: part[:0].cpu().clone(), samples) for samples in sets]
+        every = [samples for rank in self.world.all_gather(mine) for samples in rank]
+        for agent, samples in enumerate(every):
+            if shapes_of(samples) != shapes_of(every[0]):
+                raise DstormError(
+                    f"the agents' samples differ in shape: {shapes_of(every[0])} for agent 0, and"
+                    f" {shapes_of(samples)} for agent {agent}"
+                )
+        example = self.world.broadcast(mapped(Tensor.cpu, rows_of(sets[0], rows)))
+        return mapped(_of_common_type, example, *every)
+
+    def sets(self) -> list[Samples]:
+        return [one for one in (*self.shards, self.evaluation, self.test) if one is not None]
+
+    def common(self, like: Samples) -> list[Samples | None]:
+        """The evaluation set and the test set."""
+        names = {"the evaluation set": self.evaluation, "the test set": self.test}
+        return [one and cast(one, like, name) for name, one in names.items()]
+
+    def training(self, like: Samples, replacement: bool) -> Resident | Streams:
+        """With the types and device of `like`."""
+        if not self.shards:
+            return Streams([_batches(source, like) for source in self.sources], like)
+        sizes = [
+            size for rank in self.world.all_gather([*map(count, self.shards)]) for size in rank
+        ]
+        samples = cast(mapped(_joined, *self.shards), like, "the training data")
+        readers = [
+            partial(_afresh if random else _held, source if random else shard, like)
+            for source, shard, random in zip(self.sources, self.shards, self.random, strict=True)
+        ]
+        return Resident(
+            samples, sizes, self.own, self.seed, replacement, readers if any(self.random) else None
+        )
+
+
+def _own_sources(data: Any, agents: int, own: range) -> list[Any]:
     if isinstance(data, Mapping):
         if missing := [agent for agent in own if agent not in data]:
             raise DstormError(f"data has no entry for agents {missing}, which this process holds")
@@ -31,61 +100,95 @@ def agent_data(
             f"data must be a list with one entry for each of the graph's {agents} agents, or a"
             " dict from the agents of dstorm.local_agents to their data"
         )
-    sources = [data[agent] for agent in own]
-    streamed = {kind for rank in world.all_gather(list(map(_is_stream, sources))) for kind in rank}
-    if len(streamed) > 1:
-        raise DstormError("either every agent's data is a stream, or none is")
-    if True in streamed:
-        if evaluation is None:
-            raise DstormError(
-                "a stream (an iterator or DataLoader) is read only once, so the metrics need"
-                " evaluation=(inputs, targets)"
-            )
-        return Streams(sources, _whole(evaluation, like, "evaluation"), like)
-    shards = [_whole(data[agent], like, f"the data of agent {agent}") for agent in own]
-    shapes = {(tuple(inputs.shape[1:]), tuple(targets.shape[1:])) for inputs, targets in shards}
-    if len(shapes) > 1:
-        raise DstormError(f"the agents' samples differ in shape: {sorted(shapes)}")
-    sizes = [size for rank in world.all_gather([len(x) for x, _ in shards]) for size in rank]
-    inputs, targets = map(_joined, zip(*shards, strict=True))
-    return Resident((inputs, targets), sizes, own, seed)
+    return [data[agent] for agent in own]
 
 
-def portions(common: Any, like: Tensor, agents: int, own: range) -> list[Portion] | None:
-    """This rank's share of samples that every rank was given."""
-    if common is None:
-        return None
-    inputs, targets = _whole(common, like, "the test or evaluation set")
-    rows = len(inputs)
-    return [Portion((inputs[cut], targets[cut]), 1 / rows) for cut in share_of(rows, agents, own)]
+def _of_common_type(part: Tensor, *others: Tensor) -> Tensor:
+    return part.to(reduce(torch.promote_types, (one.dtype for one in others)))
 
 
-def _joined(parts: Sequence[Tensor]) -> Tensor:
+def _joined(*parts: Tensor) -> Tensor:
     """End to end. Parts that were cut from one tensor are not copied, so it is never held twice."""
     first = parts[0]
-    if len({part.untyped_storage().data_ptr() for part in parts}) == 1 and all(
+    if len({(part.untyped_storage().data_ptr(), part.dtype) for part in parts}) == 1 and all(
         a.is_contiguous() and b.is_contiguous() and a.data_ptr() + a.nbytes == b.data_ptr()
         for a, b in pairwise(parts)
     ):
         size = sum(map(Tensor.numel, parts))
         return first.contiguous().as_strided([size], [1]).view(-1, *first.shape[1:])
-    return torch.cat(list(parts))
+    return torch.cat([part.to(first.device) for part in parts])
 
 
 def _is_stream(source: Any) -> bool:
     if isinstance(source, Dataset):
         return isinstance(source, IterableDataset)
-    is_pair = isinstance(source, tuple | list) and len(source) == 2 and hasattr(source[0], "shape")
-    return not is_pair and isinstance(source, Iterable)
+    if isinstance(source, tuple) or (isinstance(source, list) and len(source) in (1, 2)):
+        arrays = any(hasattr(part, "shape") or isinstance(part, Mapping) for part in source)
+        return not (arrays or (isinstance(source, tuple) and len(source) == 2))
+    return isinstance(source, Iterable) and not (
+        isinstance(source, Mapping) or hasattr(source, "ndim")
+    )
 
 
-def _whole(source: Any, like: Tensor, name: str) -> Samples:
-    if isinstance(source, Dataset) and hasattr(source, "__len__") and len(source):
-        source = default_collate([source[row] for row in range(len(source))])
-    inputs, targets = as_samples(source, like)
-    if inputs.ndim == 0 or targets.shape[:1] != inputs.shape[:1] or not len(inputs):
-        raise DstormError(
-            f"{name} needs as many targets as inputs, and at least one, but their shapes are"
-            f" {list(inputs.shape)} and {list(targets.shape)}"
-        )
-    return inputs, targets
+def _whole(source: Any, name: str, seed: int) -> tuple[Samples, bool]:
+    """All the samples, and whether reading them again would give others."""
+    if not isinstance(source, Dataset):
+        return as_samples(source, name), False
+    if not (hasattr(source, "__len__") and len(source)):
+        raise DstormError(f"{name} is a Dataset with no length, or no samples")
+    noise, first = _noise_of(source), range(min(len(source), 64))
+    with noise.kept():
+        noise.seed(seed)
+        before = noise.position()
+        samples = _collated(_item(source, row) for row in range(len(source)))
+        drew, again = noise.position() != before, _collated(_item(source, row) for row in first)
+    same = all(map(unchanged, leaves(again), leaves(rows_of(samples, slice(len(first))))))
+    return samples, drew or not same
+
+
+def _noise_of(dataset: Any) -> Noise:
+    return Noise(torch.device("cpu"), [dataset, *getattr(dataset, "__dict__", {}).values()])
+
+
+def _item(dataset: Any, row: int) -> Samples:
+    with blamed(f"the Dataset fails at sample {row}"):
+        inputs, targets = as_pair(dataset[row])
+    return mapped(torch.clone, (as_tree(inputs), as_tree(targets)))  # it may refill one buffer
+
+
+def _collated(items: Iterable[Samples]) -> Samples:
+    with blamed("a Dataset's samples must be alike in shape, so pad or crop them"):
+        return stacked(list(items))
+
+
+def _afresh(dataset: Any, like: Samples, rows: list[int], seeds: list[int]) -> Samples:
+    noise, items = _noise_of(dataset), []
+    with noise.kept():
+        for row, seed in zip(rows, seeds, strict=True):
+            noise.seed(seed)
+            items.append(_item(dataset, row))
+    return cast(_collated(items), like, "a Dataset")
+
+
+def _held(shard: Samples, like: Samples, rows: list[int], seeds: list[int]) -> Samples:
+    return cast(rows_of(shard, rows), like, "the training data")
+
+
+def _batches(source: Iterable[Any], like: Samples) -> Iterator[Samples]:
+    for item in source:
+        with blamed("a stream's samples must have the parts that the evaluation set has"):
+            # Copied, since a generator may refill one buffer while samples are still held.
+            samples = mapped(lambda _, part: as_tensor(part).clone(), like, as_pair(item))
+        shapes = mapped(lambda part: list(part.shape), samples)
+        if shapes[0] == shapes_of(like)[0]:
+            samples = rows_of(samples, None)
+        if (
+            shapes_of(samples) != shapes_of(like)
+            or len({one.shape[:1] for one in leaves(samples)}) > 1
+        ):
+            raise DstormError(
+                f"a stream gave inputs of shape {shapes[0]} with targets of shape {shapes[1]}, but"
+                f" a sample of the evaluation set has shapes {shapes_of(like)[0]} and"
+                f" {shapes_of(like)[1]}"
+            )
+        yield cast(samples, like, "a stream")

@@ -1,102 +1,108 @@
 """Everything that one run is made of, as one rank holds it."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError, SettingsError
-from dstorm.base.files import digest
-from dstorm.base.plugins import code_digests
 from dstorm.graphs.topology import Topology
 from dstorm.methods.method import Method
 from dstorm.network.network import Network
 from dstorm.network.world import World
-from dstorm.problem.backend import Loss
+from dstorm.problem import probe
+from dstorm.problem.autograd import Autograd
 from dstorm.problem.choose import choose_backend
-from dstorm.problem.layout import Layout
+from dstorm.problem.losses import Loss
+from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.problem import Problem
-from dstorm.problem.regularizers import Regularizer
 from dstorm.problem.sampling import Resident, Streams
-from dstorm.training.checkpoint import Checkpoint
-from dstorm.training.metrics import Evaluator, Portion
+from dstorm.problem.trees import Samples
+from dstorm.training.agreement import Description, alike, ranks_differ
+from dstorm.training.metrics import Evaluator
 from dstorm.training.run_options import Budget, Execution
-from dstorm.training.tensor_file import checksum
+from dstorm.training.setup import Setup
 
 
 @dataclass
 class Task:
     module: nn.Module
-    """On the run's device, and of its type."""
+    """On the run's device, and of its type. The run overwrites its weights."""
     loss: Loss
-    regularizer: Regularizer
+    setup: Setup
     method: Method
     topology: Topology
     world: World
     data: Resident | Streams
+    example: Samples
+    """A few training samples, the same on every rank."""
     start: Tensor
     """One row for each of this rank's agents."""
-    evaluation: list[Portion] | None
+    evaluation: Samples | None
     """The samples behind the training metrics, where these are not the shards."""
-    test: list[Portion] | None
+    test: Samples | None
     budget: Budget | None
     """None runs until a stream ends."""
-    record_every: int
     seed: int
     execution: Execution
+    description: Description
+    reference: Tensor | None = None
+    witness: list[float] = field(default_factory=list)
+    """Numbers of a trial step, once `evaluator` has taken it."""
+    _evaluator: Evaluator | None = field(default=None, init=False)
+
+    def evaluator(self) -> Evaluator:
+        """What grades the run. The first call tries the module out, and is a collective."""
+        self._evaluator = self._evaluator or self._examined()
+        return self._evaluator
+
+    def _examined(self) -> Evaluator:
+        setup, general = self.setup, Autograd(self.module, self.loss)
+        if (layers := probe.batch_norms(general)) and not setup.batch_norm:
+            raise DstormError(
+                f"layer '{layers[0]}' is batch normalisation, which couples the samples of a batch:"
+                " its gradient is no unbiased estimate of the full one, as every method assumes."
+                " Set `batch_norm` to `local` to train it all the same, or use nn.GroupNorm"
+            )
+        self.witness = probe.examine(general, self.example, len(self.start))
+        every = self.world.all_gather(self.witness)
+        for rank, other in enumerate(every):
+            if not alike(every[0], other, probe.gradient_share(probe.tolerance(self.start.dtype))):
+                raise ranks_differ(
+                    rank, "the model or the loss: their gradients differ on one batch"
+                )
+        layout = general.layout
+        return Evaluator(
+            backend=choose_backend(general, self.example, self.execution.fast_paths),
+            general=general,
+            regularizer=setup.regularizer.bind(layout),
+            penalty=BoundPenalty(setup.penalty, layout, self.start[0]) if setup.penalty else None,
+            shards=self.data.shards() if isinstance(self.data, Resident) else [],
+            evaluation=self.evaluation,
+            test=self.test,
+            world=self.world,
+            agents=self.topology.agents,
+            metrics=setup.metrics,
+        )
 
     def assemble(self) -> tuple[Tensor, Problem, Network, Evaluator]:
         """The start within the regulariser's domain, what the method sees, and what grades it."""
-        topology, method, execution = self.topology, self.method, self.execution
-        iterations = self.budget.iterations if self.budget else None
+        topology, method, grader = self.topology, self.method, self.evaluator()
+        iterations, passes = (
+            (self.budget.iterations, self.budget.passes) if self.budget else (None, None)
+        )
         faults = list(method.faults(topology, iterations))
         if isinstance(self.data, Resident):
             faults += method.batch_faults(self.data.smallest)
         if faults:
             raise SettingsError(faults).under("method")
-        own = self.world.agents(topology.agents)
-        backend = choose_backend(self.module, self.loss, self.data.example(), execution.fast_paths)
-        penalty = self.regularizer.bind(Layout(self.module))
+        own, prox = self.world.agents(topology.agents), grader.regularizer.prox
         problem = Problem(
-            self.data, backend, penalty.prox, own, self.seed, iterations, method.loss_scale
-        )
+            self.data, grader.backend, prox, own, self.seed, iterations, method.loss_scale,
+            passes, grader.penalty, self.setup.augment,
+        )  # fmt: skip
         rounds = method.mixing_rounds(topology.rho)
-        options = execution.cuda_aware_mpi, method.centralized, backend.compiled
+        options = self.execution.cuda_aware_mpi, method.centralized, grader.backend.compiled
         network = Network(topology, self.world, self.start, rounds, *options)
-        train = self.evaluation
-        if train is None:
-            assert isinstance(self.data, Resident)
-            shards = self.data.shards()
-            train = [Portion(shard, 1 / (topology.agents * len(shard[0]))) for shard in shards]
-        evaluator = Evaluator(
-            backend, penalty.value, penalty.prox, train, self.test, self.world, topology.agents
-        )
-        return penalty.prox(self.start, 0.0), problem, network, evaluator
-
-    def checkpoint(self, path: Path) -> Checkpoint:
-        return Checkpoint(path, self.fingerprint(), self.execution.checkpoint_seconds, self.world)
-
-    def fingerprint(self) -> str:
-        """A digest of all that the run depends on, which the rank count does not. A collective."""
-        if not isinstance(self.data, Resident):
-            raise DstormError("a stream cannot be read again, so its run takes no checkpoint")
-        common = (
-            [one.samples for one in portions or []] for portions in (self.evaluation, self.test)
-        )
-        groups = [self.data.shards(), *common, [(row, row[:0]) for row in self.start]]
-        mine = [[checksum({"inputs": a, "targets": b}) for a, b in group] for group in groups]
-        by_group = zip(*self.world.all_gather(mine), strict=True)
-        mixing = torch.from_numpy(self.topology.weights)
-        parts = [part for part in (self.method, self.regularizer, self.budget) if part]
-        return digest(
-            {
-                "by agent": [[one for rank in ranks for one in rank] for ranks in by_group],
-                "model": [checksum(self.module.state_dict()), code_digests(type(self.module))],
-                "layers": [type(layer).__name__ for layer in self.module.modules()],
-                "mixing": checksum({"weights": mixing}),
-                "loss": getattr(self.loss, "__name__", type(self.loss).__name__),
-                "parts": [[part.identity(), code_digests(type(part))] for part in parts],
-                "run": [self.record_every, self.seed],
-            }
-        )
+        if self.reference is not None:
+            grader.measure_from(self.reference, self.start.dtype)
+        return prox(self.start, 0.0), problem, network, grader

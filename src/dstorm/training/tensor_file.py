@@ -46,5 +46,7 @@ def checksum(tensors: Mapping[str, Tensor], header: Any = None) -> str:
     digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
-        digest.update(tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+        digest.update(
+            tensor.detach().cpu().to_dense().contiguous().reshape(-1).view(torch.uint8).numpy().data
+        )
     return digest.hexdigest()

@@ -11,7 +11,7 @@ from dstorm.analysis.figures import canvas
 from dstorm.analysis.figures.style import Style, method_styles
 from dstorm.analysis.mean_curves import Curve, featured, mean_curve, needs_log_x, needs_log_y
 from dstorm.analysis.outcomes import disclosures, outcomes
-from dstorm.analysis.quantities import COSTS, Quantity, headline_metrics
+from dstorm.analysis.quantities import COSTS, Quantity
 from dstorm.analysis.results import Experiment, Results
 
 _WIDTH, _LINE = 12.0, 0.16  # inches
@@ -76,13 +76,18 @@ def _figure(results: Results, experiments: list[Experiment], cost: str, notes: l
     top = 0.2 + 0.2 * math.ceil(len(labels) / columns)
     remarks = [canvas.wrapped(" ".join(disclosures(one)), 190, 6) for one in experiments]
     tall = 3.4 if any(len(one.runs) > _CROWD for one in experiments) else 2.1
-    heights = [tall + 1.05 + _LINE * len(text.splitlines()) for text in remarks]
+    # Added metrics go on in further lines of four panels.
+    panels = [tall + (len(one.headline) - 1) // 4 * (tall + 0.8) for one in experiments]
+    heights = [
+        high + 1.05 + _LINE * len(text.splitlines())
+        for high, text in zip(panels, remarks, strict=True)
+    ]
     figure = Figure(figsize=(_WIDTH, top + sum(heights) + _LINE * len(notes) + 0.1))
     if labels:
         handles = [canvas.sample_line(styles[label]) for label in labels]
         look = {"loc": "upper center", "ncols": columns, "handlelength": 3, "columnspacing": 1.5}
         canvas.legend(figure, handles, list(labels.values()), **look)
-    for experiment, remark, height in zip(experiments, remarks, heights, strict=True):
+    for experiment, remark, high, height in zip(experiments, remarks, panels, heights, strict=True):
         name = canvas.wrapped(experiment.name, 110, 1)
         canvas.write(figure, 0.12, top, name, size=11, weight="bold")
         curves = [
@@ -90,10 +95,13 @@ def _figure(results: Results, experiments: list[Experiment], cost: str, notes: l
             for label, method in outcomes(experiment).items()
             if (curve := mean_curve(method, _MOST_RECORDS))
         ]
-        for column, metric in enumerate(headline_metrics(experiment.record.data.task)):
-            axes = canvas.panel(figure, 0.62 + 2.96 * column, top + 0.45, 2.32, tall)
+        for number, metric in enumerate(experiment.headline):
+            line, column = divmod(number, 4)
+            axes = canvas.panel(
+                figure, 0.62 + 2.96 * column, top + 0.45 + line * (tall + 0.8), 2.32, tall
+            )
             _panel(axes, curves, cost, metric)
-        canvas.write(figure, 0.12, top + tall + 0.96, remark, size=8, color=canvas.GREY)
+        canvas.write(figure, 0.12, top + high + 0.96, remark, size=8, color=canvas.GREY)
         top += height
     footnote = "\n".join(canvas.wrapped(note, 190, 1) for note in notes)
     canvas.write(figure, 0.12, top, footnote, size=8, color=canvas.GREY)

@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from dstorm.analysis.figures.style import method_styles
 from dstorm.analysis.mean_curves import featured, mean_curve, needs_log_x, needs_log_y
 from dstorm.analysis.outcomes import disclosures, outcomes, warnings
-from dstorm.analysis.quantities import COSTS, METRICS, Quantity, headline_metrics
+from dstorm.analysis.quantities import COSTS, METRICS, Quantity
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.tables import cells
 from dstorm.analysis.tables.comparisons import verdicts
@@ -47,7 +47,7 @@ def _curves(experiment: Experiment, most_records: int) -> dict[str, Any]:
         }
         for label, curve in curves.items()
     ]
-    metrics = headline_metrics(experiment.record.data.task)
+    metrics = experiment.headline
     return {
         "logX": [cost for cost in COSTS if needs_log_x(cost, plain)],
         "metrics": [{"title": m.title, "log": needs_log_y(m, plain)} for m in metrics],
@@ -65,9 +65,12 @@ def _tuning(experiment: Experiment) -> list[dict[str, Any]]:
     """For each tuned method, its candidates as a table and as points."""
     rows_used = (experiment.record.settings.get("tuning") or {}).get("score_on", "validation")
     score = Quantity("validation_accuracy_pct", f"{rows_used.title()} accuracy (%)", "percent")
-    if experiment.record.data.task == "regression":
+    if rows_used == "train":
+        score = METRICS["train_loss"]
+    elif experiment.record.data.task != "classification":
         score = Quantity("validation_loss", f"{rows_used.title()} loss", "loss")
     shown = [METRICS["objective"], METRICS["stationarity"], METRICS["nonzeros_pct"], score]
+    shown += experiment.added.values()
     flags = {"chosen": "chosen", "pareto": "Pareto front", "at_edge": "edge of the grid"}
     methods = []
     for label in dict.fromkeys(candidate["method"] for candidate in experiment.candidates):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from dstorm.analysis.outcomes import disclosures, outcomes
-from dstorm.analysis.quantities import METRICS, compared_metrics
 from dstorm.analysis.report_options import Band, Published
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Estimate, Sample
@@ -31,12 +30,14 @@ def _describe(band: Band) -> str:
 def _published(results: Results, name: str, published: Published) -> Part:
     experiment = results.experiments.get(name)
     methods = outcomes(experiment) if experiment else {}
-    metrics = [m for m in METRICS if any(m in values for values in published.values.values())]
+    metrics = [
+        m for m in results.metrics if any(m in values for values in published.values.values())
+    ]
     rows, records = [], []
     for label, values in published.values.items():
         row = dict.fromkeys(metrics, cells.missing("not published"))
         for key, value in values.items():
-            band, metric = published.band(label, key), METRICS[key]
+            band, metric = published.band(label, key), results.metrics[key]
             if band is None:
                 row[key] = cells.missing("no band")
                 continue
@@ -67,7 +68,9 @@ def _published(results: Results, name: str, published: Published) -> Part:
         f"Source: {published.source.removesuffix('.')}.",
         *disclosures(experiment),
     ]
-    return Section(name, ["Method", *(METRICS[m].title for m in metrics)], rows, notes), records
+    return Section(
+        name, ["Method", *(results.metrics[m].title for m in metrics)], rows, notes
+    ), records
 
 
 def published_table(results: Results) -> Table | None:
@@ -95,7 +98,7 @@ def verdicts(results: Results) -> list[str]:
             _, records = _published(results, name, experiment.options.published)
             reproduced = sum(record["verdict"] == "reproduced" for record in records)
             missed = "; ".join(
-                f"{record['method']}, {METRICS[record['metric']].noun}"
+                f"{record['method']}, {results.metrics[record['metric']].noun}"
                 for record in records
                 if record["verdict"] == "missed"
             )
@@ -105,7 +108,7 @@ def verdicts(results: Results) -> list[str]:
 
 
 def _variant(base: Experiment, variant: Experiment) -> Part:
-    metrics, before = compared_metrics(variant.record.data.task), outcomes(base)
+    metrics, before = variant.compared, outcomes(base)
     rows, records = [], []
     for label, method in outcomes(variant).items():
         row, seeds = [], 0

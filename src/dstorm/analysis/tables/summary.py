@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dstorm.analysis.outcomes import Outcome, describe_window, disclosures, outcomes
-from dstorm.analysis.quantities import COSTS, METRICS, Quantity, compared_metrics, headline_metrics
+from dstorm.analysis.quantities import COSTS, METRICS, Quantity
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Sample
 from dstorm.analysis.tables import cells
@@ -19,7 +19,9 @@ def _marks(methods: list[Outcome], metric: Quantity) -> dict[str, Mark]:
     means = {
         method.label: float(metric.write(estimate.mean))
         for method in methods
-        if not method.centralized and (estimate := method.sample(metric).estimate()).known
+        if metric.ranked
+        and not method.centralized
+        and (estimate := method.sample(metric).estimate()).known
     }
     places = sorted(set(means.values()), reverse=metric.higher_is_better)
     styles: list[Mark] = ["bold", "underlined"]
@@ -33,11 +35,14 @@ def _seeds(count: int, method: Outcome) -> Cell:
 
 def _summary(experiment: Experiment) -> Part:
     methods = list(outcomes(experiment).values())
-    metrics = headline_metrics(experiment.record.data.task)
+    metrics = experiment.headline
     marks = {metric: _marks(methods, metric) for metric in metrics}
     rows, records, notes = [], [], [f"Window: {describe_window(experiment)}."]
     for method in methods:
-        estimates = {metric: method.sample(metric).estimate() for metric in METRICS.values()}
+        estimates = {
+            metric: method.sample(metric).estimate()
+            for metric in (METRICS | experiment.added).values()
+        }
         seeds = estimates[METRICS["train_loss"]].n
         values = [
             cells.with_std(estimates[metric], metric, marks[metric].get(method.label, ""))
@@ -63,13 +68,13 @@ def summary_table(results: Results) -> Table:
         "Each run is averaged over its records in the window; cells give the mean ± standard "
         "deviation of that over seeds. The best is in bold and the second best underlined."
     )
-    values = [column for name in METRICS for column in (name, f"{name}_std")]
+    values = [column for name in results.metrics for column in (name, f"{name}_std")]
     columns = ["experiment", "method", "seeds", *values, "note"]
     return cells.fill(Table("Summary", caption, columns), results, _summary)
 
 
 def _intervals(experiment: Experiment, baseline: Outcome | None = None) -> Part:
-    metrics = compared_metrics(experiment.record.data.task)
+    metrics = experiment.compared
     rows, records = [], []
     for method in outcomes(experiment).values():
         if baseline and method.label == baseline.label:
@@ -116,11 +121,16 @@ def differences_table(results: Results) -> Table:
     return cells.fill(Table("Paired differences", caption, columns), results, _differences)
 
 
+def _target_metric(experiment: Experiment) -> Quantity:
+    name = experiment.options.target.metric
+    return (METRICS | experiment.added).get(name) or Quantity(name, name, "other")
+
+
 def target_level(experiment: Experiment) -> float:
     """The stated level, or else nine tenths of the way from the start to the best mean."""
     if experiment.options.target.value is not None:
         return experiment.options.target.value
-    metric, methods = METRICS[experiment.options.target.metric], outcomes(experiment).values()
+    metric, methods = _target_metric(experiment), outcomes(experiment).values()
     means = [e.mean for method in methods if (e := method.sample(metric).estimate()).known]
     if not means:
         return math.nan
@@ -133,7 +143,7 @@ def target_level(experiment: Experiment) -> float:
 
 
 def _targets(experiment: Experiment) -> Part:
-    metric, level = METRICS[experiment.options.target.metric], target_level(experiment)
+    metric, level = _target_metric(experiment), target_level(experiment)
     if math.isnan(level):
         why = f"There is no target: no method has a mean {metric.noun} in the window."
         return Section(experiment.name, notes=[why]), []
@@ -153,9 +163,12 @@ def _targets(experiment: Experiment) -> Part:
     if experiment.options.target.value is None:
         note += ", nine tenths of the way from the start to the best method's mean"
     notes = [f"{note}."]
-    if (apart := experiment.record.settings.get("record_every", 1)) > 1:
+    if (every := experiment.record.settings.get("record_every", 1)) != 1:
+        apart = (
+            f"{every:,} iterations" if isinstance(every, int) else f"{every['passes']:g} pass(es)"
+        )
         notes.append(
-            f"Records are {apart:,} iterations apart. A run may have met the target that much "
+            f"Records are {apart} apart. A run may have met the target that much "
             "sooner, and the intervals do not show this."
         )
     header = ["Method", "Reached", *(cost.title for cost in shown)]
@@ -200,3 +213,35 @@ def runs_table(results: Results) -> Table:
     columns = ["experiment", "method", "centralized", "runs", "diverged", "all_zero", "kept"]
     columns += ["model_nonzeros_pct", "model_nonzeros_pct_std", "note"]
     return cells.fill(Table("Runs", caption, columns), results, _runs)
+
+
+def _sparse(experiment: Experiment) -> Part:
+    metrics = [metric for metric in experiment.compared if metric.column != "stationarity"]
+    rows, records = [], []
+    for method in outcomes(experiment).values():
+        exports = {run.seed: run.sparse for run in method.kept if run.sparse}
+        row = [Cell(method.shown), _seeds(len(exports), method)]
+        for metric in metrics:
+            values = {seed: one.get(metric.column, math.nan) for seed, one in exports.items()}
+            estimate = Sample(values, "no export").estimate()
+            row.append(cells.with_std(estimate, metric))
+            records.append(
+                {"method": method.label, "metric": metric.column, **interval_record(estimate)}
+            )
+        rows.append(row)
+    header = ["Method", "Seeds", *(metric.title for metric in metrics)]
+    return Section(experiment.name, header, rows, disclosures(experiment)), records
+
+
+def sparse_table(results: Results) -> Table | None:
+    every = (
+        runs for experiment in results.experiments.values() for runs in experiment.runs.values()
+    )
+    if not any(run.sparse for runs in every for run in runs):
+        return None
+    caption = (
+        "Each run's sparse.safetensors: the agents' last average, with an exact zero wherever at "
+        "least half of them have one. Cells give its own values, as mean ± standard deviation."
+    )
+    columns = ["experiment", "method", "metric", *INTERVAL_COLUMNS]
+    return cells.fill(Table("Sparse exports", caption, columns), results, _sparse)

@@ -31,7 +31,7 @@ def read_table(
         raise DstormError(f"{path.name} holds one array: use `numpy.savez(file, X=…, y=…)`")
     if is_idx(content):
         _check_declared("idx", path, settings, labels)
-        if part and not labels:
+        if part and not (labels or settings.unlabelled):
             raise DstormError(f"{path.name} is an IDX file: name its labels as `{part}_labels`")
         return read_idx(path.name, content, labels)
     if content.startswith(b"PAR1") and b"\0" in content:

@@ -15,7 +15,13 @@ import pyarrow.compute as pc
 from dstorm.base.errors import DstormError
 from dstorm.base.text import MAX_FILE_BYTES, read_bytes
 from dstorm.data.data_settings import DataSettings
-from dstorm.data.raw_table import Column, Table, check_distinct, check_size, text_column
+from dstorm.data.raw_table import (
+    Column,
+    Table,
+    array_column,
+    check_distinct,
+    check_size,
+)
 
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _SAMPLES = ("x", "data", "inputs", "features", "images", "arr_0")
@@ -69,11 +75,13 @@ def read_npz(
             note(f"{source}: read its training arrays only; name it as `test` too for the others")
         arrays = marked
     names = {name.casefold(): name for name in arrays}
-    choices = [settings.target.casefold()] if settings.target else _LABELS
+    choices = [settings.target_column.casefold()] if settings.target_column else _LABELS
     label = next((names[name] for name in choices if name in names), None)
+    if settings.unlabelled and label and arrays[label].size != len(arrays[label]):
+        label = None  # the samples themselves may be called `inputs`
     tables = [name for name, array in arrays.items() if array.ndim > 1 and name != label]
     usual = [names[name] for name in _SAMPLES if name in names and names[name] != label]
-    if not (usual or len(tables) == 1) or (part and not label):
+    if not (usual or len(tables) == 1) or (part and not label and not settings.unlabelled):
         raise DstormError(
             f"{source} holds the arrays {', '.join(arrays)}: call the samples X, and call the "
             "labels y or name them as `target`"
@@ -81,12 +89,13 @@ def read_npz(
     samples = np.atleast_1d(arrays.pop((usual or tables)[0]))
     if samples.dtype.kind not in "biuf":
         raise DstormError(f"{source}: the samples are of type {samples.dtype}, not numbers")
-    labels = _npz_column(source, label, arrays.pop(label)) if label else None
+    labels = array_column(source, arrays.pop(label)) if label else None
     table = Table.of_samples(source, samples, labels)
     for name, array in arrays.items():
         if array.shape == (len(samples),) and name not in table.columns:
-            table.columns[name] = _npz_column(source, name, array)
+            table.columns[name] = array_column(source, array)
             table.ignored.append(name)
+    table.named_target = label is not None and bool(settings.target)
     return table
 
 
@@ -108,19 +117,6 @@ def _npz_arrays(path: Path) -> dict[str, np.ndarray]:
                 "and text with `astype(str)`"
             ) from None
         raise DstormError(f"{path.name} is cut off, damaged or not an NPZ file: {error}") from error
-
-
-def _npz_column(source: str, name: str, array: np.ndarray) -> Column:
-    array = np.atleast_1d(array)
-    if array.size != len(array):
-        raise DstormError(
-            f"{source}: '{name}' has the shape {list(array.shape)}, but needs one value for each "
-            "row; for one-hot labels, save their argmax"
-        )
-    if array.dtype.kind == "S":
-        array = np.char.decode(array, errors="backslashreplace")
-    is_number = array.dtype.kind in "iuf"
-    return array.ravel() if is_number else text_column(array.ravel().astype(str).tolist())
 
 
 def read_parquet(source: str, content: bytes, note: Callable[[str], object]) -> Table:

@@ -114,7 +114,8 @@ def _named_rows(
     sample: list[Row], settings: DataSettings, like: dict[str, Any] | None
 ) -> list[Row]:
     """The rows with a known column's name. Names that are numbers count only all together."""
-    names = like["columns"] if like else [settings.target or ""]
+    target = None if settings.unlabelled else settings.target_column  # a cell may say None
+    names = like["columns"] if like else [target or ""]
     words = {name_key(name) for name in names if name and not NUMBER.fullmatch(name)}
     features = {f["name"] for f in like["features"]} if like and not like["numbered"] else None
     return [

@@ -22,7 +22,7 @@ function drawPanel(parent, series, cost, logX, metric, column) {
   });
   // A band that dips towards zero must not stretch a log axis.
   const ys = lines.flatMap(({ later }) =>
-    later.flatMap(([, mean, low, high]) => [mean, Math.max(low, mean / 3), high]));
+    later.flatMap(([, mean, low, high]) => [mean, metric.log || mean > 0 ? Math.max(low, mean / 3) : low, high]));
   const xs = lines.flatMap(({ points }) => points.map((point) => point[0]));
   const x = scale(xs, logX, BOX.left, BOX.right, 5, true);
   const y = scale(ys, metric.log, BOX.bottom, BOX.top, 6);

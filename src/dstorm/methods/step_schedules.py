@@ -1,0 +1,55 @@
+"""The step schedules that every method takes: αk = step × a factor."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from dstorm.base.settings import OneOrMany, Settings
+
+Kind = Literal["constant", "inverse_sqrt", "steps", "cosine"]
+
+
+class Schedule(Settings):
+    """A schedule with options. Without any, its kind alone will do."""
+
+    kind: Kind
+    """The factor is 1, 1/√(k + 1), cut by `factor` at each of `at`, or half a wave down to 0."""
+    warmup: int = Field(0, ge=0)
+    """Iterations over which the step first rises linearly."""
+    at: Annotated[tuple[Annotated[float, Field(gt=0)], ...], OneOrMany] = (0.5, 0.75)
+    """steps: shares of the budget if below 1, and otherwise iterations."""
+    factor: float = Field(0.1, gt=0)
+    """steps: what the step is multiplied by each time."""
+
+    @model_validator(mode="after")
+    def _all_in_use(self) -> Self:
+        if self.kind != "steps" and {"at", "factor"} & self.identity().keys():
+            raise ValueError("`at` and `factor` have an effect only with kind steps")
+        return self
+
+    def share(self, k: int, spent: Callable[[int], float]) -> float:
+        """The factor in iteration k. `spent` gives the share of the budget used up by then."""
+        rise = min(1.0, (k + 1) / self.warmup) if self.warmup else 1.0
+        if self.kind == "steps":
+            return rise * self.factor ** sum((spent(k) if at < 1 else k) >= at for at in self.at)
+        if self.kind == "cosine":
+            return rise * math.cos(math.pi / 2 * spent(k)) ** 2
+        return rise / math.sqrt(k + 1) if self.kind == "inverse_sqrt" else rise
+
+
+Scheduling = Literal["diminishing"] | Kind | Schedule
+"""`diminishing` is a method's own decay, or else `inverse_sqrt`."""
+
+
+def scheduled(step: float, schedule: Scheduling, k: int, spent: Callable[[int], float]) -> float:
+    if schedule in ("diminishing", "inverse_sqrt"):
+        return step / math.sqrt(k + 1)
+    return step * (_named(schedule) if isinstance(schedule, str) else schedule).share(k, spent)
+
+
+@cache
+def _named(kind: Kind) -> Schedule:
+    return Schedule(kind=kind)

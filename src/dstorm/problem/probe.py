@@ -1,0 +1,153 @@
+"""Trying a module and its loss on a few samples, to learn what is safe to do with them."""
+
+from contextlib import suppress
+
+import torch
+from torch import Tensor, nn
+
+from dstorm.base.errors import DstormError
+from dstorm.base.plugins import blamed
+from dstorm.problem.autograd import CHANGES_WEIGHTS, FAILS, Autograd
+from dstorm.problem.backend import Batch, Totals
+from dstorm.problem.borrowing import copy_of, unchanged
+from dstorm.problem.noise import Noise
+from dstorm.problem.trees import Samples, call, count, leaves, mapped, rows_of
+
+
+def tolerance(dtype: torch.dtype) -> float:
+    """The relative gap that rounding may leave between two ways to one gradient."""
+    return {torch.float64: 1e-9, torch.float32: 2e-4}.get(dtype, 0.05)
+
+
+def gradient_share(share: float) -> float:
+    """Rounding can tip a ReLU or a pooling window, which moves a gradient far more than a loss."""
+    return min(10 * share, 0.1)
+
+
+def close(first: Tensor, second: Tensor, share: float) -> bool:
+    first, second = first.double(), second.double()
+    return bool((first - second).norm() <= share * second.norm())
+
+
+def nudged(row: Tensor, seed: int = 0, size: float = 0.02) -> Tensor:
+    """A fixed point nearby. At the start itself, zero weights may hide much."""
+    noise = torch.randn(
+        row.shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64
+    )
+    return row + size * noise.to(row)
+
+
+def batch_norms(general: Autograd) -> list[str]:
+    """The layers that normalise by their batch in training."""
+    modes = dict(general.modes)
+    return [
+        name
+        for name, layer in general.module.named_modules()
+        if isinstance(layer, nn.modules.batchnorm._BatchNorm)
+        and (modes[layer] or layer.running_mean is None)
+    ]
+
+
+def examine(general: Autograd, example: Samples, agents: int) -> list[float]:
+    """Set `general` up for this many local agents, or refuse what it would get wrong.
+
+    The result is a few numbers of a training step, which another problem would not give.
+    """
+    module, buffers = general.module, general.buffers
+    start = general.layout.read(module)
+    if start.is_meta:
+        return []
+    _step(general, start, example, 0)
+    if not unchanged(general.layout.read(module), start):
+        raise DstormError(CHANGES_WEIGHTS)
+    buffers.moving = set(buffers.moved())
+    if buffers.moving:
+        buffers.track(1)
+    row = start
+    with suppress(DstormError):  # a module may need its weights in some range
+        row = nudged(start) if _step(general, nudged(start), example, 0).isfinite().all() else start
+    first, other, again = (_step(general, row, example, seed) for seed in (0, 1, 0))
+    share = tolerance(min((p.dtype for p in general.parameters), key=lambda t: t.itemsize))
+    if first.isfinite().all() and not close(again, first, share):
+        raise DstormError(
+            "the model or the loss gives another gradient on a second call with the same batch and"
+            " seed, so it keeps state that the agents would share: make that state a buffer, and"
+            " draw random numbers from the global generators"
+        )
+    with general.evaluating(row), suppress(Exception):
+        general.outputs(example[0])
+        general.gives_outputs = True
+    general.widens = any(parameter.itemsize < 4 for parameter in general.parameters)
+    try:
+        general.totals(row, *example, True)
+    except DstormError:
+        general.widens = False  # the loss has half-precision weights of its own
+        general.totals(row, *example, True)
+
+    if count(example) > 1 and not _has_backward_hooks(module):
+        with general.evaluating(row):
+            general.chunks_in_evaluation = _chunks_agree(general, row, example, share)
+        if general.chunks_in_evaluation and not (buffers.rows or batch_norms(general)):
+            with general.noise.kept():
+                general.chunks_in_training = (
+                    _chunks_agree(general, row, example, share)
+                    if close(other, first, share)
+                    else general.loss.terms(*example) is not None  # random masks cannot be compared
+                )
+    _check_copy(general, start, row, example, share)
+    if buffers.rows:
+        buffers.track(agents)
+        buffers.load(None)
+    general.layout.write(module, start)
+    gradient = first.double()
+    direction = nudged(torch.zeros_like(gradient), 1, 1.0)
+    return [float(gradient.norm()), float(gradient @ direction / direction.norm())]
+
+
+def _step(general: Autograd, row: Tensor, example: Samples, seed: int) -> Tensor:
+    if general.buffers.rows:
+        general.buffers.track(1)
+    batch = Batch.of(rows_of(example, None), lambda _: seed)
+    return general.gradients([row[None]], batch, 1.0)[0][0]
+
+
+def _has_backward_hooks(module: nn.Module) -> bool:
+    """A hook that clips must see a whole gradient, and a few samples may never show that."""
+    names = ("_backward_hooks", "_backward_pre_hooks", "_post_accumulate_grad_hooks")
+    parts = (*module.modules(), *module.parameters())
+    return any(getattr(part, name, None) for part in parts for name in names)
+
+
+def _chunks_agree(general: Autograd, row: Tensor, example: Samples, share: float) -> bool:
+    def means(size: int | None) -> tuple[Tensor, Tensor]:
+        totals: Totals = general.sums(row, example, size, int, True)
+        assert totals.gradient is not None
+        return totals.loss / totals.terms, totals.gradient / totals.terms
+
+    with suppress(Exception):
+        chunked, whole = means(max(1, 3 * count(example) // 4)), means(None)
+        return all(map(close, chunked, whole, (share, gradient_share(share))))
+    return False
+
+
+def _check_copy(
+    general: Autograd, start: Tensor, row: Tensor, example: Samples, share: float
+) -> None:
+    """The trained model is a copy, which must compute with its own weights."""
+    uncopied = "the model cannot be copied, and the trained model is a copy"
+    with general.evaluating(row), blamed(uncopied):
+        twin = copy_of(general.module)
+    if not general.gives_outputs:
+        return
+    with general.evaluating(row), blamed(FAILS), torch.no_grad():
+        expected = call(general.module, mapped(torch.clone, example[0]))
+    with general.evaluating(start), blamed(FAILS), torch.no_grad():
+        Noise(row.device, twin.modules()).seed(0)
+        found = call(twin, mapped(torch.clone, example[0]))
+    for ours, theirs in zip(leaves(found), leaves(expected), strict=True):
+        if isinstance(ours, Tensor) and theirs.isfinite().all() and not close(ours, theirs, share):
+            raise DstormError(
+                "a copy of the model computes with the original's weights, through a closure or a"
+                " global name, so the trained model would be wrong: let `forward` and its hooks"
+                " reach the weights through `self`, or the layer that they are given"
+            )

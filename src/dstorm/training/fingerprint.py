@@ -1,0 +1,66 @@
+"""What a checkpoint remembers of its run, so that no other run resumes it."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from dstorm.base.errors import DstormError
+from dstorm.base.files import digest
+from dstorm.base.plugins import code_digests
+from dstorm.problem.sampling import Resident
+from dstorm.problem.trees import Samples, count, leaves, rows_of
+from dstorm.training.checkpoint import Checkpoint, Identity
+from dstorm.training.metrics import share_of
+from dstorm.training.task import Task
+from dstorm.training.tensor_file import checksum
+
+
+def checkpoint_for(task: Task, path: Path) -> Checkpoint:
+    """A collective."""
+    first = _digest(task)
+    task.evaluator()  # which takes the trial step
+    identity = Identity(first, task.description, task.witness)
+    return Checkpoint(path, identity, task.execution.checkpoint_seconds, task.world)
+
+
+def _digest(task: Task) -> str:
+    """Of the data, start, graph and settings, whatever the rank count. Format 1 has nothing else,
+    so this must stay as it is for every run that format could hold."""
+    if not isinstance(task.data, Resident):
+        raise DstormError("a stream cannot be read again, so its run takes no checkpoint")
+
+    def summed(samples: Samples) -> str:
+        def stored(part: Tensor) -> Tensor:
+            kind = task.start.dtype if part.is_floating_point() else torch.int64
+            return part if part.is_complex() else part.to(kind)
+
+        return checksum(
+            {
+                f"{side}{number or ''}": stored(part)
+                for side, tree in zip(("inputs", "targets"), samples, strict=True)
+                for number, part in enumerate(leaves(tree))
+            }
+        )
+
+    agents, setup, module = task.topology.agents, task.setup, task.module
+    own = task.world.agents(agents)
+    common = (
+        [rows_of(one, cut) for cut in share_of(count(one), agents, own)] if one else []
+        for one in (task.evaluation, task.test)
+    )
+    groups = [task.data.shards(), *common, [(row, row[:0]) for row in task.start]]
+    by_group = zip(*task.world.all_gather([[*map(summed, group)] for group in groups]), strict=True)
+    state = {name: one for name, one in module.state_dict().items() if isinstance(one, Tensor)}
+    parts = [part for part in (task.method, setup.regularizer, task.budget) if part]
+    return digest(
+        {
+            "by agent": [[one for rank in ranks for one in rank] for ranks in by_group],
+            "model": [checksum(state), code_digests(type(module))],
+            "layers": [type(layer).__name__ for layer in module.modules()],
+            "mixing": checksum({"weights": torch.from_numpy(task.topology.weights)}),
+            "loss": {"mse": "mse_loss"}.get(task.loss.kind, task.loss.kind),
+            "parts": [[part.identity(), code_digests(type(part))] for part in parts],
+            "run": [setup.model_dump(include={"record_every"})["record_every"], task.seed],
+        }
+    )

@@ -1,0 +1,56 @@
+"""A prepared data set, as the data of one rank's agents."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dstorm.data.dataset import Dataset
+from dstorm.data.partitions import Shards
+from dstorm.problem.losses import LOSSES, Loss
+from dstorm.problem.trees import Samples, mapped, rows_of
+
+READ_BYTES = 2**25
+
+
+class Dealt(NamedTuple):
+    data: dict[int, Samples]
+    test: Samples | None
+    """The partition's validation rows, if it has any."""
+
+
+def dealt(dataset: Dataset, shards: Shards, own: range, dtype: torch.dtype) -> Dealt:
+    def read(inputs: Any, targets: Any, rows: np.ndarray) -> Samples:
+        chosen = mapped(lambda array: _read(array, rows, dtype), (inputs, targets))
+        return (chosen[0], chosen[0]) if dataset.reproduces_inputs else chosen
+
+    train, rows = (dataset.train_inputs, dataset.train_targets), shards.rows[own.start : own.stop]
+    mine, ends = read(*train, np.concatenate(rows)), np.cumsum([0, *map(len, rows)]).tolist()
+    data = {agent: rows_of(mine, slice(*ends[i : i + 2])) for i, agent in enumerate(own)}
+    if len(shards.validation):
+        return Dealt(data, read(*train, shards.validation))
+    tested = np.arange(len(dataset.test_inputs))
+    return Dealt(
+        data, read(dataset.test_inputs, dataset.test_targets, tested) if len(tested) else None
+    )
+
+
+def usual_loss(dataset: Dataset) -> Loss:
+    if dataset.preparation.get("synthetic") == "phase_retrieval":
+        return LOSSES.build("phase_retrieval")
+    return LOSSES.build("cross_entropy" if dataset.classes else "mse")
+
+
+def _read(array: Any, rows: np.ndarray, dtype: torch.dtype) -> Tensor:
+    """Just these rows. A stored array is mapped piece by piece, so it is never held twice."""
+    dtype = dtype if array.dtype.kind == "f" else torch.int64
+    result = torch.empty(len(rows), *array.shape[1:], dtype=dtype)
+    order = np.argsort(rows)
+    step = max(1, READ_BYTES // array[:1].nbytes)
+    for piece in np.split(order, np.searchsorted(rows[order], range(step, len(array), step))):
+        if len(piece):
+            file = getattr(array, "filename", None)
+            source = np.load(str(file), mmap_mode="r") if file else array
+            result[piece] = torch.from_numpy(source[rows[piece]]).to(dtype)
+    return result

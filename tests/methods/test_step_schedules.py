@@ -1,0 +1,39 @@
+import math
+
+import pytest
+from torch import nn
+from training.plain import descend, shards
+
+import dstorm
+
+
+def steps_of(schedule, **budget):
+    seen = []
+
+    class Own(dstorm.ScheduledMethod):
+        def init(self, x, problem, network):
+            return {"x": x}
+
+        def update(self, state, k, problem, network):
+            seen.append(self.step_at(k, problem))
+            problem.draw(self.batch)
+            return state
+
+    descend(nn.Linear(6, 3), shards(), method=Own(step=2, batch=10, schedule=schedule), **budget)
+    return seen
+
+
+@pytest.mark.parametrize("budget", [{"iterations": 4}, {"iterations": None, "passes": 1}])
+@pytest.mark.parametrize(
+    ("schedule", "expected"),
+    [
+        ("constant", [2, 2, 2, 2]),
+        ("inverse_sqrt", [2, 2**0.5, 2 / 3**0.5, 1]),
+        ("steps", [2, 2, 0.2, 0.02]),
+        ({"kind": "steps", "at": [1, 3], "factor": 0.5}, [2, 1, 1, 0.5]),
+        ("cosine", [1 + math.cos(math.pi * k / 4) for k in range(4)]),
+        ({"kind": "inverse_sqrt", "warmup": 3}, [2 / 3, 4 / 3 / 2**0.5, 2 / 3**0.5, 1]),
+    ],
+)
+def test_a_schedule_gives_its_steps(schedule, expected, budget):
+    assert steps_of(schedule, **budget) == pytest.approx(expected)
