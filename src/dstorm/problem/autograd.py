@@ -60,12 +60,12 @@ class Autograd(Backend):
         weights = [list(zip(*self.layout.split(point.detach()), strict=True)) for point in points]
         with self._training():
             for agent in range(len(points[0])):
-                seed = batch.noise(agent)
+                seed, samples = batch.noise(agent), rows_of((batch.inputs, batch.targets), agent)
                 for point in reversed(range(len(points))):  # the first point's buffers are kept
                     self.buffers.load(agent)
                     self._load(weights[point][agent])
                     self.noise.seed(seed)
-                    value = self._value(rows_of((batch.inputs, batch.targets), agent))[0]
+                    value = self._value(samples)[0]
                     self._backward([value], None, out=results[point][agent])
                 self.buffers.store(agent)
         return results if scale == 1 else [result.mul_(scale) for result in results]
@@ -190,7 +190,7 @@ class Autograd(Backend):
                 f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             )
             raise DstormError(f"the loss must give the batch's mean as one tensor, not {found}")
-        return value.reshape(()), outputs
+        return value.reshape(()) if value.ndim else value, outputs
 
     def _backward(
         self, values: list[Tensor], slopes: list[Tensor] | None, out: Tensor | None = None

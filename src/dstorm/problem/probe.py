@@ -58,7 +58,8 @@ def examine(general: Autograd, example: Samples, agents: int) -> list[float]:
     if start.is_meta:
         return []
     _step(general, start, example, 0)
-    if not unchanged(general.layout.read(module), start):
+    replaced = {*map(id, general.parameters)} - {*map(id, module.parameters())}
+    if replaced or not unchanged(general.layout.read(module), start):
         raise DstormError(CHANGES_WEIGHTS)
     buffers.moving = set(buffers.moved())
     if buffers.moving:

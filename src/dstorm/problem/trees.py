@@ -14,6 +14,8 @@ Samples = tuple[Tree, Tree]
 
 def mapped(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     """`function` of each leaf of `tree`, and of what lies at the same place in the `others`."""
+    if hasattr(tree, "shape"):  # the commonest case, and the quickest to tell
+        return function(tree, *others)
     if isinstance(tree, Mapping):
         return {key: mapped(function, tree[key], *(one[key] for one in others)) for key in tree}
     if isinstance(tree, tuple | list):
