@@ -65,7 +65,7 @@ def train(
     evaluation: Any = None,
     partition: Entry | None = None,
     start: Any = "shared",
-    dtype: str | None = None,
+    dtype: str | torch.dtype | None = None,
     sampling: str = "with_replacement",
     augment: Mapping[str, Any] | None = None,
     batch_norm: str | None = None,
@@ -117,9 +117,9 @@ def train(
 
     for key in ("partition", "checkpoint", "progress"):
         del arguments[key]
-    if dtype not in (None, "float32", "float64"):
-        raise DstormError(f"dtype should be 'float32' or 'float64', but is {dtype!r}")
-    arguments |= {"dtype": dtype and getattr(torch, dtype), "world": join()}
+    if (kind := str(dtype).removeprefix("torch.")) not in ("None", "float32", "float64"):
+        raise DstormError(f"dtype should be float32 or float64, but is {dtype!r}")
+    arguments |= {"dtype": getattr(torch, kind, None), "world": join()}
     if isinstance(data, Mapping) and any(isinstance(key, str) for key in data):
         from dstorm.training.from_settings import with_data
 

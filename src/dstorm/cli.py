@@ -120,8 +120,7 @@ def predict(
     if out and out.exists() and file.exists() and out.samefile(file):
         raise DstormError(f"--out would overwrite the rows in {file}")
     rows = saved_model.predict(run, file)
-    numbered = [f"prediction_{number}" for number, _ in enumerate(rows[0], 1)]
-    text = csv_text(numbered if len(numbered) > 1 else ["prediction"], rows)
+    text = csv_text(saved_model.column_names(run, len(rows[0])), rows)
     if out:
         write_text(out, text)
     else:

@@ -387,6 +387,8 @@ def outlier(x, y):
         (with_closure(), shards(), {}, "a copy of the model computes with the original's"),
         (nn.Linear(6, 3, dtype=torch.complex64), shards(), {}, "complex or sparse parameters"),
         (nn.LazyLinear(3), shards(), {}, "lazy layers"),
+        (nn.Sequential(nn.Flatten(), nn.Linear(75, 3)), shards((5, 5, 3)),
+         {"augment": {"flip": True}}, "channels last"),
         (nn.Linear(5, 3), shards(), {}, r"cannot be multiplied.*inputs \[6\] float32"),
         (None, changed(lambda x, y: (x, y + 1)), {}, "labels run from 1 to 3"),
         (None, shards(), {"test": (torch.ones(2, 6), torch.tensor([0, 7]))}, "from 0 to 7"),
@@ -421,3 +423,53 @@ def test_a_module_that_draws_from_numpy_or_its_own_generator_repeats_itself():
     first, second = (descend(model, shards()).history.drop(columns="seconds") for _ in range(2))
     assert first.equals(second)
     assert (np.random.get_state()[1] == before[0]).all() and random.getstate() == before[1]
+
+
+class Capacity(nn.Linear):
+    """Like a mixture of experts, it serves only the first rows of a batch."""
+
+    def forward(self, x):
+        return super().forward(x) * (1 + (torch.arange(len(x)) < 20)[:, None])
+
+
+class Squeezes(nn.Linear):
+    def forward(self, x):
+        return super().forward(x).squeeze()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    ("build", "rows"),
+    [(Capacity, 40), (Squeezes, 64), (lambda *sizes: torch.jit.script(nn.Linear(*sizes)), 40)],
+    ids=["tied in large batches only", "a last chunk of one row", "TorchScript"],
+)
+def test_modules_that_a_few_samples_do_not_show_up(build, rows):
+    model, data = build(6, 3), shards(rows=rows)
+    twins = [copy.deepcopy(model) for _ in data]
+    result = descend(model, data, test=(data[0][0][:3], data[0][1][:3]))
+    loss = sum(F.cross_entropy(result.model(x), y) for x, y in data) / 2
+    assert result.history.train_loss.iloc[-1] == pytest.approx(loss.item(), 1e-6)
+    if not isinstance(model, torch.jit.ScriptModule):
+        expected = plain_descent(twins, data, lambda module, x, y: F.cross_entropy(module(x), y))
+        torch.testing.assert_close(flat(result.model), flat(expected))
+
+
+def test_frames_are_matched_by_their_columns_names_and_lists_and_loaders_are_sets():
+    model, data = nn.Linear(6, 3), shards()
+    expected = descend(model, data, test=data[0]).history.drop(columns="seconds")
+    first, second = ((pd.DataFrame(x.numpy(), columns=list("abcdef")), y) for x, y in data)
+    turned = [(frame[list("fedcba")], labels) for frame, labels in (first, second)]
+    listed = [list(zip(*pair, strict=True)) for pair in data]
+    loader = torch.utils.data.DataLoader(TensorDataset(*data[0]), batch_size=7)
+    for given, test in ([first, turned[1]], turned[0]), (listed, loader):
+        assert descend(model, given, test=test).history.drop(columns="seconds").equals(expected)
+    with pytest.raises(dstorm.DstormError, match="only some of the DataFrames have the column 'a'"):
+        descend(model, [first, (second[0].rename(columns={"a": "z"}), second[1])])
+
+
+def test_a_losss_own_weights_follow_the_type_and_nan_inputs_have_no_accuracy():
+    model, data, loss = nn.Linear(6, 3), shards(), nn.CrossEntropyLoss(WEIGHTS.float())
+    single, double = (descend(model, data, loss=loss, dtype=kind) for kind in (None, torch.float64))
+    torch.testing.assert_close(flat(single.model), flat(double.model).float())
+    history = descend(model, data, test=(data[0][0] * torch.nan, data[0][1])).history
+    assert history.test_accuracy_pct.isna().all()

@@ -78,7 +78,12 @@ class Settings(BaseModel):
         leaves = list(_leaves(cls.model_fields[str(info.field_name)].annotation))
         if isinstance(value, bool):
             if not any(leaf is bool or leaf is Any for leaf in leaves):
-                raise ValueError(f"cannot be {str(value).lower()}; put it in quotes if it is text")
+                hint = "put it in quotes if it is text"
+                if (
+                    known := [leaf for leaf in leaves if isinstance(leaf, str)]
+                ) and str not in leaves:
+                    hint = suggest("", known)
+                raise ValueError(f"cannot be {str(value).lower()}; {hint}")
             return value
         words = {_spelling(leaf): leaf for leaf in leaves if isinstance(leaf, str)}
         return words.get(_spelling(value), value)
@@ -188,6 +193,9 @@ class Family(Generic[C]):
             return getattr(kind, "__name__", type(kind).__name__), self._around(kind)
         if inspect.isclass(kind):
             raise SettingsError([("", f"is the class {kind.__name__}: call it, to make one")])
+        if callable(kind):
+            own = f", or a subclass of dstorm.{self.base.__name__}" * self.extensible
+            raise SettingsError([("", f"cannot be a function: give a {self.name}'s kind{own}")])
         if not isinstance(kind, str):
             raise SettingsError([("kind", f"is required; {suggest('', self.kinds)}")])
         if self.extensible and ":" in kind:

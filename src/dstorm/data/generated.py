@@ -11,6 +11,7 @@ import numpy as np
 
 from dstorm.base import plugins
 from dstorm.base.errors import DstormError
+from dstorm.base.frames import Columns, in_known_order
 from dstorm.base.randomness import derived_seed
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.partitions import PARTITIONS, Partition
@@ -44,6 +45,7 @@ def generate(settings: DataSettings, folder: Path, agents: int) -> dict[str, lis
     if settings.synthetic:
         return {"train": [settings.synthetic.samples(agent) for agent in range(agents)]}
     function, parts = function_of(settings, folder), dict[str, list[Arrays]]()
+    columns: Columns = {}
     wanted = inspect.signature(function).parameters
     for agent in range(agents if AGENT in wanted else 1):
         seed = derived_seed(settings.split_seed, "python", agent)
@@ -52,7 +54,9 @@ def generate(settings: DataSettings, folder: Path, agents: int) -> dict[str, lis
         with plugins.blamed(f"{settings.python} fails"):
             made = _seeded(seed, function, arguments | settings.arguments)
         for part, samples in (made if isinstance(made, Mapping) else {"train": made}).items():
-            parts.setdefault(part, []).append(_arrays(samples, str(settings.python)))
+            parts.setdefault(part, []).append(
+                _arrays(in_known_order(samples, columns), str(settings.python))
+            )
     if "train" not in parts or parts.keys() - {"train", "test"}:
         raise DstormError(f"{settings.python} gives a dict, whose keys must be train and test")
     return parts

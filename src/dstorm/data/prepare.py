@@ -168,7 +168,7 @@ def _hold_out(
     if not settings.shuffle:
         return rows[:-count], rows[-count:]
     strata = np.zeros(len(rows), np.int64)
-    if settings.task == "classification" and len(targets) == 1:
+    if settings.task == "classification" and targets and not isinstance(settings.target, list):
         strata = cells.categories(targets[0], rows).codes
     kept, held = hold_out(strata, count, stream(settings.split_seed, "holdout"))
     if group:
@@ -217,6 +217,7 @@ def _describe(
     reading = settings.model_dump(mode="json", include=_READING)
     unusual = {
         "unlabelled": not targets and settings.unlabelled,
+        "targets": isinstance(settings.target, list) and targets,
         "dtype": settings.dtype,
         "synthetic": settings.synthetic and settings.synthetic.kind,
     }

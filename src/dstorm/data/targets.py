@@ -27,7 +27,7 @@ def target_columns(settings: DataSettings, table: Table) -> list[str]:
     )
     if table.arrays is not None or (settings.unlabelled and not is_column):
         return []
-    if isinstance(settings.target, list) and len(settings.target) > 1:
+    if isinstance(settings.target, list):
         if table.target and table.numbered:
             raise DstormError(
                 f"{table.source} has its targets as one array, so `target` is no list"
@@ -46,14 +46,18 @@ def labelled_rows(cells: Cells, targets: list[str]) -> np.ndarray:
     """The rows that have their targets. The others can be neither learnt from nor scored."""
     rows = np.arange(len(cells.table))
     for target in targets:
-        rows = np.intersect1d(rows, _rows_with(cells, target, len(targets) > 1), assume_unique=True)
+        rows = np.intersect1d(
+            rows,
+            _rows_with(cells, target, isinstance(cells.settings.target, list)),
+            assume_unique=True,
+        )
     return rows
 
 
 def _rows_with(cells: Cells, target: str, is_number: bool) -> np.ndarray:
     table, rows = cells.table, np.arange(len(cells.table))
     if is_number or cells.settings.task == "regression":
-        absent = np.isnan(cells.numbers(target, rows, _OR_CLASSIFY))
+        absent = np.isnan(cells.numbers(target, rows, "" if is_number else _OR_CLASSIFY))
     else:
         absent = cells.categories(target, rows).codes < 0
     if absent.any():
@@ -72,7 +76,7 @@ def encode_targets(targets: list[str], train: Part, test: Part) -> tuple[list[st
     cells, dtype = train[0], train[0].settings.dtype or "float32"
     if not targets:
         return _encode_arrays(train, test, dtype)
-    if cells.settings.task == "regression" or len(targets) > 1:
+    if cells.settings.task == "regression" or isinstance(cells.settings.target, list):
         return [], [
             np.stack([part.numbers(name, rows) for name in targets], 1).astype(dtype)
             for part, rows in (train, test)
@@ -120,7 +124,7 @@ def _encode_arrays(train: Part, test: Part, dtype: str) -> tuple[list[str], list
         raise DstormError(
             f"{source} has one-hot labels: save their argmax, or set `task: regression`"
         )
-    if not classifying or every.dtype.kind == "f":
+    if not classifying or every.dtype.kind in "fb":
         return [], [part.astype(dtype) for part in values]
     if every.max() >= MAX_CLASSES:
         raise DstormError(f"{source} has over {MAX_CLASSES:,} classes; or set `task: regression`")

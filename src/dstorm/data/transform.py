@@ -42,8 +42,9 @@ def decode(
     """
     if classes := preparation["classes"]:
         places = outputs.argmax(axis=class_axis) if class_axis else (outputs > 0).astype(int)
-        names = [*classes, *map(str, range(len(classes), places.max() + 1))]
-        return [[names[place] for place in row] for row in places.reshape(len(places), -1)]
+        if places.max() >= len(classes):
+            raise DstormError(f"the model chose an output beyond the {len(classes)} classes")
+        return [[classes[place] for place in row] for row in places.reshape(len(places), -1)]
     return [list(map(str, row)) for row in outputs.astype(np.float32).reshape(len(outputs), -1)]
 
 

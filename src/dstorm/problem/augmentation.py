@@ -19,6 +19,11 @@ class Augment(Settings):
     def check(self, example: Samples) -> None:
         if getattr(example[0], "ndim", 0) != 4:
             raise DstormError("`augment` needs images, of the shape [channels, height, width]")
+        if example[0].shape[3] <= 4 < example[0].shape[1]:
+            raise DstormError(
+                f"images of shape {list(example[0].shape[1:])} seem to have their channels last,"
+                " and `augment` needs them first: transpose the data"
+            )
         if any(part.ndim > 2 for part in leaves(example[1])):
             raise DstormError("`augment` would move the images but not their targets: leave it out")
 

@@ -45,9 +45,7 @@ class Autograd(Backend):
 
     def __init__(self, module: nn.Module, loss: Loss) -> None:
         self.module, self.loss, self.layout = module, loss, Layout(module)
-        self.parameters: list[Tensor] = [
-            module.get_parameter(slot.name) for slot in self.layout.slots
-        ]
+        self.parameters = self.layout.parameters(module)
         self.modes = list(zip(module.modules(), training_modes(module), strict=True))
         self.noise = Noise(self.parameters[0].device, module.modules())
         self.buffers = Buffers(module)
@@ -223,4 +221,6 @@ class Autograd(Backend):
 def _chunks(tree: Tree, size: int | None) -> list[tuple[int, Tree]]:
     if size is None:
         return [(0, tree)]
-    return [(at, rows_of(tree, slice(at, at + size))) for at in range(0, count(tree), size)]
+    # No chunk has just one row, which `squeeze()` would take for no batch at all.
+    starts = range(0, max(count(tree) - 1, 1), size)
+    return [(at, rows_of(tree, slice(at, at + size if at < starts[-1] else None))) for at in starts]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
+from dstorm.base.plugins import blamed
 
 # Two runs at once would share the global generators, and perhaps a module.
 _IN_USE = threading.RLock()
@@ -76,7 +77,8 @@ def copy_of(module: nn.Module) -> nn.Module:
 def training_modes(module: nn.Module) -> list[bool]:
     """Each layer's mode in training. Parts left in evaluation mode stay so, unless all are."""
     given = [layer.training for layer in module.modules()]
-    module.train()
+    with blamed("the model must switch between train() and eval(), as an nn.Module does"):
+        module.train()
     pairs = zip(module.modules(), given, strict=True)
     return [layer.training and (was or not any(given)) for layer, was in pairs]
 

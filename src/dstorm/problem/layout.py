@@ -33,16 +33,19 @@ class Layout:
             rows[..., slot.columns].view((*rows.shape[:-1], *slot.shape)) for slot in self.slots
         ]
 
+    def parameters(self, module: Module) -> list[Tensor]:
+        named = dict(module.named_parameters())  # TorchScript has no `get_parameter`
+        return [named[slot.name] for slot in self.slots]
+
     def read(self, module: Module) -> Tensor:
         """The module's weights as one row."""
-        parts = [module.get_parameter(slot.name).detach().reshape(-1) for slot in self.slots]
-        return torch.cat(parts)
+        return torch.cat([part.detach().reshape(-1) for part in self.parameters(module)])
 
     def write(self, module: Module, row: Tensor) -> None:
         """Copy one row into the module's weights."""
         with torch.no_grad():
-            for slot, values in zip(self.slots, self.split(row), strict=True):
-                module.get_parameter(slot.name).copy_(values)
+            for part, values in zip(self.parameters(module), self.split(row), strict=True):
+                part.copy_(values)
 
     def matching(self, patterns: list[str] | None, asker: str) -> list[Slot]:
         """The slots that these names or patterns pick; by default, all."""

@@ -198,7 +198,15 @@ class Function(OfOutputs):
                 f" {list(targets.shape[1:])}, so mse_loss would broadcast them against each other:"
                 ' reshape the targets, or pass loss="mse"'
             )
-        return type(self).function(outputs, targets)
+        function = type(self).function
+        if isinstance(function, torch.nn.Module) and torch.is_tensor(outputs):
+            held = {name: one for name, one in function.named_buffers() if one.is_floating_point()}
+            if any(
+                (one.dtype, one.device) != (outputs.dtype, outputs.device) for one in held.values()
+            ):
+                moved = {name: one.to(outputs) for name, one in held.items()}  # class weights, say
+                return torch.func.functional_call(function, moved, (outputs, targets))
+        return function(outputs, targets)
 
     def _is(self, function: str, layer: str) -> bool:
         given = type(self).function
@@ -222,6 +230,8 @@ class Function(OfOutputs):
     def classified(self, outputs: Any, targets: Tree) -> tuple[Tensor, Tensor] | None:
         if self._is("binary_cross_entropy_with_logits", "BCEWithLogitsLoss"):
             return Logistic().classified(outputs, targets)
+        if self._is("binary_cross_entropy", "BCELoss"):
+            return Logistic().classified(outputs - 0.5, targets)
         if (found := super().classified(outputs, targets)) is None:
             return None
         function = type(self).function

@@ -7,11 +7,15 @@ from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
+from dstorm.problem import autograd
 from dstorm.problem.autograd import CHANGES_WEIGHTS, FAILS, Autograd
 from dstorm.problem.backend import Batch, Totals
 from dstorm.problem.borrowing import copy_of, unchanged
 from dstorm.problem.noise import Noise
-from dstorm.problem.trees import Samples, call, count, leaves, mapped, rows_of
+from dstorm.problem.trees import Samples, Tree, call, count, leaves, mapped, rows_of
+
+CONFIRM_BYTES = 2**31
+"""Of activations. A set that would take more is confirmed on its first rows."""
 
 
 def tolerance(dtype: torch.dtype) -> float:
@@ -44,7 +48,8 @@ def batch_norms(general: Autograd) -> list[str]:
         name
         for name, layer in general.module.named_modules()
         if isinstance(layer, nn.modules.batchnorm._BatchNorm)
-        and (modes[layer] or layer.running_mean is None)
+        or "BatchNorm" in getattr(layer, "original_name", "")  # as TorchScript has it
+        if modes[layer] or getattr(layer, "running_mean", None) is None
     ]
 
 
@@ -103,6 +108,54 @@ def examine(general: Autograd, example: Samples, agents: int) -> list[float]:
     gradient = first.double()
     direction = nudged(torch.zeros_like(gradient), 1, 1.0)
     return [float(gradient.norm()), float(gradient @ direction / direction.norm())]
+
+
+def confirm_chunks(general: Autograd, example: Samples, sets: list[Samples]) -> tuple[bool, bool]:
+    """Whether chunks give the outputs of these whole sets, in evaluation and in training.
+
+    A user's own `forward` may tie samples together only in a large batch, or only for rare ones.
+    """
+    module, verdict = general.module, [general.chunks_in_evaluation, general.chunks_in_training]
+    row, large = general.layout.read(module), [one for one in sets if count(one) > autograd.CHUNK]
+    if not (verdict[0] and general.gives_outputs and large) or all(
+        map(_is_stock, module.modules())
+    ):
+        return verdict[0], verdict[1]
+    saved: list[int] = []
+    with (
+        general.evaluating(row),
+        torch.autograd.graph.saved_tensors_hooks(
+            lambda x: saved.append(x.nbytes * (not x.is_leaf)), lambda never_read: never_read
+        ),
+        torch.enable_grad(),
+    ):
+        call(module, mapped(torch.clone, example[0]))
+    most = max(2 * autograd.CHUNK, CONFIRM_BYTES * count(example) // max(sum(saved), 1))
+
+    def agree(inputs: Tree, must_repeat: bool) -> bool:
+        whole, again = (call(module, mapped(torch.clone, inputs)) for _ in range(2))
+        if not (must_repeat or all(map(unchanged, leaves(whole), leaves(again)))):
+            return True  # random masks cannot be compared
+        share = gradient_share(tolerance(row.dtype))
+        pairs = zip(leaves(general.outputs(inputs)), leaves(whole), strict=True)
+        return all(
+            a.shape == b.shape
+            and a.allclose(b, 0, share * float(b.nan_to_num(0, 0, 0).abs().max()), True)
+            for a, b in pairs
+        )
+
+    with torch.no_grad(), general.noise.kept(), blamed(FAILS):
+        for inputs, _ in (rows_of(samples, slice(most)) for samples in large):
+            with general.evaluating(nudged(row)):
+                verdict[0] = verdict[0] and agree(inputs, True)
+            verdict[1] = verdict[0] and verdict[1] and agree(inputs, False)
+    general.layout.write(module, row)
+    return verdict[0], verdict[1]
+
+
+def _is_stock(layer: nn.Module) -> bool:
+    own = layer._forward_hooks or layer._forward_pre_hooks or "forward" in vars(layer)
+    return not own and type(layer).__module__.startswith(("torch.nn.", "dstorm."))
 
 
 def _step(general: Autograd, row: Tensor, example: Samples, seed: int) -> Tensor:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import lru_cache
 from typing import Any
 
 from dstorm.base.deferred import Module, Tensor, torch
@@ -55,18 +55,25 @@ def widened(tree: Tree) -> Tree:
 def call(module: Module, inputs: Tree) -> Any:
     """A tuple or dict is spread over the arguments of `forward` if it has room for them."""
     if isinstance(inputs, tuple | Mapping):
-        parameters = _parameters(getattr(module.forward, "__func__", module.forward))
+        unbound = getattr(module.forward, "__func__", None)
+        parameters = _parameters(unbound)[1:] if unbound else _parameters(module.forward)
         kinds = [parameter.kind.name for parameter in parameters]
         if isinstance(inputs, Mapping):
             first = parameters[0].name if "POSITIONAL" in kinds[0] else None
             named = {parameter.name for parameter in parameters}.issuperset(inputs)
             spread = (named or "VAR_KEYWORD" in kinds) and (first is None or first in inputs)
             return module(**inputs) if spread or named else module(inputs)
+        required = sum(parameter.default is parameter.empty for parameter in parameters)
+        if hasattr(inputs, "_fields") and required == 1 and "VAR_POSITIONAL" not in kinds:
+            return module(inputs)
         if "VAR_POSITIONAL" in kinds or sum("POSITIONAL" in kind for kind in kinds) >= len(inputs):
             return module(*inputs)
     return module(inputs)
 
 
-@cache
+@lru_cache(64)
 def _parameters(forward: Callable[..., Any]) -> list[inspect.Parameter]:
-    return [one for one in inspect.signature(forward).parameters.values() if one.name != "self"]
+    if schema := getattr(forward, "schema", None):  # of TorchScript
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        return [inspect.Parameter(argument.name, kind) for argument in schema.arguments[1:]]
+    return list(inspect.signature(forward).parameters.values())

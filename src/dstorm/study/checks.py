@@ -62,7 +62,7 @@ class Checker:
                 if span and most and span[1] > most:
                     faults.add(f"window.{measure}", beyond(span[1], f"{most:g} {measure}"))
         faults.extend("", _tuning_faults(parts))
-        faults.extend("", self._point_faults(parts))
+        faults.extend("", self.point_faults(parts))
         if "graph" not in parts:
             return faults.found
         if (topology := faults.attempt("graph", self.topology, parts["graph"])) is None:
@@ -82,7 +82,7 @@ class Checker:
                 faults.extend(f"methods.{label}", method.faults(topology, one.iterations))
         return faults.found
 
-    def _point_faults(self, parts: dict[str, Any]) -> Found:
+    def point_faults(self, parts: dict[str, Any]) -> Found:
         faults, seeds = Faults(), parts.get("seeds", 1)
         for key in ("start", "reference"):
             if isinstance(point := parts.get(key), StoredPoint):

@@ -44,7 +44,8 @@ def against_data(checker: Checker, parts: dict[str, Any]) -> Found:
         layout = faults.attempt("model", _try_model, parts, dataset)
         if layout and "regularizer" in parts:
             faults.attempt("regularizer", parts["regularizer"].bind, layout)
-        if topology and not faults.found and "start" in parts:  # the whole experiment is valid
+        # Only an experiment that is valid as a whole has a `start`.
+        if topology and not faults.found and "start" in parts and not checker.point_faults(parts):
             faults.attempt("", _try_run, parts, dataset, topology, checker.folder)
     if topology and "partition" in parts:
         faults.attempt("partition", _against_shards, parts, dataset, topology, faults)

@@ -52,6 +52,8 @@ def fitted(module: nn.Module, loss: Loss, example: Samples) -> Samples:
     raise DstormError(
         f"{error}. A sample has the inputs {about[0]} and the targets {about[1]}, and no other type"
         " helped: see that loss(model(inputs), targets).backward() runs on a batch"
+        + ". A tuple or dict is spread over the arguments of `forward` if it has room for them"
+        * (not isinstance(inputs, Tensor))
     ) from error.__cause__
 
 

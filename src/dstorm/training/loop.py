@@ -1,5 +1,6 @@
 """The training loop: it steps the method, records the metrics, and decides when to stop."""
 
+import logging
 import time
 from collections import deque
 from contextlib import ExitStack
@@ -104,6 +105,10 @@ class Loop:
         self._record()
         if self.now.status == "diverged" and self.start.itemsize < 4:
             raise DstormError("the first loss is not finite in half precision: use model.float()")
+        if self.now.status == "diverged" and self.task.world.rank == 0:
+            logging.getLogger("dstorm").warning(
+                "the loss is not finite before any step: look for NaN in the data or the start"
+            )
 
     def step(self) -> None:
         now = self.now

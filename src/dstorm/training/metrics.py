@@ -126,10 +126,11 @@ class Evaluator:
 
     def _share(self, common: Samples) -> list[Samples]:
         """This rank's part of a set that every rank has. One that cannot be cut is rank 0's."""
-        if not self.general.chunks_in_evaluation or self.general.loss.terms(*common) is None:
+        cuttable = self.general.chunks_in_evaluation and count(common) >= 2 * self.agents
+        if not cuttable or self.general.loss.terms(*common) is None:
             return [common] * (self.world.rank == 0)
         cuts = share_of(count(common), self.agents, self.world.agents(self.agents))
-        return [rows_of(common, cut) for cut in cuts if cut.stop > cut.start]
+        return [rows_of(common, cut) for cut in cuts]
 
     def _means(
         self, row: Tensor, parts: list[Samples], gradient: bool, by_agent: bool
@@ -147,8 +148,9 @@ class Evaluator:
             if totals.gradient is not None:
                 sums[4:].add_(totals.gradient, alpha=weight)
         sums = self._everywhere(sums)
+        accuracy = math.nan if sums[0].isnan() else float(sums[2] / sums[3])
         terms = self.agents if by_agent else sums[1]
-        return float(sums[0] / terms), float(sums[2] / sums[3]), (sums[4:] / terms).to(row.dtype)
+        return float(sums[0] / terms), accuracy, (sums[4:] / terms).to(row.dtype)
 
     def _extra(self, point: Point) -> dict[str, float]:
         if not self.metrics:

@@ -64,6 +64,12 @@ def load_model(run: str | Path) -> nn.Module:
     return _open(Path(run))[0]
 
 
+def column_names(run: Path, count: int) -> list[str]:
+    targets = _open(run)[1]["preparation"].get("targets", [])
+    numbered = [f"prediction_{number + 1}" for number in range(count)]
+    return ["prediction"] if count == 1 else targets if len(targets) == count else numbered
+
+
 def predict(run: Path, rows: Path) -> list[list[str]]:
     """For each row of a file, its labels as the training data spelled them, or numbers."""
     from dstorm.data.transform import decode, read_new_rows

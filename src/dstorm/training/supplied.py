@@ -7,16 +7,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from dstorm.base.errors import DstormError
+from dstorm.base.frames import Columns, in_known_order
 from dstorm.base.plugins import blamed
 from dstorm.base.randomness import derived_seed
 from dstorm.network.world import World
 from dstorm.problem.borrowing import unchanged
 from dstorm.problem.noise import Noise
 from dstorm.problem.sampling import Resident, Streams
-from dstorm.problem.trees import Samples, count, leaves, mapped, rows_of, stacked
+from dstorm.problem.trees import Samples, count, joined, leaves, mapped, rows_of, stacked
 from dstorm.training.conversion import as_pair, as_samples, as_tensor, as_tree, cast, shapes_of
 
 EXAMPLE_ROWS = 16
@@ -30,8 +31,18 @@ class Supplied:
     ) -> None:
         self.own, self.world, self.seed = world.agents(agents), world, seed
         self.sources = _own_sources(data, agents, self.own)
+        if evaluation is None:  # a list of samples is a stream only where that can be meant
+            self.sources = [
+                _Listed(one) if type(one) is list and _is_stream(one) else one
+                for one in self.sources
+            ]
+        self.columns: Columns = {}
+        in_known_order(evaluation if _is_stream(self.sources[0]) else self.sources[0], self.columns)
+        self.columns = world.broadcast(self.columns)
         self.evaluation, self.test = (
-            None if given is None else _whole(given, name, derived_seed(seed, name))[0]
+            None
+            if given is None
+            else _whole(in_known_order(given, self.columns), name, derived_seed(seed, name))[0]
             for name, given in (("the evaluation set", evaluation), ("the test set", test))
         )
         streamed = {
@@ -45,7 +56,11 @@ class Supplied:
                 " evaluation=(inputs, targets)"
             )
         read = [
-            _whole(source, f"the data of agent {agent}", derived_seed(seed, "data", agent))
+            _whole(
+                in_known_order(source, self.columns),
+                f"the data of agent {agent}",
+                derived_seed(seed, "data", agent),
+            )
             for agent, source in zip(self.own, self.sources, strict=True)
             if True not in streamed
         ]
@@ -77,7 +92,7 @@ class Supplied:
     def training(self, like: Samples, replacement: bool) -> Resident | Streams:
         """With the types and device of `like`."""
         if not self.shards:
-            return Streams([_batches(source, like) for source in self.sources], like)
+            return Streams([_batches(source, like, self.columns) for source in self.sources], like)
         sizes = [
             size for rank in self.world.all_gather([*map(count, self.shards)]) for size in rank
         ]
@@ -89,6 +104,17 @@ class Supplied:
         return Resident(
             samples, sizes, self.own, self.seed, replacement, readers if any(self.random) else None
         )
+
+
+class _Listed(Dataset[Any]):
+    def __init__(self, samples: list[Any]) -> None:
+        self.samples = samples
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, row: int) -> Any:
+        return self.samples[row]
 
 
 def _own_sources(data: Any, agents: int, own: range) -> list[Any]:
@@ -132,6 +158,11 @@ def _is_stream(source: Any) -> bool:
 
 def _whole(source: Any, name: str, seed: int) -> tuple[Samples, bool]:
     """All the samples, and whether reading them again would give others."""
+    if isinstance(source, DataLoader):
+        noise = _noise_of(source)
+        with noise.kept(), blamed(f"{name} cannot be read"):
+            noise.seed(seed)
+            return joined([mapped(as_tree, as_pair(batch)) for batch in source]), False
     if not isinstance(source, Dataset):
         return as_samples(source, name), False
     if not (hasattr(source, "__len__") and len(source)):
@@ -174,11 +205,15 @@ def _held(shard: Samples, like: Samples, rows: list[int], seeds: list[int]) -> S
     return cast(rows_of(shard, rows), like, "the training data")
 
 
-def _batches(source: Iterable[Any], like: Samples) -> Iterator[Samples]:
+def _batches(source: Iterable[Any], like: Samples, columns: Columns) -> Iterator[Samples]:
     for item in source:
         with blamed("a stream's samples must have the parts that the evaluation set has"):
             # Copied, since a generator may refill one buffer while samples are still held.
-            samples = mapped(lambda _, part: as_tensor(part).clone(), like, as_pair(item))
+            samples = mapped(
+                lambda _, part: as_tensor(part).clone(),
+                like,
+                as_pair(in_known_order(item, columns)),
+            )
         shapes = mapped(lambda part: list(part.shape), samples)
         if shapes[0] == shapes_of(like)[0]:
             samples = rows_of(samples, None)

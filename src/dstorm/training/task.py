@@ -70,13 +70,20 @@ class Task:
                 raise ranks_differ(
                     rank, "the model or the loss: their gradients differ on one batch"
                 )
+        shards = self.data.shards() if isinstance(self.data, Resident) else []
+        if not self.start.is_meta:
+            sets = [*shards, *(one for one in (self.evaluation, self.test) if one)]
+            verdicts = self.world.all_gather(probe.confirm_chunks(general, self.example, sets))
+            general.chunks_in_evaluation, general.chunks_in_training = map(
+                all, zip(*verdicts, strict=True)
+            )
         layout = general.layout
         return Evaluator(
             backend=choose_backend(general, self.example, self.execution.fast_paths),
             general=general,
             regularizer=setup.regularizer.bind(layout),
             penalty=BoundPenalty(setup.penalty, layout, self.start[0]) if setup.penalty else None,
-            shards=self.data.shards() if isinstance(self.data, Resident) else [],
+            shards=shards,
             evaluation=self.evaluation,
             test=self.test,
             world=self.world,
