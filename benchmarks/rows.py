@@ -102,6 +102,17 @@ def scaling() -> Iterator[Row]:
     yield Row(f"{figure}: memory above a ring of 3", *sizes, f"{ratio:.1f}×")
 
 
+def links() -> Iterator[Row]:
+    top = {"compression": {"kind": "top_k", "share": 0.05}}
+    plain, ours = medians([started(A9A).step, started(A9A, network=top).step], 30, 0.1)
+    against = f"plain {_ms(plain)}"
+    yield Row("a9a with top-5%: an iteration", _ms(ours), against, f"{ours / plain:.2f}×")
+    for name, network in ("top-5%", top), ("top-5% and 30% failures", top | {"link_failure": 0.3}):
+        small, large = medians([ring(128, network).step, ring(1024, network).step], 5, 0.1)
+        figure, against = f"A ring of 1,024 agents with {name}", f"128 agents {_ms(small)}"
+        yield Row(f"{figure}: an iteration", _ms(large), against, f"{large / small:.1f}×")
+
+
 def _write_idx(path: Path, values: np.ndarray) -> None:
     header = bytes([0, 0, 8, values.ndim]) + np.array(values.shape, ">u4").tobytes()
     path.write_bytes(header + values.tobytes())
@@ -144,5 +155,5 @@ def start_up() -> Iterator[Row]:
 
 ROWS: dict[str, Callable[[], Iterator[Row]]] = {
     row.__name__.replace("_", "-"): row
-    for row in (a9a, mnist, metrics, general, ranks, scaling, memory, dry_run, start_up)
+    for row in (a9a, mnist, metrics, general, ranks, scaling, links, memory, dry_run, start_up)
 }

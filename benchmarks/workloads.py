@@ -8,7 +8,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -42,7 +42,11 @@ OWN = A9A._replace(build=_own_model)
 
 
 def started(
-    workload: Workload, agents: int = AGENTS, graph: str = "ladder", world: World | None = None
+    workload: Workload,
+    agents: int = AGENTS,
+    graph: str = "ladder",
+    world: World | None = None,
+    network: dict[str, Any] | None = None,
 ) -> Loop:
     """The product's training loop, after iteration 0. Its `step` records no further metrics."""
     torch.manual_seed(0)
@@ -62,14 +66,15 @@ def started(
         record_every=10**9,
         execution={"device": "cpu"},
         world=world,
+        network=network,
     )
     loop = Loop(task)
     loop.begin()
     return loop
 
 
-def ring(agents: int) -> Loop:
-    return started(A9A._replace(shard=256), agents, "ring")
+def ring(agents: int, network: dict[str, Any] | None = None) -> Loop:
+    return started(A9A._replace(shard=256), agents, "ring", network=network)
 
 
 class Baseline:

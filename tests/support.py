@@ -35,6 +35,14 @@ VARIANTS = {
     "proxgt sr-e": {"kind": "proxgt", "estimator": "sr-e", "period": 4, "step": 0.1},
     "dpsgd": {"kind": "dpsgd", "step": 0.05},
     "d2": {"kind": "d2", "step": 0.1},
+    "dpsgd momentum": {"kind": "dpsgd", "step": 0.02, "momentum": 0.5, "local_steps": 2},
+    **{
+        kind: {"kind": kind, "step": 0.05}
+        for kind in (
+            *("choco-sgd", "beer", "motef", "docom", "cdproxsgt", "pg-extra", "nids"),
+            *("sgp", "push-diging", "push-pull", "qg-dsgdm", "momentum-tracking", "k-gt"),
+        )
+    },
     "dget": {"kind": "dget", "period": 4, "step": 0.1},
     "gt-hsgd": {"kind": "gt-hsgd", "step": 0.1},
     "prox-dasa": {"kind": "prox-dasa", "step": 0.3},

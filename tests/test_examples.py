@@ -17,6 +17,7 @@ from torch import nn
 import dstorm
 from dstorm.analysis.figures import canvas
 from dstorm.analysis.figures.plot_curves import curve_figures
+from dstorm.analysis.figures.plot_setup import graphs_figure, rounds_figure
 from dstorm.analysis.results import read_results
 
 pytestmark = pytest.mark.slow
@@ -117,3 +118,16 @@ def test_resnet20_learns_the_stand_in_images_over_two_ranks(tmp_path):
     inputs, labels = (torch.tensor(np.load(data / f"test_{x}.npy")) for x in ("inputs", "targets"))
     loss = nn.functional.cross_entropy(dstorm.load_model(run)(inputs), labels).item()
     assert loss == pytest.approx(metrics(run).test_loss.iloc[-1], rel=1e-4)
+
+
+def test_the_links_example_has_simulated_time_rounds_and_arrows(tmp_path):
+    results, _ = example("links", tmp_path)
+    seconds = pd.read_csv(results / "tables/targets.csv").query("cost == 'simulated_seconds'")
+    assert seconds["mean"].iloc[1] < seconds["mean"].iloc[0] / 2
+    assert (results / "figures/curves_simulated_seconds.pdf").exists()
+    page = (results / "report.html").read_text("utf-8")
+    assert 'value="simulated_seconds"' in page and "The links of each round" in page
+    with canvas.house_style():
+        stored = read_results(results)
+        assert [len(axes.patches) for axes in graphs_figure(stored).axes] == [0, 0, 18]
+        assert len(rounds_figure(stored).axes) == 4

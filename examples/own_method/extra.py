@@ -10,6 +10,8 @@ from dstorm import Network, Problem, State
 class ProxExtra(dstorm.Method):
     """z⁺ = z + W x − (x₋ + W x₋)/2 − α(g − g₋),  x⁺ = prox_α(z⁺),  from z⁺ = W x − α g."""
 
+    links_needed = "fixed"
+
     step: float = Field(gt=0)
     """α."""
 

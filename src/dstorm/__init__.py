@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dstorm.base.errors import DstormError
     from dstorm.contract import check_method
     from dstorm.methods.method import Method, ScheduledMethod, State
+    from dstorm.network.compression import Compression
     from dstorm.network.network import Network
     from dstorm.problem.losses import Loss
     from dstorm.problem.models import Model
@@ -27,6 +28,7 @@ os.environ.setdefault("MKL_CBWR", "AUTO")
 
 __version__ = "0.1.0"
 __all__ = [
+    "Compression",
     "DstormError",
     "Loss",
     "Method",
@@ -52,6 +54,7 @@ _HOMES = {
     "base.errors": "DstormError",
     "contract": "check_method",
     "methods.method": "Method ScheduledMethod State",
+    "network.compression": "Compression",
     "network.network": "Network",
     "problem.losses": "Loss",
     "problem.penalties": "Penalty",

@@ -59,6 +59,7 @@ def train(
     regularizer: Regularizer | Entry = "none",
     loss: Loss | Entry | Callable[[Any, Any], Tensor] = nn.functional.cross_entropy,
     penalty: Penalty | Entry | None = None,
+    network: Mapping[str, Any] | None = None,
     iterations: int | None = None,
     passes: float | None = None,
     test: Any = None,
@@ -87,11 +88,13 @@ def train(
         data: Or for each agent `(inputs, targets)`, inputs alone, a map-style `Dataset`, or a
             stream: any other iterable of samples or batches, read once. A list of all agents'
             data, or a dict with at least those of `local_agents`.
-        graph: Such as `{"kind": "ring", "agents": 8}`; or a networkx graph; or a mixing matrix.
+        graph: Such as `{"kind": "ring", "agents": 8}`; or a networkx graph, which may be
+            directed; or a mixing matrix; or a list of either, which repeats.
         method: Such as `{"kind": "deepstorm", "step": 1}`, or a `Method`.
         regularizer: Or a `Regularizer`.
         loss: Or a `Loss`, or a function from (outputs, targets) to the *mean* loss of a batch.
         penalty: Or a `Penalty`.
+        network: Such as `{"link_failure": 0.3, "latency_ms": 20}`.
         iterations: The budget. Streams with no budget run until the first of them ends.
         passes: The budget in passes over the data instead.
         test: `(inputs, targets)` for the test metrics; the same on every rank.

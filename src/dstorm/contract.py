@@ -115,7 +115,7 @@ def _resumes(method: Method) -> None:
         loop.begin()
         for _ in range(SHORT // 2 - 1):
             loop.step()
-        checkpoint.save(loop.now)
+        checkpoint.save(loop.snapshot())
         resumed = run(_task(method), checkpoint).weights
     _same(_short_run(method), resumed, 0, "a run resumed from its checkpoint")
 

@@ -13,7 +13,7 @@ from dstorm.base.errors import DstormError
 from dstorm.graphs.kinds import GRAPHS, topology_of
 from dstorm.graphs.topology import Topology
 
-SHAPES = [kind for kind in GRAPHS.kinds if kind not in ("edges", "matrix")]
+SHAPES = [kind for kind in GRAPHS.kinds if kind not in ("edges", "matrix", "sequence")]
 
 
 def graph(kind, agents, **settings):
@@ -70,7 +70,8 @@ def test_every_size_that_makes_sense(kind):
         topology = graph(kind, agents)
         assert topology.agents == agents
         assert nx.is_connected(as_networkx(topology))
-        assert (topology.rho == 0) == (len(topology.edges) == agents * (agents - 1) // 2)
+        if topology.form == "fixed":
+            assert (topology.rho == 0) == (len(topology.edges) == agents * (agents - 1) // 2)
     assert graph(kind, 1).edges.shape == (0, 2)
 
 
@@ -115,7 +116,7 @@ def test_a_ring_of_1024():
         (8, "square"),
         ([[1, 0], [0]], "a graph is a mapping"),
         (None, "a graph is a mapping"),
-        (nx.DiGraph([(0, 1)]), "not symmetric"),
+        (nx.DiGraph([(0, 1)]), "no path leads from agent 1 to agent 0"),
         (nx.Graph(), "1 to 4,096 agents"),
     ],
     ids=lambda value: str(value)[:50],

@@ -84,6 +84,15 @@ class Setting:
             mu_before, mu = mu, mu_next
         return now
 
+    def push(self, b):
+        """With B, whose columns sum to 1; on an undirected graph that is W."""
+        return list(self.w @ np.array(b))
+
+    def pull(self, b):
+        hears = self.w > 0
+        weights = self.w if np.allclose(self.w, self.w.T) else hears / hears.sum(1, keepdims=True)
+        return list(weights @ np.array(b))
+
     def operator(self):
         """One mixing, as a matrix."""
         return np.array(self.mix(list(np.eye(self.n))))
@@ -248,11 +257,127 @@ def sppdm(
         x, x_before, z = new, x, combine(1 - beta, z, beta, new)
 
 
-def dpsgd(s, batch, step, schedule="constant"):
-    x = s.start
+def dpsgd(s, batch, step, schedule="constant", momentum=0.0, local_steps=1):
+    x, m = s.start, s.zeros()
     for k in itertools.count():
         yield x
-        x = s.descend(s.mix(x), root_step(step, schedule, k), s.g(x, s.draw(batch)))
+        alpha = root_step(step, schedule, k)
+        for local in range(1, local_steps + 1):
+            m = combine(momentum, m, 1, s.g(x, s.draw(batch)))
+            moved = combine(1, s.mix(x) if local == local_steps else x, -alpha, m)
+            x = [s.prox(row, alpha / (1 - momentum)) for row in moved]
+
+
+choco_sgd = dpsgd
+
+
+def qg_dsgdm(s, batch, step, momentum=0.9):
+    x, m = s.start, s.zeros()
+    while True:
+        yield x
+        new = s.mix(s.descend(x, step, combine(momentum, m, 1, s.g(x, s.draw(batch)))))
+        x, m = new, combine(momentum, m, (1 - momentum) / step, combine(1, x, -1, new))
+
+
+def momentum_tracking(s, batch, step, momentum=0.9):
+    x, u, c = s.start, s.zeros(), s.zeros()
+    while True:
+        yield x
+        u = combine(momentum, u, 1, s.g(x, s.draw(batch)))
+        x = [s.prox(row, step / (1 - momentum)) for row in combine(1, s.mix(x), -step, u, step, c)]
+        c = combine(1, s.mix(combine(1, c, -1, u)), 1, u)
+
+
+def k_gt(s, batch, step, local_steps=5, global_step=1.0):
+    x, c = s.start, s.zeros()
+    while True:
+        yield x
+        phi = x
+        for _ in range(local_steps):
+            phi = s.descend(phi, step, combine(1, s.g(phi, s.draw(batch)), 1, c))
+        z = combine(1 / (local_steps * step), combine(1, x, -1, phi))
+        c = combine(1, c, -1, z, 1, s.mix(z))
+        x = s.mix(combine(1, x, -global_step * local_steps * step, z))
+
+
+def beer(s, batch, step, beta=1.0):
+    x = s.start
+    y = v = s.g(x, s.draw(batch))
+    while True:
+        yield x
+        x = s.descend(s.mix(x), step, y)
+        v_new = combine(1 - beta, v, beta, s.g(x, s.draw(batch)))
+        y, v = combine(1, s.mix(y), 1, v_new, -1, v), v_new
+
+
+def motef(s, batch, step, beta=0.1):
+    return beer(s, batch, step, beta)
+
+
+def docom(s, batch, step, beta=0.1, first_batch=None):
+    x = s.start
+    y = v = s.g(x, s.draw(first_batch or round(batch / beta)))
+    while True:
+        yield x
+        x, x_before = s.mix(s.descend(x, step, y)), x
+        v_new = recursive(s, batch, 1 - beta, v, x, x_before)
+        y, v = s.mix(combine(1, y, 1, v_new, -1, v)), v_new
+
+
+def cdproxsgt(s, batch, step):
+    return proxgt(s, batch, step, "sa")
+
+
+def sgp(s, batch, step, tracked=False):
+    x = u = s.start
+    w, y, g_before = [1.0] * s.n, s.zeros(), s.zeros()
+    while True:
+        yield x
+        g = s.g(x, s.draw(batch))
+        y = combine(1, s.push(y), 1, g, -1, g_before) if tracked else g
+        u, w, g_before = s.push(combine(1, u, -step, y)), s.push(w), g
+        x = [s.prox(u[i] / w[i], step) for i in s.agents]
+        u = [w[i] * x[i] for i in s.agents]
+
+
+def push_diging(s, batch, step):
+    return sgp(s, batch, step, tracked=True)
+
+
+def push_pull(s, batch, step):
+    x, w = s.start, [1.0] * s.n
+    y = g = s.g(x, s.draw(batch))
+    while True:
+        yield x
+        x = s.pull(s.descend(x, step, [y[i] / w[i] for i in s.agents]))
+        g_new = s.g(x, s.draw(batch))
+        y, g = combine(1, s.push(y), 1, g_new, -1, g), g_new
+        w = s.push(w) if s.strength else w
+
+
+def _corrected(s, batch, step, first, later):
+    """z⁺ = z − x + later(2x − x₋, −α(g − g₋)), from z = first(x) − α g."""
+    x_before = s.start
+    yield x_before
+    g_before = s.g(x_before, s.draw(batch))
+    z = combine(1, first(x_before), -step, g_before)
+    while True:
+        yield (x := [s.prox(row, step) for row in z])
+        g = s.g(x, s.draw(batch))
+        change = later(combine(2, x, -1, x_before), combine(-step, g, step, g_before))
+        z, x_before, g_before = combine(1, z, -1, x, 1, change), x, g
+
+
+def _lazy(s, b):
+    return combine(0.5, b, 0.5, s.mix(b))
+
+
+def pg_extra(s, batch, step):
+    return _corrected(s, batch, step, s.mix, lambda x, g: combine(1, _lazy(s, x), 1, g))
+
+
+def nids(s, batch, step):
+    return _corrected(s, batch, step, list, lambda x, g: _lazy(s, combine(1, x, 1, g)))
 
 
 def d2(s, batch, step):

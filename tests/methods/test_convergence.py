@@ -75,6 +75,7 @@ def shortfall(method, strength, iterations=500):
 # where an estimator averages it; or more, where every step takes a plain batch.
 EXACT, AVERAGED, NOISY = 1e-8, 1e-4, 1e-3
 DEEPSTORM = {"kind": "deepstorm", "step": 1}
+TOP = {"compression": {"kind": "top_k", "share": 0.3}, "consensus_step": 0.4}
 PROXIMAL = [
     (DEEPSTORM, AVERAGED),
     ({**DEEPSTORM, "estimator": "v1-sg", "beta": 0.5}, AVERAGED),
@@ -86,6 +87,11 @@ PROXIMAL = [
     ({"kind": "proxgt", "step": 0.3, "period": 20}, EXACT),
     ({"kind": "prox-dasa", "step": 1, "averaging": 0.5}, AVERAGED),
     ({"kind": "prox-dasa-gt", "step": 1, "averaging": 0.5}, AVERAGED),
+    ({"kind": "cdproxsgt", "step": 0.1, **TOP}, NOISY),
+    ({"kind": "pg-extra", "step": 0.5, "batch": "full"}, EXACT),
+    ({"kind": "nids", "step": 0.5, "batch": "full"}, EXACT),
+    ({"kind": "push-diging", "step": 0.3, "batch": "full"}, EXACT),
+    ({"kind": "push-pull", "step": 0.3, "batch": "full"}, EXACT),
     ({"kind": "central-sgd", "step": 1}, AVERAGED),
     ({"kind": "central-storm", "step": 1}, AVERAGED),
 ]
@@ -93,12 +99,20 @@ SMOOTH = [
     ({"kind": "dsgt", "step": 1}, AVERAGED),
     ({"kind": "dpsgd", "step": 0.7, "schedule": "diminishing", "rounds": "auto"}, NOISY),
     ({"kind": "d2", "step": 0.1}, NOISY),
+    ({"kind": "beer", "step": 0.1, **TOP}, NOISY),
+    ({"kind": "motef", "step": 0.1, **TOP}, NOISY),
+    ({"kind": "docom", "step": 0.1, "first_batch": 150, **TOP}, NOISY),
+    ({"kind": "momentum-tracking", "step": 0.05, "momentum": 0.5}, NOISY),
+    ({"kind": "k-gt", "step": 0.05, "local_steps": 2}, NOISY),
+    ({"kind": "sgp", "step": 0.7, "schedule": "diminishing", "rounds": "auto"}, NOISY),
+    ({"kind": "qg-dsgdm", "step": 0.7, "schedule": "diminishing", "rounds": "auto"}, NOISY),
     ({"kind": "dget", "step": 0.2, "period": 20}, EXACT),
     ({"kind": "gt-hsgd", "step": 0.2, "beta": 0.01, "first_batch": 150}, AVERAGED),
 ]
 WRONG = [
     {"kind": "proxgt-published", "step": 0.3, "period": 5},
     {"kind": "dpsgd", "step": 0.1},  # with no tracking, a constant step leaves a bias
+    {"kind": "choco-sgd", "step": 0.1, **TOP},
     {**DEEPSTORM, "loss_scale": 0.5},  # another problem
 ]
 

@@ -58,6 +58,20 @@ VARIANTS = [
     {"kind": "proxgt-published", "step": 0.3, "period": 4},
     {"kind": "dpsgd", "step": 0.3},
     {"kind": "dpsgd", "step": 0.3, "schedule": "diminishing"},
+    {"kind": "dpsgd", "step": 0.1, "momentum": 0.7, "local_steps": 3},
+    {"kind": "choco-sgd", "step": 0.3},
+    {"kind": "qg-dsgdm", "step": 0.2},
+    {"kind": "momentum-tracking", "step": 0.1, "momentum": 0.6},
+    {"kind": "k-gt", "step": 0.1, "local_steps": 3, "global_step": 0.8},
+    {"kind": "beer", "step": 0.3},
+    {"kind": "motef", "step": 0.3, "beta": 0.4},
+    {"kind": "docom", "step": 0.3, "beta": 0.3},
+    {"kind": "cdproxsgt", "step": 0.3},
+    {"kind": "sgp", "step": 0.3},
+    {"kind": "push-diging", "step": 0.3},
+    {"kind": "push-pull", "step": 0.3},
+    {"kind": "pg-extra", "step": 0.3},
+    {"kind": "nids", "step": 0.3},
     {"kind": "d2", "step": 0.3},
     {"kind": "d2", "step": 0.3, "rounds": 2},
     {"kind": "dget", "step": 0.3, "period": 4},
@@ -83,7 +97,7 @@ def twins(method, sizes=UNEQUAL, graph=KITE, strength=STRENGTH, seed=3, steps=ST
     shards = [(rng.normal(i / 3, 1, (n, 3)), rng.integers(3, size=n)) for i, n in enumerate(sizes)]
     start = rng.normal(0, 0.4, (len(sizes), COLUMNS))
     model = nn.Sequential(nn.Flatten(), nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 3)).double()
-    penalty = {"kind": "l1", "strength": strength}
+    penalty = {"kind": "l1", "strength": strength} if strength else "none"
     task = make_task(
         model, shards, graph, {"batch": 3, **method}, penalty, iterations=steps, record_every=1,
         seed=seed, execution={"device": "cpu", "fast_paths": fast},
@@ -102,6 +116,7 @@ def states(task):
     start, problem, network, _ = task.assemble()
     state = task.method.init(start, problem, network)
     for k in range(STEPS):
+        network.end_iteration()
         yield state
         state = task.method.update(state, k, problem, network)
     yield state
@@ -145,6 +160,52 @@ def test_theorem1_takes_the_corollarys_step_once_k_is_large_enough():
 def test_d2_mixes_lazily_where_an_eigenvalue_is_too_low():
     ring = 0.1 * np.eye(4) + 0.45 * (np.roll(np.eye(4), 1, 0) + np.roll(np.eye(4), -1, 0))
     assert_same_steps({"kind": "d2", "step": 0.3}, sizes=UNEQUAL[:4], graph=ring)
+
+
+@pytest.mark.parametrize("strength", [0, STRENGTH])
+@pytest.mark.parametrize("kind", ["sgp", "push-diging", "push-pull"])
+def test_also_on_a_directed_graph_with_unequal_degrees(kind, strength):
+    arrows = [[0, 1], [1, 2], [2, 3], [3, 4], [4, 0], [0, 2], [0, 3], [3, 1]]
+    graph = {"kind": "edges", "edges": arrows, "directed": True}
+    assert_same_steps({"kind": kind, "step": 0.2}, graph=graph, strength=strength)
+    weights = twins({"kind": kind, "step": 0.2}, graph=graph)[1].w
+    np.testing.assert_allclose(weights[:, 0], [0.25, 0.25, 0.25, 0.25, 0])
+
+
+TOP = {"compression": {"kind": "top_k", "share": 0.2}, "consensus_step": 0.4}
+
+
+def top(v):
+    return np.where(abs(v) >= np.sort(abs(v))[:, [-7]], v, 0)
+
+
+@pytest.mark.parametrize("kind", ["choco-sgd", "beer", "motef", "docom", "cdproxsgt"])
+def test_also_with_compression_and_a_copy_for_each_variable(kind):
+    method = {"kind": kind, "step": 0.2}
+    task, s = twins(method | TOP)
+    copies = itertools.cycle(np.zeros((1 if kind == "choco-sgd" else 2, 5, COLUMNS)))
+
+    def choco(v):
+        h = next(copies)
+        h += top(v - h)
+        return list(v + 0.4 * (s.w @ h - h))
+
+    s.mix = choco
+    found = [state["x"] for state in states(task)]
+    np.testing.assert_allclose(found, expected(s, method), rtol=0, atol=1e-12)
+
+
+def test_beer_is_its_authors_order_in_which_the_copies_are_updated_last():
+    task, s = twins({"kind": "beer", "step": 0.2} | TOP, strength=0)
+    x, pull = np.array(s.start), 0.4 * (s.w - np.eye(5))
+    y = v = np.array(s.g(x, s.draw(3)))
+    h, g = top(x), top(y)
+    for state in states(task):
+        np.testing.assert_allclose(state["x"], x, rtol=0, atol=1e-12)
+        x = x + pull @ h - 0.2 * y
+        v, v_before = np.array(s.g(x, s.draw(3))), v
+        y = y + pull @ g + v - v_before
+        h, g = h + top(x - h), g + top(y - g)
 
 
 ESTIMATES = {"deepstorm": "d", "dsgt": "g", "proxgt": "v", "dget": "v", "gt-hsgd": "v"}
@@ -228,6 +289,20 @@ COSTS = [
     (PROXGT, 3 * 20 + 6 * 3, 3 * 20 + 6 * 6, 9 * 2),
     ({**PROXGT, "kind": "proxgt-published"}, 3 * 20 + 6 * 3, 20 + 3 * 20, 9 * 2),
     ({"kind": "dpsgd", "step": 0.3}, 9 * 3, 9 * 3, 9),
+    ({"kind": "dpsgd", "step": 0.3, "local_steps": 4}, 9 * 12, 9 * 12, 9),
+    ({"kind": "choco-sgd", "step": 0.3}, 9 * 3, 9 * 3, 9),
+    ({"kind": "qg-dsgdm", "step": 0.3}, 9 * 3, 9 * 3, 9),
+    ({"kind": "momentum-tracking", "step": 0.1}, 9 * 3, 9 * 3, 9 * 2),
+    ({"kind": "k-gt", "step": 0.1}, 9 * 15, 9 * 15, 9 * 2),
+    ({"kind": "beer", "step": 0.3}, 10 * 3, 10 * 3, 9 * 2),
+    ({"kind": "motef", "step": 0.3}, 10 * 3, 10 * 3, 9 * 2),
+    ({"kind": "docom", "step": 0.3, "first_batch": 8}, 8 + 9 * 3, 8 + 9 * 6, 9 * 2),
+    ({"kind": "cdproxsgt", "step": 0.3}, 9 * 3, 9 * 3, 9 * 2),
+    ({"kind": "sgp", "step": 0.3}, 9 * 3, 9 * 3, 9),
+    ({"kind": "push-diging", "step": 0.3}, 10 * 3, 10 * 3, 9 * 2),
+    ({"kind": "push-pull", "step": 0.3}, 10 * 3, 10 * 3, 9 * 2),
+    ({"kind": "pg-extra", "step": 0.3}, 9 * 3, 9 * 3, 9),
+    ({"kind": "nids", "step": 0.3}, 9 * 3, 9 * 3, 8),
     ({"kind": "d2", "step": 0.3}, 9 * 3, 9 * 3, 9),
     ({"kind": "dget", "step": 0.3, "period": 4}, 3 * 20 + 7 * 3, 3 * 20 + 7 * 6, 9 * 2),
     ({"kind": "gt-hsgd", "step": 0.3, "first_batch": 8}, 8 + 9 * 3, 8 + 9 * 6, 1 + 9 * 2),
@@ -247,7 +322,8 @@ def test_the_costs_are_those_counted_by_hand(case):
     # In a round an agent sends its 31 doubles to 2 neighbours on average. An all-reduce sends 4/5
     # of them twice.
     copies = 8 / 5 if method["kind"].startswith("central") else 2
-    wanted = [samples / 20, gradients, rounds, rounds * copies * 31 * 8]
+    weights = 9 if "push" in method["kind"] or method["kind"] == "sgp" else 0  # one w in each
+    wanted = [samples / 20, gradients, rounds, (rounds * 31 + weights) * copies * 8]
     assert [last[key] for key in ("passes", "gradients", "rounds", "bytes")] == pytest.approx(
         wanted
     )

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import torch
+from spy import Spy
 from torch import nn
 
 import dstorm
@@ -18,21 +19,6 @@ from support import VARIANTS
 
 GRAPH = {"kind": "ladder", "agents": 8}
 L1 = {"kind": "l1", "strength": 1e-2}
-
-
-class Spy:
-    def __init__(self, comm):
-        self.comm, self.calls = comm, []
-
-    def __getattr__(self, name):
-        def noted(*arguments):
-            point_to_point = name in ("Isend", "Irecv")
-            self.calls.append(
-                [name, arguments[1], arguments[0].shape] if point_to_point else [name]
-            )
-            return getattr(self.comm, name)(*arguments)
-
-        return noted
 
 
 def shard(agent, size):

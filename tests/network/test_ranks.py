@@ -10,6 +10,7 @@ from support import VARIANTS, call, mpiexec
 from dstorm.graphs.kinds import topology_of
 
 PARAMETERS = 26
+NOT_PLAIN = ("central", "sgp", "push")  # an all-reduce, or a weight in the message
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
 
 
@@ -62,7 +63,7 @@ def test_iterations_send_one_flat_message_along_each_edge_between_ranks_and_noth
     edges = topology_of({"kind": "ladder", "agents": 8}).edges.tolist()
     links = [(i, j) for i, j in edges + [edge[::-1] for edge in edges] if owner[i] != owner[j]]
     for rank, report in enumerate(by_rank):
-        for name in (name for name in VARIANTS if not name.startswith("central")):
+        for name in (name for name in VARIANTS if not name.startswith(NOT_PLAIN)):
             expected, noted = Counter(), report["calls"][name]
             for peer in {owner[j] for i, j in links if owner[i] == rank}:
                 crossing = [(i, j) for i, j in links if (owner[i], owner[j]) == (rank, peer)]

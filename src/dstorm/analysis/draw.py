@@ -33,7 +33,10 @@ _TABLES: dict[str, Callable[[Results], Table | None]] = {
 }
 _FORMS = {"csv": to_csv, "md": to_markdown, "tex": to_latex}
 _OWN_TABLES = rf"({'|'.join(_TABLES)})\.({'|'.join(_FORMS)})"
-_OWN_FIGURES = r"(curves_(iterations|passes)(_\d+)?|graphs|partitions|sweep_.+)\.(png|pdf)"
+_OWN_FIGURES = (
+    r"(curves_(iterations|passes|simulated_seconds)(_\d+)?|graphs|rounds|partitions|sweep_.+)"
+)
+_OWN_FIGURES += r"\.(png|pdf)"
 
 
 def _tables(results: Results) -> dict[str, Table]:
@@ -42,11 +45,13 @@ def _tables(results: Results) -> dict[str, Table]:
 
 def _pictures(results: Results) -> Iterator[tuple[str, "Figure"]]:
     """The figures that the report shows as they are, by file name."""
-    from dstorm.analysis.figures.plot_setup import graphs_figure, partitions_figure
+    from dstorm.analysis.figures.plot_setup import graphs_figure, partitions_figure, rounds_figure
     from dstorm.analysis.figures.plot_sweeps import sweep_figure
 
     if results.experiments:
         yield "graphs", graphs_figure(results)
+        if figure := rounds_figure(results):
+            yield "rounds", figure
         yield "partitions", partitions_figure(results)
     for sweep in sweeps.measure_sweeps(results):
         yield f"sweep_{slug(sweep.title)}", sweep_figure(sweep, method_styles(results))

@@ -65,7 +65,8 @@ def mean_curve(method: Outcome, most: int) -> Curve | None:
             high = np.minimum(mean + std, 100 if metric.kind == "percent" else np.inf)
         band = np.array([mean, low, high])
         bands[metric.column] = np.where(np.isfinite(band).all(axis=0), band, np.nan)
-    return Curve({name: stacked(cost).mean(axis=0) for name, cost in COSTS.items()}, bands)
+    costs = {name: cost for name, cost in COSTS.items() if cost.column in method.kept[0].columns}
+    return Curve({name: stacked(cost).mean(axis=0) for name, cost in costs.items()}, bands)
 
 
 def needs_log_y(metric: Quantity, curves: list[Curve]) -> bool:

@@ -73,6 +73,8 @@ class Outcome:
         """The cost at the first record at or past `level`, for each kept run that has one."""
         if self._lacks(metric) or not self.kept or metric.column not in self.kept[0].columns:
             return self.sample(metric)
+        if cost.column not in self.kept[0].columns:
+            return Sample(why="not simulated")
         costs = {}
         for run in self.kept:
             values = run.columns[metric.column]

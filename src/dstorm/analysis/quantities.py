@@ -62,6 +62,7 @@ COSTS = {
     "rounds": Quantity("rounds", "Rounds", "count"),
     "bytes": Quantity("bytes", "Bytes per agent", "count"),
     "seconds": Quantity("seconds", "Seconds", "count"),
+    "simulated_seconds": Quantity("simulated_seconds", "Simulated seconds", "count"),
 }
 
 
@@ -71,6 +72,15 @@ _BUILT_IN: dict[str, tuple[str, Any]] = {
     "f1": ("F1", "loss"),
     "auc": ("AUC", "loss"),
 }
+
+
+def counted_costs(settings: Mapping[str, Any]) -> dict[str, Quantity]:
+    """Those of an experiment. Time is simulated only where its network says how fast it is."""
+    network = settings.get("network") or {}
+    timed = any(
+        network.get(key) is not None for key in ("latency_ms", "bandwidth_mbps", "gradient_ms")
+    )
+    return {name: cost for name, cost in COSTS.items() if timed or name != "simulated_seconds"}
 
 
 def added_metrics(settings: Mapping[str, Any]) -> dict[str, Quantity]:

@@ -19,7 +19,9 @@ Usual = Literal[
 ]
 Metric = Usual | str
 """Or one of an experiment's `metrics`."""
-Cost = Literal["iterations", "passes", "gradients", "rounds", "bytes", "seconds"]
+Cost = Literal[
+    "iterations", "passes", "gradients", "rounds", "bytes", "seconds", "simulated_seconds"
+]
 Fault = tuple[str, str]
 
 

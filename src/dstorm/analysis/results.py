@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from dstorm.analysis import FORMAT
-from dstorm.analysis.quantities import COSTS, METRICS, Quantity, added_metrics
+from dstorm.analysis.quantities import METRICS, Quantity, added_metrics, counted_costs
 from dstorm.analysis.report_options import ExperimentReport, StudyReport
 from dstorm.base.errors import DstormError, SettingsError
 from dstorm.base.files import check_format, read_json
@@ -32,6 +32,10 @@ class Graph(BaseModel):
     agents: int
     edges: list[tuple[int, int]]
     rho: float
+    form: str = "fixed"
+    period: int = 0
+    rounds: list[list[tuple[int, int]]] = []
+    """The first few, as (sender, receiver), unless the graph is fixed and undirected."""
     names: list[Any] | None = None
     notes: list[str] = []
 
@@ -117,6 +121,10 @@ class Experiment:
         return added_metrics(self.record.settings)
 
     @property
+    def costs(self) -> dict[str, Quantity]:
+        return counted_costs(self.record.settings)
+
+    @property
     def headline(self) -> list[Quantity]:
         """The paper's four columns, as far as the data allows, and the added metrics."""
         data = self.record.data
@@ -157,6 +165,12 @@ class Results:
         ]
         return METRICS | {name: one for each in every for name, one in added_metrics(each).items()}
 
+    @property
+    def costs(self) -> dict[str, Quantity]:
+        """Those that any experiment has."""
+        each = (experiment.costs for experiment in self.experiments.values())
+        return counted_costs({}) | {name: cost for costs in each for name, cost in costs.items()}
+
     def why_not_run(self, name: str) -> str:
         reason = self.reports[name].not_run or "it has no results in this folder yet"
         return f"not run: {reason.removesuffix('.')}"
@@ -173,7 +187,6 @@ def _flag(cell: str) -> bool:
 
 
 Parsers = dict[str, Callable[[str], Any]]
-_NUMERIC = [*METRICS, *(cost.column for cost in COSTS.values())]
 _CURVES: Parsers = {"method": unescape, "seed": int}
 _SCORES = ["train_loss", "objective", "stationarity", "nonzeros_pct", "validation_loss"]
 _TUNING: Parsers = {
@@ -203,12 +216,13 @@ def _read_rows(path: Path, parsers: Parsers) -> list[dict[str, Any]]:
 
 def _read_runs(path: Path, record: Record) -> dict[str, list[Run]]:
     rows: dict[tuple[str, int], list[list[float]]] = {}
-    numeric = [*_NUMERIC, *added_metrics(record.settings)]
+    costs = (cost.column for cost in counted_costs(record.settings).values())
+    numeric = [*METRICS, *costs, *added_metrics(record.settings)]
     for row in _read_rows(path, _CURVES | dict.fromkeys(numeric, _number)):
         rows.setdefault((row["method"], row["seed"]), []).append([row[key] for key in numeric])
     listed = {(run.method, run.seed): run for run in record.runs if run.method in record.methods}
     # A file cut off at the end of a line would otherwise pass for a shorter run.
-    at = _NUMERIC.index("iteration")
+    at = numeric.index("iteration")
     odd = sorted(listed.keys() ^ rows.keys()) or [
         key
         for key, run in listed.items()

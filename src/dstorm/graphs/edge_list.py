@@ -10,7 +10,7 @@ import numpy as np
 
 from dstorm.base.errors import DstormError
 from dstorm.graphs.topology import Topology, check_size
-from dstorm.graphs.weights import Names, Rule, from_links, from_matrix
+from dstorm.graphs.weights import Names, Rule, from_arrows, from_links, from_matrix
 
 _MISSING = re.compile(r"nan?|n/a|null|none|-?inf|-|\?", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
@@ -80,6 +80,16 @@ class EdgeList:
         if size > 1 and listed.diagonal().any():
             self.notes.append("edges from an agent to itself were left out")
         return from_links((matrix + matrix.T) != 0, rule, names, self.notes)
+
+    def directed(self, agents: int | None) -> Topology:
+        """Each edge leads from its first end to its second."""
+        if weighted := next((e for e in self.edges if e.weight and number(e.weight) != 1), None):
+            raise self._fault(weighted, "a directed graph's weights follow from its degrees")
+        agent_of, names = self._numbered(agents)
+        arrows = np.eye(max(agent_of.values(), default=0) + 1, dtype=bool)
+        for edge in self.edges:
+            arrows[agent_of[edge.one], agent_of[edge.other]] = True
+        return from_arrows(arrows, names, self.notes)
 
     def _weight(self, edge: Edge, rule: str | None) -> float:
         weight = number(edge.weight)

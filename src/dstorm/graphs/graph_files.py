@@ -25,6 +25,7 @@ Row = tuple[int, list[str]]
 _COMMENT = re.compile(
     r'^"?\s*(#(?!\d|N/A|[A-Z/0]+[!?])|%|//|```|sep=).*|\s(#|//)\s.*|(?<=\d) *#[^\d,;\t]*$'
 )
+_LEFT_ARROW = re.compile(r"<-|↔")
 _ARROW = re.compile(r"\s*(?:<?-+>|--|→|↔)\s*|\s+[-–]\s+")
 _ATTRIBUTES = re.compile(r"\{(?:.*['\"]weight['\"]: *(?:np\.\w+\()?([^,)}]+))?.*\}\s*$")
 _ENDS = re.compile(
@@ -34,10 +35,12 @@ _ENDS = re.compile(
 _WEIGHT = re.compile(r".*weight.*|w|w_?ij|value|strength")
 
 
-def read_edges(path: Path) -> EdgeList:
+def read_edges(path: Path, directed: bool = False) -> EdgeList:
     """The edges of a text file: two ends on each line, and perhaps a weight."""
     notes: list[str] = []
     text = as_text(read_bytes(path, MAX_FILE_BYTES), path, None, notes.append)
+    if directed and any(_LEFT_ARROW.search(_COMMENT.sub("", line)) for line in text.split("\n")):
+        raise DstormError(f"{path} has arrows that point left: write each edge from its sender")
     rows = _rows(text, path, edges=True)
     if not rows:
         raise DstormError(f"{path} lists no edges")
@@ -75,7 +78,10 @@ def _end_columns(header: Sequence[str]) -> list[int]:
     whole = [at for at, name in enumerate(names) if _ENDS.fullmatch(name)]
     words = [re.split(r"[ _.]", name) for name in names]
     starts = [at for at, parts in enumerate(words) if _ENDS.fullmatch(parts[0]) and parts[0][1:]]
-    return whole if len(whole) == 2 else starts
+    ends = whole if len(whole) == 2 else starts
+    # A directed edge starts at its source, whichever column that is.
+    first = _ENDS.fullmatch(words[ends[0]][0]) if ends else None
+    return ends[::-1] if first and first[2] else ends
 
 
 def _first_edge(rows: list[Row]) -> int:

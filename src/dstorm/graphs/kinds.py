@@ -9,12 +9,12 @@ from pydantic import StrictFloat, StrictInt, model_validator
 
 from dstorm.base.errors import DstormError
 from dstorm.base.lookup import require_file
-from dstorm.base.settings import Family
-from dstorm.graphs import graph_files, shapes
+from dstorm.base.settings import Family, added
+from dstorm.graphs import changing, graph_files, shapes
 from dstorm.graphs.edge_list import EdgeList
 from dstorm.graphs.shapes import Graph
 from dstorm.graphs.topology import Topology, check_size
-from dstorm.graphs.weights import Rule, from_matrix
+from dstorm.graphs.weights import Rule, from_arrows, from_matrix
 
 
 class Edges(Graph):
@@ -27,11 +27,15 @@ class Edges(Graph):
     weights: Rule | Literal["given"] | None = None
     """`given` takes the listed weights as those of the mixing matrix. The default is `metropolis`
     if the edges have no weights; if they have, there is no default."""
+    directed: bool = added(False)
+    """Whether each edge leads only from its first end to its second."""
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
         if (self.edges is None) == (self.file is None):
             raise ValueError("give either `edges`, as in [[0, 1], [1, 2]], or a `file` of them")
+        if self.directed and self.weights:
+            raise ValueError("a directed graph's weights follow from its degrees: leave them out")
         return self
 
     def files(self, folder: Path = Path()) -> list[Path]:
@@ -41,7 +45,9 @@ class Edges(Graph):
         if self.edges is not None:
             listing = EdgeList.inline(self.edges)
         else:
-            listing = graph_files.read_edges(self.files(folder)[0])
+            listing = graph_files.read_edges(self.files(folder)[0], self.directed)
+        if self.directed:
+            return listing.directed(self.agents)
         return listing.topology(self.agents, self.weights)
 
 
@@ -76,14 +82,20 @@ _KINDS: dict[str, type[Graph]] = {
     "random": shapes.Random,
     "random_regular": shapes.RandomRegular,
     "random_geometric": shapes.RandomGeometric,
+    "one_peer_exponential": changing.OnePeerExponential,
+    "base": changing.Base,
+    "random_matching": changing.RandomMatching,
+    "sequence": changing.Rounds,
+    "directed_ring": shapes.DirectedRing,
+    "directed_exponential": shapes.DirectedExponential,
     "edges": Edges,
     "matrix": Matrix,
 }
 GRAPHS = Family("graph", Graph, _KINDS)
 
 
-def topology_of(graph: object, folder: Path = Path()) -> Topology:
-    """The topology of a study's `graph` entry, a networkx graph, or a mixing matrix."""
+def topology_of(graph: Any, folder: Path = Path()) -> Topology:
+    """Of a study's `graph` entry, a networkx graph, a mixing matrix, or a list of these two."""
     if isinstance(graph, Topology):
         return graph
     if hasattr(graph, "toarray"):  # a sparse matrix, which may be a mapping too
@@ -93,12 +105,20 @@ def topology_of(graph: object, folder: Path = Path()) -> Topology:
         return GRAPHS.build(graph, folder).build(folder)
     if hasattr(graph, "adjacency"):
         return _from_networkx(graph)
+    is_list = isinstance(graph, list | tuple) or getattr(graph, "ndim", 0) == 3
+    if (
+        is_list
+        and (rounds := list(graph))
+        and (hasattr(rounds[0], "adjacency") or getattr(rounds[0], "ndim", 0) == 2)
+    ):
+        return changing.from_list(rounds)
     try:
         matrix = np.asarray(graph).astype(float, casting="same_kind")
     except (TypeError, ValueError, RuntimeError):
         raise DstormError(
             "a graph is a mapping such as {'kind': 'ring', 'agents': 8}, a networkx graph, or a"
-            f" mixing matrix as a square array of numbers, but this is {graph!r:.60}"
+            f" mixing matrix as a square array of numbers, or a list of either of the last two,"
+            f" but this is {graph!r:.60}"
         ) from None
     return from_matrix(matrix, "given", None)
 
@@ -114,4 +134,6 @@ def _from_networkx(graph: Any) -> Topology:
     if any(weight != 1 for *_, weight in graph.edges(data="weight", default=1)):
         notes = ["the edges' own weights are not used; to use them, pass a mixing matrix instead"]
     links = nx.to_numpy_array(graph, nodes, weight=None) != 0
+    if (links != links.T).any():
+        return from_arrows(links, names, notes)
     return from_matrix(links.astype(float), "metropolis", names, notes)

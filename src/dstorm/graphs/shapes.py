@@ -11,9 +11,9 @@ from pydantic import Field, model_validator
 
 from dstorm.base.errors import DstormError
 from dstorm.base.randomness import stream
-from dstorm.base.settings import Component
+from dstorm.base.settings import Component, added
 from dstorm.graphs.topology import MAX_AGENTS, Topology
-from dstorm.graphs.weights import Rule, components, from_links
+from dstorm.graphs.weights import Rule, components, from_arrows, from_links
 
 
 class Graph(Component):
@@ -70,7 +70,21 @@ class Ladder(Shape):
         return _links(self.agents, rungs + [(i, i + 2) for i in range(self.agents - 2)])
 
 
-class Ring(Shape):
+class Circulant(Shape):
+    directed: bool = added(False)
+    """Whether each agent only sends onwards. That needs a method for directed graphs."""
+
+    @model_validator(mode="after")
+    def _weights_in_use(self) -> Self:
+        if self.directed and self.weights != "metropolis":
+            raise ValueError("a directed graph's weights follow from its degrees: leave them out")
+        return self
+
+    def build(self, folder: Path = Path()) -> Topology:
+        return from_arrows(self.links()) if self.directed else super().build(folder)
+
+
+class Ring(Circulant):
     """A cycle."""
 
     def links(self) -> np.ndarray:
@@ -98,11 +112,25 @@ class Complete(Shape):
         return np.ones((self.agents, self.agents), bool)
 
 
-class Exponential(Shape):
+class Exponential(Circulant):
     """A ring on which each agent also reaches those 2, 4, 8, … places away, on both sides."""
 
     def links(self) -> np.ndarray:
         return _circulant(self.agents, (2**k for k in range((self.agents - 1).bit_length())))
+
+
+class DirectedRing(Ring):
+    """Each agent sends to the next."""
+
+    directed: Literal[True] = True
+    """Always."""
+
+
+class DirectedExponential(Exponential):
+    """Each agent sends to those 1, 2, 4, … places on."""
+
+    directed: Literal[True] = True
+    """Always."""
 
 
 class Hypercube(Shape):

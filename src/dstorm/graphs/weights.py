@@ -20,15 +20,41 @@ def from_links(
 ) -> Topology:
     """The topology of a symmetric boolean adjacency matrix, whose diagonal does not count."""
     links = links & ~np.eye(len(links), dtype=bool)
-    _check_connected(links, names)
+    check_connected(links, names)
+    return _completed(shares_of(links, rule), names, notes)
+
+
+def shares_of(links: np.ndarray, rule: Rule) -> np.ndarray:
+    """The weights between agents, for a symmetric adjacency matrix with an empty diagonal."""
     degrees = links.sum(axis=1, dtype=float)
     if rule == "metropolis":
-        shares = links / (1 + np.maximum.outer(degrees, degrees))
-    elif rule == "uniform" or len(links) == 1:
-        shares = links / (1 + degrees.max())
-    else:
-        shares = links / np.linalg.eigvalsh(np.diag(degrees) - links)[-1]
-    return _completed(shares, names, notes)
+        return links / (1 + np.maximum.outer(degrees, degrees))
+    if rule == "uniform" or not links.any():
+        return links / (1 + degrees.max())
+    return links / np.linalg.eigvalsh(np.diag(degrees) - links)[-1]
+
+
+def from_arrows(arrows: np.ndarray, names: Names = None, notes: Sequence[str] = ()) -> Topology:
+    """A directed graph, where `arrows[i, j]` says that i sends to j. Each agent splits what it has
+    evenly among itself and those that it sends to. ρ is the second largest eigenvalue in size."""
+    from scipy.sparse import csgraph, csr_array
+
+    arrows = arrows | np.eye(len(arrows), dtype=bool)
+    parts = csgraph.connected_components(csr_array(arrows), connection="strong")[1]
+    if len(others := np.flatnonzero(parts != parts[0])):
+        reached = csgraph.breadth_first_order(csr_array(arrows), 0, return_predecessors=False)
+        start, end = (others[0], 0) if others[0] in reached else (0, others[0])
+        raise DstormError(
+            f"the graph is not strongly connected: no path leads from {_name(start, names)}"
+            f" to {_name(end, names)}; add an edge"
+        )
+    weights = (arrows / arrows.sum(axis=1, keepdims=True)).T.copy()
+    rho = float(np.sort(abs(np.linalg.eigvals(weights)))[:-1].max(initial=0))
+    rho *= rho > FLOAT_NOISE
+    spectrum = np.linalg.eigvalsh((weights + weights.T) / 2)
+    return Topology(
+        len(weights), edges_of(weights), weights, spectrum, rho, names, list(notes), "directed"
+    )
 
 
 def from_matrix(
@@ -52,7 +78,7 @@ def from_matrix(
     _check_signs(matrix, names)
     _check_row_sums(matrix, names)
     symmetric = (matrix + matrix.T) / 2
-    _check_connected(symmetric != 0, names)
+    check_connected(symmetric != 0, names)
     change = max(abs(symmetric - matrix).max(), abs(symmetric.sum(axis=1) - 1).max())
     if change > FLOAT_NOISE:
         mended = "the rounded mixing matrix was mended to be symmetric, with rows that sum to 1"
@@ -95,7 +121,7 @@ def _completed(
     return Topology(agents, edges_of(weights), weights, eigenvalues, rho, names, list(notes))
 
 
-def _check_connected(links: np.ndarray, names: Names) -> None:
+def check_connected(links: np.ndarray, names: Names) -> None:
     parts = components(links)
     if parts.any():
         smallest = np.flatnonzero(parts == np.bincount(parts).argmin())

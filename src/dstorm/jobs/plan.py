@@ -24,6 +24,7 @@ from dstorm.methods import Method
 from dstorm.study.load import StudyFile, cannot_run
 from dstorm.study.schema import FIRST_TUNING_SEED
 from dstorm.training.extra_metrics import Distance
+from dstorm.training.link_checks import conditions_for
 from dstorm.training.run_options import Budget, StoredPoint
 from dstorm.training.setup import Setup
 
@@ -194,6 +195,8 @@ class Plan:
         else:
             code = self._code_digests(type(method))
             identity = [*([identity] if tuning else identity), [method.identity(), code]]
+            links = conditions_for(method, experiment.network, self.file.folder, "method")
+            identity += self._code_digests(type(links.compression))
         points = {seed: dict(self._points(name, seed)) for seed in seeds}
         identity += [
             self._file_digest(path) for files in points.values() for path in files.values()

@@ -2,10 +2,13 @@
 
 from dstorm.base.settings import Family
 from dstorm.methods.centralized import ProxSGD, ProxStorm
+from dstorm.methods.compressed import BEER, CDProxSGT, DoCoM, MoTEF
+from dstorm.methods.corrected import D2, NIDS, PGExtra
 from dstorm.methods.dasa import ProxDASA, ProxDASAGT
 from dstorm.methods.deepstorm import DeepStorm
-from dstorm.methods.gossip import D2, DPSGD
+from dstorm.methods.gossip import DPSGD, KGT, ChocoSGD, MomentumTracking, QGDSGDm
 from dstorm.methods.method import Method
+from dstorm.methods.push import SGP, PushDIGing, PushPull
 from dstorm.methods.sppdm import SPPDM
 from dstorm.methods.tracking import DGET, DSGT, GTHSGD, ProxGT, PublishedProxGT
 
@@ -21,6 +24,19 @@ _KINDS: dict[str, type[Method]] = {
     "gt-hsgd": GTHSGD,
     "prox-dasa": ProxDASA,
     "prox-dasa-gt": ProxDASAGT,
+    "choco-sgd": ChocoSGD,
+    "beer": BEER,
+    "docom": DoCoM,
+    "motef": MoTEF,
+    "cdproxsgt": CDProxSGT,
+    "sgp": SGP,
+    "push-diging": PushDIGing,
+    "push-pull": PushPull,
+    "pg-extra": PGExtra,
+    "nids": NIDS,
+    "qg-dsgdm": QGDSGDm,
+    "momentum-tracking": MomentumTracking,
+    "k-gt": KGT,
     "central-sgd": ProxSGD,
     "central-storm": ProxStorm,
 }

@@ -119,6 +119,10 @@ class DeepStorm(Method):
             return sufficient_rounds(rho)
         return super().mixing_rounds(rho)
 
+    def accelerated_by(self, topology: Topology) -> str | None:
+        first = self.first_rounds != 1 and (self.first_rounds or self.lipschitz)
+        return super().accelerated_by(topology) or ("first_rounds" if first else None)
+
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
         kind = getattr(self.schedule, "kind", str(self.schedule))
         needed, idle = "step", ["lipschitz"] if kind == "diminishing" else ["lipschitz", "k0"]

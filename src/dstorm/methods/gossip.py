@@ -1,7 +1,19 @@
-"""Methods that send only their iterate: D-PSGD and D²."""
+"""D-PSGD, and methods with momentum or local steps. All their proximal steps are extensions.
 
-from dstorm.base.deferred import Tensor
-from dstorm.methods.method import Network, Problem, ScheduledMethod, State
+Heavy-ball momentum β multiplies a steady gradient by 1/(1 − β), so the proximal step grows with it.
+"""
+
+from dstorm.base.deferred import Tensor, torch
+from dstorm.base.settings import added
+from dstorm.methods.method import (
+    Count,
+    Momentum,
+    Network,
+    Positive,
+    Problem,
+    ScheduledMethod,
+    State,
+)
 from dstorm.methods.parts import descend
 from dstorm.methods.step_schedules import Scheduling
 
@@ -9,38 +21,92 @@ from dstorm.methods.step_schedules import Scheduling
 class DPSGD(ScheduledMethod):
     """Decentralized parallel SGD (Lian et al., 2017); the proximal step is an extension.
 
-    x⁺ = prox_α(W x − α g(x; B))
+    m⁺ = β m + g(x; B),  x⁺ = prox(W x − α m⁺),  after τ − 1 such steps without W
     """
 
     schedule: Scheduling = "constant"
     """How αk follows from `step`: a kind, or {kind: …, warmup: …}."""
+    momentum: Momentum = added(0.0)
+    """β."""
+    local_steps: Count = added(1)
+    """τ, the steps in an iteration. Only the last of them mixes."""
 
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
-        return {"x": x}
+        return {"x": x, "m": torch.zeros_like(x)} if self.momentum else {"x": x}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x = self.step_at(k, problem), state["x"]
-        g = problem.gradient(x, problem.draw(self.batch))
-        return {"x": problem.prox(network.descend(x, alpha, g), alpha)}
+        alpha = self.step_at(k, problem)
+        for left in reversed(range(self.local_steps)):
+            x, m = state["x"], problem.gradient(state["x"], problem.draw(self.batch))
+            if self.momentum:
+                state = {"m": m.add_(state["m"], alpha=self.momentum)}
+            moved = descend(x, alpha, m) if left else network.descend(x, alpha, m)
+            state = {**state, "x": problem.prox(moved, alpha / (1 - self.momentum))}
+        return state
 
 
-class D2(ScheduledMethod):
-    """D² (Tang et al., 2018); the proximal step is an extension, in the manner of NIDS.
+class ChocoSGD(DPSGD):
+    """CHOCO-SGD (Koloskova, Stich and Jaggi, 2019): D-PSGD, to be given a `compression`."""
 
-    z⁺ = z − x + W(2x − x₋ − α(g − g₋)),  x⁺ = prox_α(z⁺),  from z = x₋ = x and g₋ = 0
-    Without a regulariser z = x, which is D² itself. Where W has an eigenvalue at or below −1/3,
-    (I + W)/2 takes its place.
+
+class QGDSGDm(ScheduledMethod):
+    """Quasi-global momentum (Lin, Karimireddy, Stich and Jaggi, 2021), from m = 0.
+
+    x⁺ = W prox_α(x − α(β m + g(x; B))),  m⁺ = β m + (1 − β)(x − x⁺)/α
     """
 
+    momentum: Momentum = 0.9
+    """β."""
+
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
-        return {"x": x, "z": x, "descended": x}
+        return {"x": x, "m": torch.zeros_like(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x = self.step_at(k, problem), state["x"]
-        descended = descend(x, alpha, problem.gradient(x, problem.draw(self.batch)))
-        message = x + descended - state["descended"]
-        mixed = network.mix(message)
-        if network.least_eigenvalue < -1 / 3 + 1e-9:
-            mixed = (message + mixed) / 2
-        z = state["z"] - x + mixed
-        return {"x": problem.prox(z, alpha), "z": z, "descended": descended}
+        alpha, x, m = self.step_at(k, problem), state["x"], state["m"]
+        direction = problem.gradient(x, problem.draw(self.batch)).add_(m, alpha=self.momentum)
+        x_new = network.mix(problem.prox(descend(x, alpha, direction), alpha))
+        return {"x": x_new, "m": m.lerp((x - x_new) / alpha, 1 - self.momentum)}
+
+
+class MomentumTracking(ScheduledMethod):
+    """Momentum tracking (Takezawa et al., 2023), from u = c = 0.
+
+    u⁺ = β u + g(x; B),  x⁺ = prox(W x − α(u⁺ − c)),  c⁺ = W(c − u⁺) + u⁺
+    """
+
+    momentum: Momentum = 0.9
+    """β."""
+
+    def init(self, x: Tensor, problem: Problem, network: Network) -> State:
+        return {"x": x, "u": torch.zeros_like(x), "c": torch.zeros_like(x)}
+
+    def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
+        alpha, x, c = self.step_at(k, problem), state["x"], state["c"]
+        u = problem.gradient(x, problem.draw(self.batch)).add_(state["u"], alpha=self.momentum)
+        x = problem.prox(network.descend(x, alpha, u - c), alpha / (1 - self.momentum))
+        return {"x": x, "u": u, "c": network.mix(c - u) + u}
+
+
+class KGT(ScheduledMethod):
+    """Tracking with local steps (Liu, Lin, Koloskova and Stich, 2023), from c = 0.
+
+    φ = τ steps φ ← prox_α(φ − α(g(φ; B) + c)) from x,  z = (x − φ)/(τα)
+    x⁺ = W(x − η(x − φ)),  c⁺ = c − z + W z
+    """
+
+    local_steps: Count = 5
+    """τ."""
+    global_step: Positive = 1.0
+    """η."""
+
+    def init(self, x: Tensor, problem: Problem, network: Network) -> State:
+        return {"x": x, "c": torch.zeros_like(x)}
+
+    def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
+        alpha, x, c = self.step_at(k, problem), state["x"], state["c"]
+        phi = x
+        for _ in range(self.local_steps):
+            g = problem.gradient(phi, problem.draw(self.batch))
+            phi = problem.prox(descend(phi, alpha, g + c), alpha)
+        z = (x - phi) / (self.local_steps * alpha)
+        return {"x": network.mix(x.lerp(phi, self.global_step)), "c": c - z + network.mix(z)}

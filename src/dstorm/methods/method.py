@@ -1,5 +1,6 @@
 """What a method is: parameters, and `init` and `update` over explicit state."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
@@ -28,6 +29,8 @@ Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(gt=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
 Size = Count | Literal["full"]
+_FOR_THE_LINKS = ("compression", "consensus_step")
+Momentum = Annotated[float, Field(ge=0, lt=1)]
 Rounds = Annotated[int, Field(ge=1, le=100_000)]
 
 
@@ -36,6 +39,9 @@ class Method(Component):
 
     centralized: ClassVar[bool] = False
     """Whether it uses `network.average`, and so is only a reference line."""
+
+    links_needed: ClassVar[Literal["fixed", "balanced", "any"]] = "balanced"
+    """One exact W in every iteration; any W whose rows and columns sum to 1; or directed links."""
 
     batch: Size = 64
     """Samples that each agent draws for a batch; `full` is all of its samples."""
@@ -46,6 +52,22 @@ class Method(Component):
     """
     loss_scale: Positive = 1.0
     """Multiplies the training gradients but not the regulariser, and so changes the problem."""
+    compression: Any = added(None)
+    """Of its messages: top_k, rand_k, qsgd, sign, half, none, or "file.py:Class"."""
+    consensus_step: Share | None = added(None)
+    """γ in v + γ(W − I)h. Unset, 1; or under compression, about the share that gets through."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        for name in _FOR_THE_LINKS:  # a class may have a function or property of that name
+            if name in vars(cls):
+                cls.__annotations__.setdefault(name, ClassVar[Any])
+        super().__init_subclass__(**options)
+
+    def link_setting(self, name: str) -> Any:
+        """One of the two settings for the network, unless a subclass has taken that name."""
+        taken = (cls for cls in type(self).__mro__ if cls is not Method and cls is not object)
+        own = any(name in inspect.get_annotations(cls) or name in vars(cls) for cls in taken)
+        return None if own else getattr(self, name)
 
     @abstractmethod
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
@@ -58,6 +80,10 @@ class Method(Component):
     def mixing_rounds(self, rho: float) -> int:
         """The exchanges in one `network.mix`."""
         return sufficient_rounds(rho) if self.rounds == "auto" else self.rounds or 1
+
+    def accelerated_by(self, topology: Topology) -> str | None:
+        """The parameter that asks for Chebyshev rounds, if one does."""
+        return "rounds" if self.mixing_rounds(topology.rho) > 1 else None
 
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
         """(parameter, message) for each setting that does not suit this graph or budget."""

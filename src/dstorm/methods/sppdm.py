@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -21,6 +21,8 @@ class SPPDM(ScheduledMethod):
     z = z + β(x⁺ − z)
     The first iteration is the line for x⁺ alone.
     """
+
+    links_needed: ClassVar[Literal["fixed"]] = "fixed"
 
     step: Positive
     """α, the dual step, which is what a schedule changes."""

@@ -143,9 +143,12 @@ class GTHSGD(ScheduledMethod):
     first_batch: Count | None = None
     """The size of B₀; unset, `batch`/β."""
 
-    def init(self, x: Tensor, problem: Problem, network: Network) -> State:
+    def _first_estimate(self, x: Tensor, problem: Problem) -> Tensor:
         large = self.batch if self.batch == "full" else round(self.batch / self.beta)
-        v = problem.gradient(x, problem.draw(self.first_batch or large))
+        return problem.gradient(x, problem.draw(self.first_batch or large))
+
+    def init(self, x: Tensor, problem: Problem, network: Network) -> State:
+        v = self._first_estimate(x, problem)
         return {"x": x, "v": v, "y": network.mix(v)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:

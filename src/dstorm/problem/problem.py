@@ -37,6 +37,8 @@ class Problem:
     """K, if the budget is a number of iterations."""
     shard_size: float
     """The mean number of samples of an agent; NaN for streams."""
+    regularized: bool = True
+    """Whether there is a regulariser."""
 
     def __init__(
         self,
@@ -125,6 +127,16 @@ class Problem:
     def uniform(self, k: int) -> float:
         """A random number in [0, 1) for iteration k, the same for every agent."""
         return float(stream(self._seed, "shared", k).random())
+
+    def normal(self, like: Tensor, k: int, draw: int = 0) -> Tensor:
+        """Standard normal noise in the shape of `like`, each row from its agent's own stream.
+
+        It follows from the seed, the iteration k, and `draw`, for several in an iteration.
+        """
+        rngs = (stream(self._seed, "noise", agent, k, draw) for agent in self._own)
+        return torch.as_tensor(np.stack([rng.standard_normal(like.shape[1:]) for rng in rngs])).to(
+            like
+        )
 
     def passes(self) -> float:
         return self.counts["drawn"] / self.shard_size + self.counts["sweeps"]

@@ -16,6 +16,7 @@ from dstorm.data.sources import needs_download
 from dstorm.graphs.kinds import Graph
 from dstorm.graphs.topology import Topology
 from dstorm.study.schema import Tuning
+from dstorm.training.link_checks import conditions_for, link_faults
 from dstorm.training.run_options import Budget, StoredPoint
 
 Found = list[tuple[str, str]]
@@ -79,7 +80,10 @@ class Checker:
                 *([tuning_budget] if grid.tuned and tuning_budget else []),
             ]
             for one, method in product(budgets, grid.candidates):
-                faults.extend(f"methods.{label}", method.faults(topology, one.iterations))
+                key, network = f"methods.{label}", parts.get("network")
+                faults.extend(key, method.faults(topology, one.iterations))
+                if links := faults.attempt("", conditions_for, method, network, self.folder, key):
+                    faults.extend(key, link_faults(method, topology, links))
         return faults.found
 
     def point_faults(self, parts: dict[str, Any]) -> Found:

@@ -11,6 +11,7 @@ from dstorm.base.settings import Family, Settings
 from dstorm.data.synthetic import Synthetic
 from dstorm.methods import METHODS
 from dstorm.methods.step_schedules import Schedule
+from dstorm.network.compression import COMPRESSIONS
 from dstorm.problem.losses import LOSSES
 from dstorm.problem.penalties import PENALTIES
 from dstorm.problem.regularizers import REGULARIZERS
@@ -24,6 +25,7 @@ _FAMILIES: dict[str, Family[Any]] = {
     "loss": LOSSES,
     "penalty": PENALTIES,
     "metric": EXTRA_METRICS,
+    "compression": COMPRESSIONS,
 }
 _PLURALS = {"loss": "losses", "penalty": "penalties"}
 
@@ -79,6 +81,8 @@ def json_schema() -> dict[str, Any]:
     for key, family in _FAMILIES.items():
         definitions[family.base.__name__] = _family(family, definitions, tunable=key == "method")
     experiment["methods"]["additionalProperties"] = {"$ref": "#/$defs/Method"}
+    definitions["Conditions"]["properties"]["compression"]["$ref"] = "#/$defs/Compression"
+    definitions["Compression"]["anyOf"].append({"const": "none"})
     del definitions["Grid"]
     header = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return header | _without_titles(schema) | {"patternProperties": {"^x-": {}}}

@@ -9,6 +9,7 @@ from dstorm.base.settings import Family, Settings
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.partitions import PARTITIONS, Partition
 from dstorm.graphs.kinds import GRAPHS, Graph
+from dstorm.network.conditions import Conditions
 from dstorm.problem.augmentation import Augment
 from dstorm.problem.models import MODELS, Model
 from dstorm.study.grid import Grid
@@ -83,6 +84,7 @@ SECTIONS: dict[str, type[Settings]] = {
     "budget": Budget,
     "window": Window,
     "augment": Augment,
+    "network": Conditions,
     "tuning": Tuning,
     "execution": Execution,
 }

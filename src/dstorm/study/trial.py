@@ -115,6 +115,7 @@ def _try_run(parts: dict[str, Any], dataset: Dataset, topology: Topology, folder
         raise DstormError(
             'data without targets needs a `loss` of your own: {kind: "file.py:Class"}'
         )
+    keys["network"] = None
     rows = np.linspace(0, len(dataset.train_inputs) - 1, TRIAL_ROWS).astype(int)
     few = Shards([rows] * topology.agents, rows, rows[:0])
     dtype, seeds = getattr(torch, parts["dtype"]), parts["seeds"]

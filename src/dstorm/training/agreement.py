@@ -1,6 +1,7 @@
 """Telling whether two ranks, or a run and its checkpoint, have the same problem."""
 
 import functools
+import hashlib
 import inspect
 import math
 from collections.abc import Iterator, Mapping
@@ -40,11 +41,12 @@ def _entries(path: str, value: Any, seen: set[int]) -> Iterator[tuple[str, str]]
         if value.is_leaf:
             yield path, checksum({"": value})[:12]
     elif isinstance(value, np.ndarray):
-        yield path, digest(repr(value.tolist()))
+        content = repr(value.tolist()).encode() if value.dtype == object else value.tobytes()
+        yield path, hashlib.sha256(content).hexdigest()[:12]
     else:
         seen.add(id(value))
         named = value if inspect.isroutine(value) else type(value)
-        yield path, named.__name__
+        yield path, f"{len(value)} parts" if isinstance(value, tuple) else named.__name__
         for name, part in _parts(value).items():
             yield from _entries(f"{path}.{name}", part, seen)
 

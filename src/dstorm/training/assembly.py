@@ -22,6 +22,7 @@ from dstorm.problem.sampling import Resident
 from dstorm.problem.trees import leaves, mapped
 from dstorm.training import agreement, input_types, points
 from dstorm.training.devices import activate, choose_device
+from dstorm.training.link_checks import conditions_for
 from dstorm.training.run_options import Budget, Execution, InPasses, StoredPoint
 from dstorm.training.setup import Setup
 from dstorm.training.supplied import Supplied
@@ -73,6 +74,9 @@ def make_task(
         budget = faults.attempt("", Budget.parse, {"iterations": iterations, "passes": passes})
     if not (hasattr(seed, "__index__") and seed >= 0):
         faults.add("seed", "should be a whole number, at least 0")
+    conditions = (
+        rule and setup and faults.attempt("", conditions_for, rule, setup.network, folder, "method")
+    )
     faults.raise_any()
 
     given = {
@@ -81,7 +85,8 @@ def make_task(
         "seed": seed,
         "the graph's weights": topology.weights,
     }
-    agreement.require_same(agreement.describe(given | dict(setup) | arrays, nn.Module()), world)
+    if world.size > 1:
+        agreement.require_same(agreement.describe(given | dict(setup) | arrays, nn.Module()), world)
     device = _enter_device(options, world)
     for note in topology.notes if world.rank == 0 and topology is not graph else ():
         logging.getLogger("dstorm").warning(f"graph: {note}")
@@ -120,7 +125,13 @@ def make_task(
         with borrowed(module):
             reference = points.rows_from(arrays["reference"], module, 1, "reference")[0].to(device)
 
-    parts = {"model": module, "loss": loss, "columns": len(setup.metrics)}
+    parts = {
+        "model": module,
+        "loss": loss,
+        "columns": len(setup.metrics),
+        "network": conditions,
+        "the graph's rounds": (topology.form, *topology.period),
+    }
     parts |= {key: getattr(setup, key) for key in ("penalty", "sampling", "augment", "metrics")}
     description = agreement.describe(parts, module)
     common = {"test": supplied.test, "evaluation": supplied.evaluation, "start": rows}
@@ -131,7 +142,7 @@ def make_task(
     evaluation, test = supplied.common(example)
     task = Task(
         module, loss, setup, rule, topology, world, source, example, start, evaluation, test,
-        budget, seed, options, description, reference,
+        budget, seed, options, description, conditions, reference,
     )  # fmt: skip
     _check(task)
     return task

@@ -21,7 +21,7 @@ from dstorm.training import tensor_file
 from dstorm.training.agreement import Description, alike, difference
 
 FORMAT = 2
-"""Format 1 has no `buffers`, `last_prox`, `description` or `witness`, and is read as it is."""
+"""Format 1 has only `run`, `at`, the state and the history, and is read as it is."""
 POLL_SECONDS = 0.5
 _NOT_COMPARED = ("seconds", "test_accuracy_pct", "nonzeros_pct")  # rounding can tip the last two
 log = logging.getLogger("dstorm")
@@ -41,6 +41,8 @@ class Snapshot:
     buffers: dict[str, Tensor] = field(default_factory=dict)
     """Each local agent's, if training updates any."""
     last_prox: Tensor | None = None
+    network: dict[str, Tensor] = field(default_factory=dict)
+    """Its copies, place and clocks: this rank's part when saved, and the whole when loaded."""
 
 
 class Identity(NamedTuple):
@@ -93,6 +95,7 @@ class Checkpoint:
         state, numbers = split_state(snapshot.state)
         rows = {f"state.{name}": value for name, value in state.items()}
         rows |= {f"buffers.{name}": value for name, value in snapshot.buffers.items()}
+        rows |= {f"network.{name}": value for name, value in snapshot.network.items()}
         if snapshot.last_prox is not None and snapshot.last_prox.shape == state["x"].shape:
             rows["last_prox"] = snapshot.last_prox
         blocks = self.world.gather({name: value.cpu().clone() for name, value in rows.items()})
@@ -101,7 +104,7 @@ class Checkpoint:
             table = [list(record.values()) for record in snapshot.history]
             tensors["history"] = torch.tensor(table, dtype=torch.float64)
             rest = {**vars(snapshot), "state": numbers, "history": list(snapshot.history[0])}
-            del rest["buffers"], rest["last_prox"]
+            del rest["buffers"], rest["last_prox"], rest["network"]
             tensor_file.write(self.path, FORMAT, tensors, {**self.identity._asdict(), "at": rest})
         self._saved_at = time.monotonic()
         if self._stopping and snapshot.status == "running":
@@ -118,6 +121,9 @@ class Checkpoint:
             return None
         (tensors, rest), device = stored, begun.state["x"].device
         history = _history(tensors.pop("history"), rest)
+        network = {
+            name[8:]: tensors.pop(name) for name in [*tensors] if name.startswith("network.")
+        }
         rows = {name: one[own.start : own.stop].to(device).clone() for name, one in tensors.items()}
 
         def under(prefix: str) -> dict[str, Tensor]:
@@ -126,7 +132,9 @@ class Checkpoint:
             }
 
         rest |= {"state": rest["state"] | under("state."), "history": history}
-        return Snapshot(**rest, buffers=under("buffers."), last_prox=rows.get("last_prox"))
+        return Snapshot(
+            **rest, buffers=under("buffers."), last_prox=rows.get("last_prox"), network=network
+        )
 
     def _difference(self, tensors: dict[str, Tensor], header: Any, begun: Snapshot) -> str | None:
         ours, share = self.identity, gradient_share(tolerance(begun.state["x"].dtype))

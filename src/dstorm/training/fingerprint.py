@@ -20,7 +20,8 @@ def checkpoint_for(task: Task, path: Path) -> Checkpoint:
     """A collective."""
     first = _digest(task)
     task.evaluator()  # which takes the trial step
-    identity = Identity(first, task.description, task.witness)
+    code = {"the compression's code": digest(code_digests(type(task.conditions.compression)))}
+    identity = Identity(first, task.description | code, task.witness)
     return Checkpoint(path, identity, task.execution.checkpoint_seconds, task.world)
 
 

@@ -72,17 +72,19 @@ class Loop:
         own = self.task.world.agents(self.task.topology.agents)
         buffers = self.evaluate.general.buffers
         self.begin()
-        if checkpoint and (saved := checkpoint.load(own, self._snapshot())):
+        if checkpoint and (saved := checkpoint.load(own, self.snapshot())):
             self.now, self.problem.last_prox = saved, saved.last_prox
             self.problem.counts, self.network.counts = saved.problem_counts, saved.network_counts
             buffers.restore(saved.buffers)
+            self.network.restore(saved.network, saved.iteration)
+            saved.network = {}
             self.clock = time.perf_counter()
         now = self.now
         while now.status == "running":
             self.step()
             if checkpoint and (now.status != "running" or checkpoint.due()):
                 self._stop_clock()
-                checkpoint.save(self._snapshot())
+                checkpoint.save(self.snapshot())
                 self.clock = time.perf_counter()
             if progress:
                 progress.show(now.iteration, self._spent(), now.history[-1]["train_loss"])
@@ -92,13 +94,19 @@ class Loop:
         agents = last if last is not None and last.shape == x.shape else x
         return Outcome(now.history, weights, now.status, agents)
 
-    def _snapshot(self) -> Snapshot:
+    def snapshot(self) -> Snapshot:
         buffers = self.evaluate.general.buffers.stacked()
-        return replace(self.now, buffers=buffers, last_prox=self.problem.last_prox)
+        return replace(
+            self.now,
+            buffers=buffers,
+            last_prox=self.problem.last_prox,
+            network=self.network.state(),
+        )
 
     def begin(self) -> None:
         self.clock = time.perf_counter()
         self.now.state = self.task.method.init(self.start, self.problem, self.network)
+        self.network.end_iteration()
         split_state(self.now.state)
         if self.stream_end and self.stream_end.reached(meeting=True):
             raise DstormError("a stream ended before it gave the first batch")
@@ -113,6 +121,7 @@ class Loop:
     def step(self) -> None:
         now = self.now
         now.state = self.task.method.update(now.state, now.iteration, self.problem, self.network)
+        self.network.end_iteration()
         now.iteration += 1
         if (spent := self._spent()) >= 1:
             now.status = "finished"

@@ -10,6 +10,7 @@ from pydantic import Field, SerializeAsAny
 from dstorm.base.errors import Faults
 from dstorm.base.settings import Component, Settings, added
 from dstorm.data.data_settings import DataSettings
+from dstorm.network.conditions import Conditions
 from dstorm.problem.augmentation import Augment
 from dstorm.problem.losses import LOSSES, Huber, Loss, PhaseRetrieval, SquaredError
 from dstorm.problem.penalties import PENALTIES, Penalty
@@ -44,6 +45,8 @@ class Setup(Settings):
     """Random crops and flips of the training images."""
     batch_norm: Literal["local"] | None = added(None)
     """`local` allows batch normalisation, with each agent's own statistics."""
+    network: Conditions | None = added(None)
+    """What the links are like: failures, compression, latency and bandwidth."""
     record_every: Annotated[int, Field(ge=1)] | InPasses = 100
     """Iterations between records of the metrics, or {passes: …}."""
     metrics: list[SerializeAsAny[Metric]] = added([])

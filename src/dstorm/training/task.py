@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from dstorm.base.errors import DstormError, SettingsError
 from dstorm.graphs.topology import Topology
 from dstorm.methods.method import Method
+from dstorm.network.conditions import Conditions
 from dstorm.network.network import Network
 from dstorm.network.world import World
 from dstorm.problem import probe
@@ -15,9 +16,11 @@ from dstorm.problem.choose import choose_backend
 from dstorm.problem.losses import Loss
 from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.problem import Problem
+from dstorm.problem.regularizers import NoRegularizer
 from dstorm.problem.sampling import Resident, Streams
 from dstorm.problem.trees import Samples
 from dstorm.training.agreement import Description, alike, ranks_differ
+from dstorm.training.link_checks import link_faults
 from dstorm.training.metrics import Evaluator
 from dstorm.training.run_options import Budget, Execution
 from dstorm.training.setup import Setup
@@ -45,6 +48,8 @@ class Task:
     seed: int
     execution: Execution
     description: Description
+    conditions: Conditions
+    """The links, as this method meets them."""
     reference: Tensor | None = None
     witness: list[float] = field(default_factory=list)
     """Numbers of a trial step, once `evaluator` has taken it."""
@@ -97,7 +102,10 @@ class Task:
         iterations, passes = (
             (self.budget.iterations, self.budget.passes) if self.budget else (None, None)
         )
-        faults = list(method.faults(topology, iterations))
+        faults = [
+            *method.faults(topology, iterations),
+            *link_faults(method, topology, self.conditions),
+        ]
         if isinstance(self.data, Resident):
             faults += method.batch_faults(self.data.smallest)
         if faults:
@@ -107,9 +115,19 @@ class Task:
             self.data, grader.backend, prox, own, self.seed, iterations, method.loss_scale,
             passes, grader.penalty, self.setup.augment,
         )  # fmt: skip
+        problem.regularized = not isinstance(self.setup.regularizer, NoRegularizer)
         rounds = method.mixing_rounds(topology.rho)
         options = self.execution.cuda_aware_mpi, method.centralized, grader.backend.compiled
-        network = Network(topology, self.world, self.start, rounds, *options)
+        network = Network(
+            topology,
+            self.world,
+            self.start,
+            rounds,
+            *options,
+            self.conditions,
+            self.seed,
+            lambda: problem.counts["gradients"],
+        )
         if self.reference is not None:
             grader.measure_from(self.reference, self.start.dtype)
         return prox(self.start, 0.0), problem, network, grader

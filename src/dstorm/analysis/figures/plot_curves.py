@@ -109,9 +109,11 @@ def _figure(results: Results, experiments: list[Experiment], cost: str, notes: l
 
 
 def curve_figures(results: Results) -> Iterator[tuple[str, Figure]]:
-    """The figures against iterations and against passes, by file name."""
-    rows = featured(results)
-    for cost in ("iterations", "passes"):
+    """The figures against iterations, passes and any simulated time, by file name."""
+    for cost in ("iterations", "passes", "simulated_seconds"):
+        if cost not in results.costs:
+            continue
+        rows = [experiment for experiment in featured(results) if cost in experiment.costs]
         for page, start in enumerate(range(0, len(rows) or 1, _ROWS_PER_FIGURE), 1):
             notes = _footnotes(results, len(rows))
             if start + _ROWS_PER_FIGURE < len(rows):

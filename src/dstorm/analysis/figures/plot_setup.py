@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.patches import FancyArrowPatch, Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dstorm.analysis.figures import canvas
@@ -56,7 +56,7 @@ def _positions(graph: Graph) -> np.ndarray:
     angles = 2 * np.pi * np.arange(n) / n
     circle = np.c_[np.sin(angles), np.cos(angles)] * (n > 1)
     ring = all(abs(i - j) in (1, n - 1) for i, j in graph.edges)
-    if ring or n > _MOST_LAID_OUT or 4 * len(graph.edges) > n * (n - 1):
+    if ring or graph.rounds or n > _MOST_LAID_OUT or 4 * len(graph.edges) > n * (n - 1):
         return circle
     network = nx.empty_graph(n)
     network.add_edges_from(graph.edges)
@@ -69,17 +69,21 @@ def _positions(graph: Graph) -> np.ndarray:
     return np.array([placed[agent] for agent in range(n)])
 
 
-def _draw_graph(axes: Axes, graph: Graph) -> None:
-    points = _positions(graph)
+def _draw_graph(axes: Axes, graph: Graph, links: list[tuple[int, int]] | None = None) -> None:
+    """All its edges, or the `links` of one round, from sender to receiver."""
+    points, present = _positions(graph), set(links or [])
+    arrows = [(one, other) for one, other in links or [] if (other, one) not in present]
+    edges = (
+        graph.edges
+        if links is None
+        else [pair for pair in links if pair < pair[::-1] and pair[::-1] in present]
+    )
     axes.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.15))
     axes.set_axis_off()
-    if len(graph.edges) > _MOST_EDGES:
+    if len(edges) + len(arrows) > _MOST_EDGES:
         axes.text(0, 0, "too many edges to draw", ha="center", color=canvas.GREY)
-    elif graph.edges:
-        ends = points[np.array(graph.edges)]
-        path = np.concatenate([ends, np.full((len(ends), 1, 2), np.nan)], axis=1).reshape(-1, 2)
-        width = 0.9 if len(ends) < 100 else 0.25
-        axes.plot(*path.T, color="#888888", linewidth=width, path_effects=canvas.ROUNDED)
+    else:
+        _draw_links(axes, points, edges, arrows)
     if graph.agents > _MOST_NAMED:
         axes.plot(*points.T, "o", color=BLUE, markersize=max(1, min(6, 200 / graph.agents)), mew=0)
         return
@@ -89,22 +93,71 @@ def _draw_graph(axes: Axes, graph: Graph) -> None:
         axes.text(x, y, text, ha="center", va="center", color="white", size=8, bbox=box)
 
 
+def _draw_links(axes: Axes, points: np.ndarray, edges: list[Any], arrows: list[Any]) -> None:
+    width = 0.9 if len(edges) + len(arrows) < 100 else 0.25
+    if edges:
+        ends = points[np.array(edges)]
+        path = np.concatenate([ends, np.full((len(ends), 1, 2), np.nan)], axis=1).reshape(-1, 2)
+        axes.plot(*path.T, color="#888888", linewidth=width, path_effects=canvas.ROUNDED)
+    gap = 8 if len(points) <= _MOST_NAMED else 2
+    look = {
+        "color": "#666666",
+        "linewidth": width,
+        "mutation_scale": 9 * width**0.5,
+        "shrinkA": gap,
+        "shrinkB": gap,
+    }
+    for one, other in arrows:
+        axes.add_patch(FancyArrowPatch(points[one], points[other], arrowstyle="-|>", **look))
+
+
 def describe_graph(graph: Graph) -> str:
     agents, edges = graph.agents, len(graph.edges)
     # Near 1 it is the gap that matters, so keep three of its digits.
     digits = max(4, 2 - math.floor(math.log10(max(1 - graph.rho, 1e-12))))
-    return (
-        f"{agents:,} agent{'s' * (agents != 1)}, {edges:,} edge{'s' * (edges != 1)}, "
-        f"ρ = {graph.rho:.{digits}f}"
-    )
+    links = {
+        "fixed": f"{edges:,} edge{'s' * (edges != 1)}",
+        "sequence": f"{graph.period} round{'s' * (graph.period != 1)}",
+        "matchings": "random pairs",
+    }.get(graph.form, "directed")
+    return f"{agents:,} agent{'s' * (agents != 1)}, {links}, ρ = {graph.rho:.{digits}f}"
 
 
 def graphs_figure(results: Results) -> Figure:
-    groups = _distinct(results, lambda r: (r.graph.edges, round(r.graph.rho, 9), r.graph.names))
+    groups = _distinct(
+        results, lambda r: (r.graph.edges, round(r.graph.rho, 9), r.graph.names, r.graph.rounds)
+    )
     figure, places = _sheet(groups, 4, 3.0, 3.1)
     for record, left, top in places:
         canvas.write(figure, left + 1.5, top, describe_graph(record.graph), ha="center")
-        _draw_graph(canvas.panel(figure, left + 0.3, top + 0.22, 2.4, 2.4), record.graph)
+        one_round = (
+            record.graph.rounds[0] if record.graph.form in ("directed", "matchings") else None
+        )
+        _draw_graph(canvas.panel(figure, left + 0.3, top + 0.22, 2.4, 2.4), record.graph, one_round)
+    return figure
+
+
+def rounds_figure(results: Results) -> Figure | None:
+    """Four rounds to a line, for each graph that changes."""
+    groups = _distinct(results, lambda record: (record.graph.rounds, record.graph.agents))
+    firsts = [
+        group[0] for group in groups if group[0].record.graph.form in ("sequence", "matchings")
+    ]
+    lines = [math.ceil(len(one.record.graph.rounds) / 4) for one in firsts]
+    if not firsts:
+        return None
+    figure, top = Figure(figsize=(12, 0.3 * len(lines) + 2.8 * sum(lines))), 0.0
+    for experiment, count in zip(firsts, lines, strict=True):
+        graph = experiment.record.graph
+        canvas.write(
+            figure, 0.12, top + 0.08, canvas.wrapped(experiment.name, 110, 1), weight="bold"
+        )
+        for number, links in enumerate(graph.rounds):
+            left, high = number % 4 * 3.0, top + 0.3 + number // 4 * 2.8
+            of = f"of {graph.period}" if graph.period else "for seed 0"
+            canvas.write(figure, left + 1.5, high, f"Round {number + 1} {of}", ha="center")
+            _draw_graph(canvas.panel(figure, left + 0.3, high + 0.22, 2.4, 2.4), graph, links)
+        top += 0.3 + 2.8 * count
     return figure
 
 

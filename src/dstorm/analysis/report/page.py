@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from dstorm.analysis.figures.style import method_styles
 from dstorm.analysis.mean_curves import featured, mean_curve, needs_log_x, needs_log_y
 from dstorm.analysis.outcomes import disclosures, outcomes, warnings
-from dstorm.analysis.quantities import COSTS, METRICS, Quantity
+from dstorm.analysis.quantities import METRICS, Quantity
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.tables import cells
 from dstorm.analysis.tables.comparisons import verdicts
@@ -49,7 +49,7 @@ def _curves(experiment: Experiment, most_records: int) -> dict[str, Any]:
     ]
     metrics = experiment.headline
     return {
-        "logX": [cost for cost in COSTS if needs_log_x(cost, plain)],
+        "logX": [cost for cost in experiment.costs if needs_log_x(cost, plain)],
         "metrics": [{"title": m.title, "log": needs_log_y(m, plain)} for m in metrics],
         "series": series,
     }
@@ -118,7 +118,7 @@ def render_page(results: Results, tables: dict[str, Table], pictures: dict[str, 
     main = [experiment.name for experiment in featured(results)]
     data = {
         "labels": list(labels),
-        "costs": {name: cost.title for name, cost in COSTS.items()},
+        "costs": {name: cost.title for name, cost in results.costs.items()},
         "styles": [[label, style.colour, style.dashes] for label, style in styles.items()],
         "curves": [_curves(one, 51 if one.name in main else 26) for one in experiments],
         "tuning": [method["chart"] for _, methods in tuning for method in methods],
@@ -140,7 +140,7 @@ def render_page(results: Results, tables: dict[str, Table], pictures: dict[str, 
         pictures={name: _picture(png) for name, png in pictures.items()},
         labels=labels,
         styles=styles,
-        costs=COSTS,
+        costs=results.costs,
         tuning=tuning,
         unfolded=main[:4],
         data=data,

@@ -147,17 +147,23 @@ def _targets(experiment: Experiment) -> Part:
     if math.isnan(level):
         why = f"There is no target: no method has a mean {metric.noun} in the window."
         return Section(experiment.name, notes=[why]), []
-    shown = [COSTS[name] for name in ("passes", "rounds", "bytes")]
+    shown = [
+        COSTS[name]
+        for name in ("passes", "rounds", "bytes", "simulated_seconds")
+        if name in experiment.costs
+    ]
     rows, records = [], []
     for method in outcomes(experiment).values():
-        costs = {c: method.cost_to_reach(metric, level, c).estimate() for c in COSTS.values()}
+        costs = {
+            c: method.cost_to_reach(metric, level, c).estimate() for c in experiment.costs.values()
+        }
         reached = Cell(f"{costs[COSTS['passes']].n} of {len(method.runs)}")
         values = [cells.with_interval(costs[cost], cost) for cost in shown]
         rows.append([Cell(method.shown), reached, *values])
         common = {"method": method.label, "metric": metric.column, "target": level}
         records += [
             {**common, "cost": name, "runs": len(method.runs), **interval_record(costs[cost])}
-            for name, cost in COSTS.items()
+            for name, cost in experiment.costs.items()
         ]
     note = f"Target: {metric.noun} at {'least' if metric.higher_is_better else 'most'} {level:g}"
     if experiment.options.target.value is None:

@@ -11,7 +11,7 @@ function pickOut(label) {
 }
 
 function drawPanel(parent, series, cost, logX, metric, column) {
-  const lines = series.map((one) => {
+  const lines = series.filter((one) => cost in one.x).map((one) => {
     const [means, below, above] = one.y[column];
     const points = means.map((mean, i) => [one.x[cost][i], mean, mean - below[i], mean + above[i]]);
     const known = (point) => point[1] !== null;
@@ -26,7 +26,7 @@ function drawPanel(parent, series, cost, logX, metric, column) {
   const xs = lines.flatMap(({ points }) => points.map((point) => point[0]));
   const x = scale(xs, logX, BOX.left, BOX.right, 5, true);
   const y = scale(ys, metric.log, BOX.bottom, BOX.top, 6);
-  const whyEmpty = series.length ? "no finite value" : "no method to show";
+  const whyEmpty = lines.length ? "no finite value" : series.length ? "not simulated" : "no method to show";
   const area = frame(parent, metric.title, data.costs[cost], x, y, whyEmpty);
   if (!area) return;
   area.style.setProperty("--band", lines.length <= 8 ? 0.2 : 0.1);

@@ -1,0 +1,53 @@
+"""The `network:` section: what the links are like."""
+
+from typing import Any
+
+from pydantic import Field
+
+from dstorm.base.settings import Settings
+
+
+class Stragglers(Settings):
+    """Agents that compute slowly, drawn anew in each iteration. They change only the clock."""
+
+    probability: float = Field(ge=0, le=1)
+    """That an agent is slow in an iteration."""
+    slowdown: float = Field(ge=1)
+    """How many times as long its gradients then take."""
+
+
+class Conditions(Settings):
+    """What the links are like. No method knows of this."""
+
+    link_failure: float = Field(0, ge=0, lt=1)
+    """The probability that a link fails, in both directions, for an iteration."""
+    offline: float = Field(0, ge=0, lt=1)
+    """The probability that all links of an agent are down for an iteration. It still computes."""
+    repeats: int = Field(1, ge=1, le=1000)
+    """Plain rounds in each mixing. Unlike Chebyshev rounds, they suit any links."""
+    compression: Any = None
+    """For the methods that state none: top_k, rand_k, qsgd, sign, half, or "file.py:Class"."""
+    consensus_step: float | None = Field(None, gt=0, le=1)
+    """γ, for the methods that state neither that nor a compression."""
+    latency_ms: float | None = Field(None, ge=0)
+    """Of a message. This or any of the next two adds the column simulated_seconds."""
+    bandwidth_mbps: float | None = Field(None, gt=0)
+    """Of each agent, in each direction, in 10⁶ bits a second."""
+    gradient_ms: float | None = Field(None, ge=0)
+    """The time that an agent takes for the gradient of one sample."""
+    stragglers: Stragglers | None = None
+    """{probability: …, slowdown: …}; it needs `gradient_ms`."""
+
+    @property
+    def fails(self) -> bool:
+        return bool(self.link_failure or self.offline)
+
+    @property
+    def is_timed(self) -> bool:
+        return (self.latency_ms, self.bandwidth_mbps, self.gradient_ms) != (None, None, None)
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether a mixing is one exact product with the graph's matrix."""
+        eased = self.consensus_step not in (None, 1) or self.repeats > 1
+        return not (self.fails or self.compression or eased)
