@@ -40,9 +40,10 @@ VARIANTS = {
         kind: {"kind": kind, "step": 0.05}
         for kind in (
             *("choco-sgd", "beer", "motef", "docom", "cdproxsgt", "pg-extra", "nids"),
-            *("sgp", "push-diging", "push-pull", "qg-dsgdm", "momentum-tracking", "k-gt"),
+            *("sgp", "push-diging", "push-pull", "qg-dsgdm", "momentum-tracking"),
         )
     },
+    "k-gt": {"kind": "k-gt", "step": 0.05, "local_steps": 2},
     "dget": {"kind": "dget", "period": 4, "step": 0.1},
     "gt-hsgd": {"kind": "gt-hsgd", "step": 0.1},
     "prox-dasa": {"kind": "prox-dasa", "step": 0.3},

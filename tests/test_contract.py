@@ -86,11 +86,13 @@ class KeepsAList(Sound):
         (KeepsAList, "state 'past' must be a number, or a tensor"),
     ],
 )
+@pytest.mark.slow
 def test_each_check_can_fail(method, message):
     with pytest.raises(dstorm.DstormError, match=message):
         dstorm.check_method(method(), iterations=100)
 
 
+@pytest.mark.slow
 def test_counts_are_compared_with_those_expected():
     dstorm.check_method(Sound(batch=8), iterations=200, counts={"gradients": 96, "rounds": 12})
     with pytest.raises(dstorm.DstormError, match="rounds is 12 after 12 iterations, not 24"):

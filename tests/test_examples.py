@@ -27,7 +27,7 @@ def test_an_own_method_is_checked_tuned_and_run_over_mpi(tmp_path):
     example = ROOT / "examples/own_method"
     assert len((example / "extra.py").read_text("utf-8").splitlines()) < 40
     assert "keeps the contract" in call(sys.executable, example / "extra.py")
-    call(*DSTORM, "run", example / "study.yaml", "--dir", tmp_path)
+    call(*DSTORM, "run", example / "study.yaml", "--dir", tmp_path, "--", "tables")
     summary = pd.read_csv(tmp_path / "results/own-method/tables/summary.csv", index_col="method")
     assert summary.loc["PG-EXTRA", "test_accuracy_pct"] > 90
     assert len(pd.read_csv(tmp_path / "results/own-method/tuning/digits.csv")) == 3
@@ -129,5 +129,9 @@ def test_the_links_example_has_simulated_time_rounds_and_arrows(tmp_path):
     assert 'value="simulated_seconds"' in page and "The links of each round" in page
     with canvas.house_style():
         stored = read_results(results)
-        assert [len(axes.patches) for axes in graphs_figure(stored).axes] == [0, 0, 18]
+        assert [len(axes.patches) for axes in graphs_figure(stored).axes] == [
+            0,
+            0,
+            6,
+        ]  # 2 and 4 places on are each other's reverse
         assert len(rounds_figure(stored).axes) == 4

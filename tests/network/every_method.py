@@ -41,10 +41,13 @@ dropout = nn.Sequential(
 data = {agent: shard(agent, 100 + 7 * agent) for agent in own}
 common = {"graph": GRAPH, "regularizer": L1, "record_every": 5, "test": shard(9, 21)}
 storm = VARIANTS["deepstorm v2"]
+# All on one rank and on three; elsewhere one for each way of talking.
+FEW = ("deepstorm v2", "dsgt chebyshev", "sppdm", "central-sgd")
+variants = {name: VARIANTS[name] for name in (VARIANTS if world.size in (1, 3) else FEW)}
 
 runs = {
     name: dstorm.train(mlp, data, method=method, iterations=12, **common)
-    for name, method in VARIANTS.items()
+    for name, method in variants.items()
 }
 runs["dropout"] = dstorm.train(dropout, data, method=storm, iterations=12, **common)
 streams = {agent: iter([shard(agent, 64 * (14 if agent == 5 else 30))]) for agent in own}
@@ -108,7 +111,7 @@ for name, changes in unlike.items() if world.size > 1 else ():
 calls = {}
 if world.size > 1:
     spy = Spy(world.comm)
-    for name, method in VARIANTS.items():
+    for name, method in variants.items():
         task = make_task(
             copy.deepcopy(mlp), data, GRAPH, method, L1, iterations=99, world=MpiWorld(spy)
         )

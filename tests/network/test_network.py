@@ -67,7 +67,9 @@ def test_the_compiled_run_is_the_general_one_and_has_the_same_bits_at_every_rank
             world=world,
         )
 
-    fused = [isinstance(task(fast=on).assemble()[2]._weights, FusedProduct) for on in (True, False)]
+    fused = [
+        isinstance(task(fast=on).assemble()[2]._ideal.weights, FusedProduct) for on in (True, False)
+    ]
     assert fused == [True, False]
     alone = run(task()).weights
     torch.testing.assert_close(alone, run(task(fast=False)).weights, rtol=0, atol=1e-6)

@@ -35,7 +35,8 @@ def test_one_rank_needs_no_mpi(alone):
 
 
 def test_every_rank_count_gives_the_same_run(alone, by_rank):
-    for name in [*VARIANTS, "dropout", "stream", "buffers", "reference"]:
+    assert len(by_rank) != 3 or set(by_rank[0]["runs"]) > set(VARIANTS)
+    for name in set(by_rank[0]["runs"]) - {"diverged"}:
         for report in by_rank:
             for key in ("history", "weights"):
                 ours, expected = report["runs"][name][key], alone["runs"][name][key]
@@ -63,12 +64,12 @@ def test_iterations_send_one_flat_message_along_each_edge_between_ranks_and_noth
     edges = topology_of({"kind": "ladder", "agents": 8}).edges.tolist()
     links = [(i, j) for i, j in edges + [edge[::-1] for edge in edges] if owner[i] != owner[j]]
     for rank, report in enumerate(by_rank):
-        for name in (name for name in VARIANTS if not name.startswith(NOT_PLAIN)):
+        for name in (name for name in report["calls"] if not name.startswith(NOT_PLAIN)):
             expected, noted = Counter(), report["calls"][name]
             for peer in {owner[j] for i, j in links if owner[i] == rank}:
                 crossing = [(i, j) for i, j in links if (owner[i], owner[j]) == (rank, peer)]
                 for side, kind in enumerate(["Isend", "Irecv"]):
                     rows = len({link[side] for link in crossing})
                     expected[str([kind, peer, [rows * PARAMETERS]])] = noted["rounds"]
-            assert noted["rounds"] >= 5
+            assert noted["rounds"] >= 4  # NIDS sends nothing at first
             assert Counter(map(str, noted["calls"])) == expected, name

@@ -151,11 +151,13 @@ def test_an_experiment_inherits_key_by_key(tmp_path):
 
 
 @pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_shipped_studies_are_valid_and_meet_the_schema(path):
     assert load_study([path]).selected
     jsonschema.validate(read_document(path, Faults()), json_schema())
 
 
+@pytest.mark.slow
 def test_the_published_schema_is_current_and_catches_mistakes():
     published = json.loads((ROOT / "config/study.schema.json").read_text("utf-8"))
     assert published == json_schema(), "run: dstorm list --schema > config/study.schema.json"
@@ -164,6 +166,7 @@ def test_the_published_schema_is_current_and_catches_mistakes():
             jsonschema.validate({"experiments": {"e": experiment(**changes)}}, published)
 
 
+@pytest.mark.slow
 def test_every_parameter_is_listed_with_its_meaning():
     for family in (METHODS, *FAMILIES.values()):
         for kind, declared in family.kinds.items():

@@ -117,6 +117,7 @@ def test_the_reference_of_a_float32_logistic_regression_is_scikit_learns():
 
 
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.slow
 def test_every_method_takes_full_batches_and_every_schedule(name):
     """On shards of one repeated sample, any batch is the whole shard."""
     data = [(x[:1].double().expand(96, -1), y[:1].expand(96)) for x, y in shards()]

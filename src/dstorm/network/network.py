@@ -17,7 +17,7 @@ from dstorm.network.routes import Mode
 from dstorm.network.world import World
 from dstorm.problem.trees import widened
 
-_UNNAMED = "#"
+_UNNAMED, _COPIES = "#", "copies."
 
 
 class Network:
@@ -171,29 +171,24 @@ class Network:
 
     def state(self) -> dict[str, Tensor]:
         """This rank's part of what a checkpoint needs. The parts go end to end."""
-        shared = {}
+        shared, own = {}, {}
         if self._clock:
-            shared["clock"] = torch.tensor(
-                [self._clock.gradients, *self._clock.times], dtype=torch.float64
-            )
-        if self._ideal:
-            return {name: one if self._world.rank == 0 else one[:0] for name, one in shared.items()}
-        shared["place"] = torch.tensor([self._turn, self._usual])
-        copies = {f"copies.{name}": rows for name, rows in self._relay.written_copies().items()}
-        return copies | {
-            name: one if self._world.rank == 0 else one[:0] for name, one in shared.items()
-        }
+            clock = [self._clock.gradients, *self._clock.times]
+            shared["clock"] = torch.tensor(clock, dtype=torch.float64)
+        if not self._ideal:
+            shared["place"] = torch.tensor([self._turn, self._usual])
+            own = {_COPIES + name: rows for name, rows in self._relay.written_copies().items()}
+        return own | {name: one[: 0 if self._world.rank else None] for name, one in shared.items()}
 
     def restore(self, whole: dict[str, Tensor], iteration: int) -> None:
         self._moment = iteration + 1
         if self._clock:
-            self._clock.gradients, self._clock.times = (
-                float(whole["clock"][0]),
-                whole["clock"][1:].numpy(),
-            )
+            clock = whole["clock"].numpy()
+            self._clock.gradients, self._clock.times = float(clock[0]), clock[1:]
         if not self._ideal:
             self._turn, self._usual = whole["place"].tolist()
-            self._relay.restore({k[7:]: one for k, one in whole.items() if k.startswith("copies.")})
+            names = [name for name in whole if name.startswith(_COPIES)]
+            self._relay.restore({name.removeprefix(_COPIES): whole[name] for name in names})
             self._relay.begin(self._moment)
 
     def _relayed(self, rows: Tensor, mode: Mode, name: str | None, *exact: Tensor) -> list[Tensor]:

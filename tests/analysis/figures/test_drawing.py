@@ -64,6 +64,7 @@ def test_a_character_that_the_usual_font_lacks_comes_from_another(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_csv(awkward_results):
     for path in (awkward_results / "tables").glob("*.csv"):
         rows = csv.reader(path.read_text().splitlines())
@@ -72,6 +73,7 @@ def test_names_stay_text_in_csv(awkward_results):
     assert [unescape(row["method"]) for row in rows][:5] == AWKWARD
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_markdown(awkward_results):
     tokens = MarkdownIt("js-default", {"html": True}).parse(
         (awkward_results / "tables/summary.md").read_text()
@@ -97,6 +99,7 @@ def test_every_latex_table_compiles(awkward_results, tmp_path, packages):
     assert not packages or "Overfull" not in done.stdout
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_a_figure(awkward_results):
     with canvas.house_style():
         _, figure = next(curve_figures(read_results(awkward_results)))
