@@ -49,7 +49,7 @@ def a9a() -> Iterator[Row]:
 
 def _against_baseline(figure: str, loop: Loop, baseline: Baseline) -> Row:
     ours, plain = medians([loop.step, baseline.step], 20, 0.05)
-    ratio = f"{plain / ours:.2f}× faster"
+    ratio = f"{plain / ours:.2f}× as fast"
     return Row(figure, _ms(ours), f"baseline {_ms(plain)}", ratio)
 
 

@@ -89,7 +89,12 @@ class TopK(_Sparse):
         return self._kept(size) * (value_bits + 8 * self._index_type(size).itemsize)
 
     def encode(self, rows: Tensor, draws: Draws) -> Parts:
-        columns = rows.abs().topk(self._kept(rows.shape[1]), dim=1, sorted=False).indices
+        sizes, kept = rows.abs(), self._kept(rows.shape[1])
+        if rows.is_cpu and rows.element_size() >= 4:
+            # Twice as fast as topk, if it looks for the least: many zeros slow the other way down.
+            columns = torch.from_numpy(sizes.neg_().numpy().argpartition(kept - 1)[:, :kept])
+        else:
+            columns = sizes.topk(kept, dim=1, sorted=False).indices
         return [rows.gather(1, columns), columns.to(self._index_type(rows.shape[1]))]
 
     def add(self, copies: Tensor, places: Tensor, parts: Parts, draws: Draws) -> None:
