@@ -6,16 +6,19 @@ EXTRAS ?= mpich,slurm,dev
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed-$(EXTRAS)
 
-.PHONY: run test test-quick lint install
+.PHONY: run test test-quick test-cluster lint install
 
 run: $(READY)
-	$(BIN)/snakemake --cores all
+	$(BIN)/dstorm run demo
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not cluster"
 
 test-quick: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow and not cluster"
+
+test-cluster: $(READY)
+	$(BIN)/pytest -m cluster
 
 lint: $(READY)
 	$(BIN)/ruff check .
