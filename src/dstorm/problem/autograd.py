@@ -15,6 +15,7 @@ from dstorm.problem.buffers import Buffers
 from dstorm.problem.layout import Layout
 from dstorm.problem.losses import Loss, OfOutputs
 from dstorm.problem.noise import Noise
+from dstorm.problem.sparse import SparseRows
 from dstorm.problem.trees import (
     Samples,
     Tree,
@@ -28,6 +29,8 @@ from dstorm.problem.trees import (
 )
 
 CHUNK = 512
+DENSE_CHUNK_VALUES = 2**24
+"""Of sparse inputs that are made dense, at a time."""
 FAILS = "the model or the loss fails on the data"
 CHANGES_WEIGHTS = (
     "the model changes its own weights as it runs, as Embedding(max_norm=…) or a first-call"
@@ -50,7 +53,7 @@ class Autograd(Backend):
         self.noise = Noise(self.parameters[0].device, module.modules())
         self.buffers = Buffers(module)
         self.chunks_in_training = self.chunks_in_evaluation = False
-        self.gives_outputs = self.widens = False
+        self.gives_outputs = self.widens = self.takes_sparse = False
         self._enter_training()
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
@@ -58,7 +61,7 @@ class Autograd(Backend):
         weights = [list(zip(*self.layout.split(point.detach()), strict=True)) for point in points]
         with self._training():
             for agent in range(len(points[0])):
-                seed, samples = batch.noise(agent), rows_of((batch.inputs, batch.targets), agent)
+                seed, samples = batch.noise(agent), batch.of_agent(agent)
                 for point in reversed(range(len(points))):  # the first point's buffers are kept
                     self.buffers.load(agent)
                     self._load(weights[point][agent])
@@ -71,7 +74,7 @@ class Autograd(Backend):
     def shard_gradients(
         self, rows: Sequence[Tensor], agent: int, shard: Samples, noise: Seeds, scale: float
     ) -> list[Tensor]:
-        results, size = [], SHARD_CHUNK if self.chunks_in_training else None
+        results, size = [], self.chunk(shard[0], SHARD_CHUNK) if self.chunks_in_training else None
         with self._training():
             for row in reversed(rows):
                 self.buffers.load(agent)
@@ -83,15 +86,29 @@ class Autograd(Backend):
 
     def totals(self, row: Tensor, inputs: Tree, targets: Tree, gradient: bool) -> Totals:
         with self.evaluating(row), blamed(FAILS):
-            size = CHUNK if self.chunks_in_evaluation else None
+            size = self.chunk(inputs, CHUNK) if self.chunks_in_evaluation else None
             return self.sums(row, (inputs, targets), size, int, gradient)
 
     def outputs(self, inputs: Tree) -> Any:
         """Of the module as it is, without gradients."""
-        size = CHUNK if self.chunks_in_evaluation else None
+        size = self.chunk(inputs, CHUNK) if self.chunks_in_evaluation else None
         with torch.no_grad():
             parts = [self._forward(chunk) for _, chunk in _chunks(inputs, size)]
         return joined(parts) if len(parts) > 1 else parts[0]
+
+    def chunk(self, inputs: Tree, usual: int) -> int:
+        """The rows to take at a time."""
+        if not isinstance(inputs, SparseRows):
+            return usual
+        if self.takes_sparse:  # each chunk costs a pass over the first layer's weights
+            return max(usual, inputs.width)
+        return min(usual, max(2, DENSE_CHUNK_VALUES // inputs.width))
+
+    def given(self, inputs: Tree) -> Tree:
+        """A copy for the module, which may work in place."""
+        if isinstance(inputs, SparseRows):
+            return inputs.as_tensor() if self.takes_sparse else inputs.dense()
+        return mapped(torch.clone, inputs)
 
     @contextmanager
     def evaluating(self, row: Tensor) -> Iterator[None]:
@@ -171,7 +188,7 @@ class Autograd(Backend):
         return (scores.argmax(1) == labels).sum().to(like), judged.sum().to(like)
 
     def _forward(self, inputs: Tree) -> Any:
-        return call(self.module, mapped(torch.clone, inputs))  # it may work in place
+        return call(self.module, self.given(inputs))
 
     def _value(self, samples: Samples, wide: bool = False) -> tuple[Tensor, Any]:
         """The loss, and the outputs if it is a function of them."""
@@ -182,7 +199,7 @@ class Autograd(Backend):
                 *widened((outputs, targets)) if wide and self.widens else (outputs, targets)
             )
         else:
-            value = self.loss.value(self.module, mapped(torch.clone, samples[0]), targets)
+            value = self.loss.value(self.module, self.given(samples[0]), targets)
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = (
                 f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__

@@ -6,7 +6,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from dstorm.problem.trees import Samples, Tree, leaves, mapped
+from dstorm.problem.sparse import SparseRows
+from dstorm.problem.trees import Samples, Tree, leaves, mapped, rows_of
 
 SHARD_CHUNK = 2048
 """Samples at a time in the gradient of a whole shard."""
@@ -42,9 +43,17 @@ class Batch:
         """agents × samples (× the shape of a target)"""
         return mapped(self._chosen, self.source[1])
 
+    def of_agent(self, row: int) -> Samples:
+        """Sparse inputs stay sparse here."""
+        if self.index is not None and isinstance(self.source[0], SparseRows):
+            return rows_of(self.source, self.index[row])
+        return rows_of((self.inputs, self.targets), row)
+
     def _chosen(self, rows: Tensor) -> Tensor:
         if self.index is None:
             return rows
+        if isinstance(rows, SparseRows):
+            return rows[self.index.reshape(-1)].dense().unflatten(0, self.index.shape)
         return rows.index_select(0, self.index.reshape(-1)).unflatten(0, self.index.shape)
 
 

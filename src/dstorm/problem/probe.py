@@ -12,6 +12,7 @@ from dstorm.problem.autograd import CHANGES_WEIGHTS, FAILS, Autograd
 from dstorm.problem.backend import Batch, Totals
 from dstorm.problem.borrowing import copy_of, unchanged
 from dstorm.problem.noise import Noise
+from dstorm.problem.sparse import SparseRows
 from dstorm.problem.trees import Samples, Tree, call, count, leaves, mapped, rows_of
 
 CONFIRM_BYTES = 2**31
@@ -53,10 +54,11 @@ def batch_norms(general: Autograd) -> list[str]:
     ]
 
 
-def examine(general: Autograd, example: Samples, agents: int) -> list[float]:
+def examine(general: Autograd, example: Samples, agents: int, sparse: bool = False) -> list[float]:
     """Set `general` up for this many local agents, or refuse what it would get wrong.
 
-    The result is a few numbers of a training step, which another problem would not give.
+    `sparse` says whether some inputs are. The result is a few numbers of a training step, which
+    another problem would not give.
     """
     module, buffers = general.module, general.buffers
     start = general.layout.read(module)
@@ -101,6 +103,8 @@ def examine(general: Autograd, example: Samples, agents: int) -> list[float]:
                     else general.loss.terms(*example) is not None  # random masks cannot be compared
                 )
     _check_copy(general, start, row, example, share)
+    if sparse:
+        _try_sparse(general, row, example, share)
     if buffers.rows:
         buffers.track(agents)
         buffers.load(None)
@@ -116,7 +120,8 @@ def confirm_chunks(general: Autograd, example: Samples, sets: list[Samples]) -> 
     A user's own `forward` may tie samples together only in a large batch, or only for rare ones.
     """
     module, verdict = general.module, [general.chunks_in_evaluation, general.chunks_in_training]
-    row, large = general.layout.read(module), [one for one in sets if count(one) > autograd.CHUNK]
+    row = general.layout.read(module)
+    large = [one for one in sets if count(one) > general.chunk(one[0], autograd.CHUNK)]
     if not (verdict[0] and general.gives_outputs and large) or all(
         map(_is_stock, module.modules())
     ):
@@ -131,9 +136,11 @@ def confirm_chunks(general: Autograd, example: Samples, sets: list[Samples]) -> 
     ):
         call(module, mapped(torch.clone, example[0]))
     most = max(2 * autograd.CHUNK, CONFIRM_BYTES * count(example) // max(sum(saved), 1))
+    if isinstance(large[0][0], SparseRows) and not general.takes_sparse:
+        most = min(most, 4 * max(2, autograd.DENSE_CHUNK_VALUES // large[0][0].width))
 
     def agree(inputs: Tree, must_repeat: bool) -> bool:
-        whole, again = (call(module, mapped(torch.clone, inputs)) for _ in range(2))
+        whole, again = (call(module, general.given(inputs)) for _ in range(2))
         if not (must_repeat or all(map(unchanged, leaves(whole), leaves(again)))):
             return True  # random masks cannot be compared
         share = gradient_share(tolerance(row.dtype))
@@ -151,6 +158,27 @@ def confirm_chunks(general: Autograd, example: Samples, sets: list[Samples]) -> 
             verdict[1] = verdict[0] and verdict[1] and agree(inputs, False)
     general.layout.write(module, row)
     return verdict[0], verdict[1]
+
+
+def _try_sparse(general: Autograd, row: Tensor, example: Samples, share: float) -> None:
+    """A module that begins with a dense layer takes a sparse tensor; most others fail on one."""
+
+    def results(inputs: Tree) -> list[Tensor]:
+        if general.buffers.rows:
+            general.buffers.track(1)
+        totals = general.totals(row, inputs, example[1], True)
+        assert totals.gradient is not None
+        batch = Batch(
+            inputs, example[1], int, torch.arange(count(example), device=row.device)[None]
+        )
+        return [totals.loss, totals.gradient, general.gradients([row[None]], batch, 1.0)[0]]
+
+    expected, general.takes_sparse = results(example[0]), True
+    try:
+        found = results(SparseRows.of_dense(example[0]))
+        general.takes_sparse = all(map(close, found, expected, [share] * 3))
+    except DstormError:
+        general.takes_sparse = False
 
 
 def _is_stock(layer: nn.Module) -> bool:

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from dstorm.base.deferred import Module, Tensor, torch
+from dstorm.problem.sparse import SparseRows
 
 Tree = Any
 Samples = tuple[Tree, Tree]
@@ -39,7 +40,10 @@ def rows_of(tree: Tree, index: Any) -> Tree:
 
 
 def joined(trees: list[Tree]) -> Tree:
-    return mapped(lambda *parts: torch.cat(parts), *trees)
+    def join(*parts: Any) -> Any:
+        return SparseRows.joined(parts) if isinstance(parts[0], SparseRows) else torch.cat(parts)
+
+    return mapped(join, *trees)
 
 
 def stacked(trees: list[Tree]) -> Tree:

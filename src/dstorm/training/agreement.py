@@ -16,6 +16,7 @@ from dstorm.base.files import digest
 from dstorm.base.settings import Settings
 from dstorm.network.world import World
 from dstorm.problem.borrowing import tensors_of
+from dstorm.problem.sparse import SparseRows
 from dstorm.training.tensor_file import checksum
 
 Description = dict[str, str]
@@ -57,6 +58,8 @@ def _parts(value: Any) -> Mapping[Any, Any]:
         return dict(value) | ({"function": function} if function else {})
     if isinstance(value, tuple | list | Mapping):
         return value if isinstance(value, Mapping) else dict(enumerate(value))
+    if isinstance(value, SparseRows):
+        return {"starts": value.starts, "columns": value.columns.long(), "values": value.values}
     if isinstance(value, functools.partial):
         return {"function": value.func, **dict(enumerate(value.args)), **value.keywords}
     if inspect.isfunction(value):

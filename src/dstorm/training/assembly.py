@@ -142,7 +142,7 @@ def make_task(
     evaluation, test = supplied.common(example)
     task = Task(
         module, loss, setup, rule, topology, world, source, example, start, evaluation, test,
-        budget, seed, options, description, conditions, reference,
+        budget, seed, options, description, conditions, reference, supplied.sparse,
     )  # fmt: skip
     _check(task)
     return task

@@ -98,9 +98,10 @@ class Checkpoint:
         rows |= {f"network.{name}": value for name, value in snapshot.network.items()}
         if snapshot.last_prox is not None and snapshot.last_prox.shape == state["x"].shape:
             rows["last_prox"] = snapshot.last_prox
-        blocks = self.world.gather({name: value.cpu().clone() for name, value in rows.items()})
-        if blocks:
-            tensors = {name: torch.cat([block[name] for block in blocks]) for name in rows}
+        alone = self.world.size == 1  # then nothing is copied, since the state may fill the memory
+        sent = {name: one if alone else one.cpu().clone() for name, one in rows.items()}
+        if blocks := self.world.gather(sent):
+            tensors = sent if alone else {n: torch.cat([one[n] for one in blocks]) for n in rows}
             table = [list(record.values()) for record in snapshot.history]
             tensors["history"] = torch.tensor(table, dtype=torch.float64)
             rest = {**vars(snapshot), "state": numbers, "history": list(snapshot.history[0])}

@@ -8,19 +8,38 @@ import torch
 from torch import Tensor
 
 from dstorm.base.errors import DstormError
+from dstorm.problem.sparse import SparseRows, check_dense_size
 from dstorm.problem.trees import Samples, Tree, leaves, mapped
 
-MAX_DENSE_VALUES = 2**30
 MAX_PARTS = 8
 
 
+def _is_sparse(given: Any) -> bool:
+    return hasattr(given, "toarray") or getattr(given, "layout", torch.strided) != torch.strided
+
+
+def _as_sparse_rows(given: Any, name: str) -> SparseRows | Tensor:
+    """From a SciPy matrix or a PyTorch tensor, in any sparse format."""
+    if isinstance(given, Tensor):
+        entries = given.detach().to_sparse_coo().coalesce()
+        if entries.dense_dim():
+            return as_tensor(given)
+        rows, columns = entries.indices()
+        starts = torch.searchsorted(rows, torch.arange(len(given) + 1, device=rows.device))
+        values = entries.values()
+    else:
+        if not (matrix := given.tocsr()).has_canonical_format:
+            (matrix := matrix.copy()).sum_duplicates()
+        parts = matrix.indptr, matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
+        starts, columns, values = map(as_tensor, parts)
+    if len(columns) and not 0 <= columns.min() <= columns.max() < given.shape[1]:
+        raise DstormError(f"{name} is a sparse matrix with entries outside its shape")
+    return SparseRows(starts.long(), columns, values, given.shape[1])
+
+
 def as_tensor(given: Any) -> Tensor:
-    if hasattr(given, "toarray") or getattr(given, "layout", torch.strided) != torch.strided:
-        if np.prod(given.shape, dtype=float) > MAX_DENSE_VALUES:
-            raise DstormError(
-                f"sparse data is made dense, and the shape {list(given.shape)} is beyond the limit"
-                f" of {MAX_DENSE_VALUES:,} values: use fewer rows or features"
-            )
+    if _is_sparse(given):
+        check_dense_size(given.shape, "unless it is one matrix of all the inputs")
         given = given.toarray() if hasattr(given, "toarray") else given.to_dense()
     if isinstance(given, Tensor):
         return given.detach()
@@ -77,7 +96,9 @@ def as_samples(given: Any, name: str) -> Samples:
             return as_tensor(part)
         return as_tree(part)
 
-    samples = converted(*pair), converted(*pair[::-1])
+    stays_sparse = _is_sparse(pair[0]) and len(pair[0].shape) == 2
+    inputs = _as_sparse_rows(pair[0], name) if stays_sparse else converted(*pair)
+    samples = inputs, converted(*pair[::-1])
     if (
         not leaves(samples[0])
         or len(rows := {part.shape[:1] for part in leaves(samples)}) > 1
@@ -94,7 +115,9 @@ def as_samples(given: Any, name: str) -> Samples:
 def cast(samples: Samples, like: Samples, name: str) -> Samples:
     """With the types and device of `like`. Only the rounding of real numbers may change a value."""
 
-    def one(example: Tensor, given: Tensor) -> Tensor:
+    def one(example: Tensor, given: Any) -> Any:
+        if isinstance(given, SparseRows):
+            return given.with_values(one(example, given.values)).to(example.device)
         result = given.to(example.dtype)
         if result is not given:
             rounds = result.is_floating_point() and not given.is_complex()

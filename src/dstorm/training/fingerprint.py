@@ -9,6 +9,7 @@ from dstorm.base.errors import DstormError
 from dstorm.base.files import digest
 from dstorm.base.plugins import code_digests
 from dstorm.problem.sampling import Resident
+from dstorm.problem.sparse import SparseRows
 from dstorm.problem.trees import Samples, count, leaves, rows_of
 from dstorm.training.checkpoint import Checkpoint, Identity
 from dstorm.training.metrics import share_of
@@ -36,6 +37,8 @@ def _digest(task: Task) -> str:
             kind = task.start.dtype if part.is_floating_point() else torch.int64
             return part if part.is_complex() else part.to(kind)
 
+        if isinstance(samples[0], SparseRows):
+            samples = samples[0].parts(), samples[1]
         return checksum(
             {
                 f"{side}{number or ''}": stored(part)

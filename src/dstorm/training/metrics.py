@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,9 @@ class Evaluator:
     _gathered: list[Samples | None] = field(default_factory=list)
 
     def average(self, rows: Tensor) -> Tensor:
-        mean = self._everywhere(rows.sum(0, dtype=torch.float64)) / self.agents
+        blocks = rows.split(max(1, 2**22 // max(1, rows[0].numel())))  # each is copied to float64
+        total = reduce(torch.add, (block.sum(0, dtype=torch.float64) for block in blocks))
+        mean = self._everywhere(total) / self.agents
         return (mean if rows.is_floating_point() else mean.round()).to(rows.dtype)
 
     def average_buffers(self) -> None:
@@ -76,7 +79,7 @@ class Evaluator:
         mean = self.average(x)
         train_loss, gradient = self.smooth(mean)
         spread = widened(x - mean).square_().sum(1).sum(dtype=torch.float64)
-        nonzeros = (before_mixing.abs() > ZERO).sum(dtype=torch.float64)
+        nonzeros = (before_mixing.abs() > ZERO).count_nonzero().double()
         consensus, nonzero_count = self._everywhere(torch.stack([spread, nonzeros])).tolist()
         at, slope = widened((mean[None], gradient[None]))
         mapping = gradient_mapping(at, slope, self.regularizer.prox, 1.0)
@@ -169,7 +172,7 @@ class Evaluator:
         """On rank 0, all that a metric is taken on: F1 of parts, say, cannot be averaged."""
         if common := self.test or self.evaluation:
             return common
-        blocks = self.world.gather(mapped(Tensor.cpu, joined(self.shards)))
+        blocks = self.world.gather(mapped(lambda part: part.to("cpu"), joined(self.shards)))
         device = self.general.parameters[0].device
         return mapped(lambda part: part.to(device), joined(blocks)) if blocks else None
 
@@ -186,7 +189,7 @@ class Evaluator:
             blamed(f"the metric {metric.column()} fails"),
         ):
             if not isinstance(metric, OfClasses):
-                return float(metric.value(general.module, *mapped(torch.clone, samples)))
+                return float(metric.value(general.module, *map(general.given, samples)))
             if (found := general.loss.classified(general.outputs(samples[0]), samples[1])) is None:
                 raise DstormError(
                     f"the metric {metric.column()} needs class labels, and an output for each class"

@@ -48,7 +48,7 @@ def check_convex(task: Task) -> None:
 @contextmanager
 def _in_float64(task: Task) -> Iterator[Evaluator]:
     def double(tree: Tree) -> Tree:
-        return mapped(lambda part: part.double() if part.is_floating_point() else part, tree)
+        return mapped(lambda x: x.to(torch.float64) if x.is_floating_point() else x, tree)
 
     data = task.data
     if isinstance(data, Resident):

@@ -1,5 +1,6 @@
 """Data as a caller supplies it: tensors, arrays, tables, datasets or streams."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial, reduce
 from itertools import pairwise
@@ -17,10 +18,13 @@ from dstorm.network.world import World
 from dstorm.problem.borrowing import unchanged
 from dstorm.problem.noise import Noise
 from dstorm.problem.sampling import Resident, Streams
+from dstorm.problem.sparse import SparseRows, dense
 from dstorm.problem.trees import Samples, count, joined, leaves, mapped, rows_of, stacked
 from dstorm.training.conversion import as_pair, as_samples, as_tensor, as_tree, cast, shapes_of
 
 EXAMPLE_ROWS = 16
+SPARSE_FROM = 2**24
+"""Rows × features, in all. Smaller sparse data is made dense, which is faster."""
 
 
 class Supplied:
@@ -65,12 +69,36 @@ class Supplied:
             if True not in streamed
         ]
         self.shards, self.random = [samples for samples, _ in read], [flag for _, flag in read]
+        self.sparse = self._settle_sparse()
+        """Whether any rank holds sparse inputs."""
         self.example = self._example(self.shards or [self.evaluation])
         """A few of agent 0's samples, on every rank, so that all ranks decide alike."""
 
+    def _settle_sparse(self) -> bool:
+        """The agents' inputs stay sparse if they all are, and there are many."""
+
+        def values(samples: Samples | None) -> int:
+            is_sparse = samples and isinstance(samples[0], SparseRows)
+            return math.prod(samples[0].shape) if samples and is_sparse else 0
+
+        def made_dense(samples: Any) -> Any:
+            why = "where another agent's is dense"
+            return (samples[0].dense(why), samples[1]) if values(samples) else samples
+
+        own = [one for rank in self.world.all_gather([*map(values, self.shards)]) for one in rank]
+        common = values(self.evaluation) + values(self.test)
+        if sum(own) * all(own) + common < SPARSE_FROM:
+            self.evaluation, self.test = made_dense(self.evaluation), made_dense(self.test)
+            own, common = [0], 0
+        if not all(own):
+            self.shards = [*map(made_dense, self.shards)]
+        return bool(common or (own and all(own)))
+
     def _example(self, sets: list[Any]) -> Samples:
-        rows = torch.linspace(0, count(sets[0]) - 1, min(count(sets[0]), EXAMPLE_ROWS)).long()
-        mine = [mapped(lambda part: part[:0].cpu().clone(), samples) for samples in sets]
+        wide = isinstance(sets[0][0], SparseRows) and sets[0][0].width * EXAMPLE_ROWS > SPARSE_FROM
+        size = min(count(sets[0]), EXAMPLE_ROWS // 2 if wide else EXAMPLE_ROWS)
+        rows = torch.linspace(0, count(sets[0]) - 1, size).long()
+        mine = [mapped(lambda part: dense(part[:0]).cpu().clone(), samples) for samples in sets]
         every = [samples for rank in self.world.all_gather(mine) for samples in rank]
         for agent, samples in enumerate(every):
             if shapes_of(samples) != shapes_of(every[0]):
@@ -78,7 +106,7 @@ class Supplied:
                     f"the agents' samples differ in shape: {shapes_of(every[0])} for agent 0, and"
                     f" {shapes_of(samples)} for agent {agent}"
                 )
-        example = self.world.broadcast(mapped(Tensor.cpu, rows_of(sets[0], rows)))
+        example = self.world.broadcast(mapped(lambda part: dense(part[rows]).cpu(), sets[0]))
         return mapped(_of_common_type, example, *every)
 
     def sets(self) -> list[Samples]:
@@ -135,7 +163,8 @@ def _of_common_type(part: Tensor, *others: Tensor) -> Tensor:
 
 def _joined(*parts: Tensor) -> Tensor:
     """End to end. Parts that were cut from one tensor are not copied, so it is never held twice."""
-    first = parts[0]
+    if isinstance(first := parts[0], SparseRows):
+        return joined([part.to(first.device) for part in parts])
     if len({(part.untyped_storage().data_ptr(), part.dtype) for part in parts}) == 1 and all(
         a.is_contiguous() and b.is_contiguous() and a.data_ptr() + a.nbytes == b.data_ptr()
         for a, b in pairwise(parts)
@@ -202,7 +231,7 @@ def _afresh(dataset: Any, like: Samples, rows: list[int], seeds: list[int]) -> S
 
 
 def _held(shard: Samples, like: Samples, rows: list[int], seeds: list[int]) -> Samples:
-    return cast(rows_of(shard, rows), like, "the training data")
+    return cast(mapped(dense, rows_of(shard, rows)), like, "the training data")
 
 
 def _batches(source: Iterable[Any], like: Samples, columns: Columns) -> Iterator[Samples]:

@@ -51,6 +51,8 @@ class Task:
     conditions: Conditions
     """The links, as this method meets them."""
     reference: Tensor | None = None
+    sparse: bool = False
+    """Whether any inputs are, on any rank."""
     witness: list[float] = field(default_factory=list)
     """Numbers of a trial step, once `evaluator` has taken it."""
     _evaluator: Evaluator | None = field(default=None, init=False)
@@ -68,7 +70,7 @@ class Task:
                 " its gradient is no unbiased estimate of the full one, as every method assumes."
                 " Set `batch_norm` to `local` to train it all the same, or use nn.GroupNorm"
             )
-        self.witness = probe.examine(general, self.example, len(self.start))
+        self.witness = probe.examine(general, self.example, len(self.start), self.sparse)
         every = self.world.all_gather(self.witness)
         for rank, other in enumerate(every):
             if not alike(every[0], other, probe.gradient_share(probe.tolerance(self.start.dtype))):
@@ -84,7 +86,9 @@ class Task:
             )
         layout = general.layout
         return Evaluator(
-            backend=choose_backend(general, self.example, self.execution.fast_paths),
+            backend=choose_backend(
+                general, self.example, self.execution.fast_paths and not self.sparse
+            ),
             general=general,
             regularizer=setup.regularizer.bind(layout),
             penalty=BoundPenalty(setup.penalty, layout, self.start[0]) if setup.penalty else None,

@@ -12,7 +12,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from dstorm.base.errors import DstormError
-from dstorm.base.files import check_format, write_bytes
+from dstorm.base.files import atomic, check_format
 
 
 class DamagedFile(DstormError):
@@ -20,10 +20,24 @@ class DamagedFile(DstormError):
 
 
 def write(path: Path, version: int, tensors: Mapping[str, Tensor], header: Any) -> None:
-    # Cloned, since safetensors refuses tensors that share memory.
-    own = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    text = json.dumps({"format": version, "header": header, "sha256": checksum(own, header)})
-    write_bytes(path, save(own, {"dstorm": text}))
+    """Straight from the tensors: the library's `save` holds two more copies of them, and its
+    `save_file` leaves a file that only its owner may read."""
+    text = json.dumps({"format": version, "header": header, "sha256": checksum(tensors, header)})
+    index: dict[str, Any] = {"__metadata__": {"dstorm": text}}
+    ordered, end = sorted(tensors.items(), key=lambda one: (-one[1].itemsize, one[0])), 0
+    for name, tensor in ordered:  # the widest types first, so that all are aligned
+        entry = json.loads(save({name: torch.empty(0, dtype=tensor.dtype)})[8:])[name]
+        start, end = end, end + tensor.numel() * tensor.itemsize
+        index[name] = entry | {"shape": list(tensor.shape), "data_offsets": [start, end]}
+    front = json.dumps(index).encode()
+    front += b" " * (-len(front) % 8)
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        file.write(len(front).to_bytes(8, "little") + front)
+        file.writelines(_bytes_of(tensor) for _, tensor in ordered)
+
+
+def _bytes_of(tensor: Tensor) -> memoryview:
+    return tensor.detach().cpu().to_dense().contiguous().reshape(-1).view(torch.uint8).numpy().data
 
 
 def read(path: Path, newest: int) -> tuple[dict[str, Tensor], Any]:
@@ -46,7 +60,5 @@ def checksum(tensors: Mapping[str, Tensor], header: Any = None) -> str:
     digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
-        digest.update(
-            tensor.detach().cpu().to_dense().contiguous().reshape(-1).view(torch.uint8).numpy().data
-        )
+        digest.update(_bytes_of(tensor))
     return digest.hexdigest()

@@ -32,6 +32,6 @@ def sparse_export(task: Task, outcome: Outcome) -> Sparse | None:
     """None without a regulariser, or after divergence. A collective."""
     if isinstance(task.setup.regularizer, NoRegularizer) or outcome.status == "diverged":
         return None
-    zeros = task.evaluator().average((outcome.agents.abs() <= ZERO).double())
+    zeros = task.evaluator().average((outcome.agents.abs() <= ZERO).float())
     weights = outcome.weights.masked_fill(zeros >= 0.5, 0)
     return Sparse(trained_module(task, weights), task.evaluator().of_model(weights))
