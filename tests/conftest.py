@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+import support
 from hypothesis import settings
 
 # One thread each: tests run side by side, and so do the jobs that they start.
@@ -31,3 +32,9 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture(scope="session", params=["mpich", pytest.param("ompi", marks=pytest.mark.cluster)])
+def mpiexec(request):
+    """Gives the command that starts so many ranks, under each MPI library in turn."""
+    return support.mpiexec if request.param == "mpich" else support.open_mpiexec

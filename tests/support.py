@@ -61,6 +61,15 @@ def mpiexec(ranks):
     return [found, "-n", str(ranks)]
 
 
+def open_mpiexec(ranks):
+    prefix = BIN.parent / "openmpi"
+    if not prefix.exists():
+        pytest.skip("needs Open MPI beside MPICH, where `make test-cluster` installs it")
+    as_root = ["OMPI_ALLOW_RUN_AS_ROOT=1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"]
+    launcher = [str(prefix / "bin/mpiexec"), "--oversubscribe", "-n", str(ranks)]
+    return ["env", f"MPI4PY_LIBMPI={prefix / 'lib'}", *as_root, *launcher]
+
+
 def call(*command, cwd=None, env=None, fails=False):
     """The command's output. It must succeed, or with `fails` end in an error with no traceback."""
     done = subprocess.run(

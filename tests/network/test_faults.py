@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import support
 from support import (
     DSTORM,
     assert_same_run,
@@ -18,7 +19,6 @@ from support import (
     experiment,
     lasting,
     metrics,
-    mpiexec,
     wait_for,
     write_study,
 )
@@ -28,9 +28,9 @@ from dstorm.training import checkpoint, tensor_file
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("faults")]
 
 
-def command(study, out, ranks=1):
+def command(study, out):
     arguments = ["train", study, "--experiment", "cancer", "--method", "storm", "--out", out]
-    return [*(mpiexec(ranks) if ranks > 1 else []), *DSTORM, *map(str, arguments)]
+    return [*DSTORM, *map(str, arguments)]
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +42,7 @@ def study(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def unbroken(study):
-    call(*command(study, study.parent / "unbroken", ranks=2))
+    call(*support.mpiexec(2), *command(study, study.parent / "unbroken"))
     return study.parent / "unbroken"
 
 
@@ -51,33 +51,43 @@ def saved_iteration(out):
     return tensor_file.read(path, checkpoint.FORMAT)[1]["at"]["iteration"] if path.exists() else 0
 
 
-def break_a_rank(study, out, sent):
-    """Signal the last rank of a run once it has saved a checkpoint of its own."""
+def broken(ranks, out, sent, to_launcher=False):
+    """Signal a run's last rank, or its launcher, once it has saved a checkpoint of its own."""
     before = saved_iteration(out)
-    job = subprocess.Popen(command(study, out, 2), stderr=subprocess.PIPE, text=True)
+    job = subprocess.Popen(ranks, stderr=subprocess.PIPE, text=True)
     wait_for(lambda: saved_iteration(out) > before)
     rank = descendants(job.pid)[-1]
-    shared = re.findall(r"/dev/shm/\S+", Path(f"/proc/{rank}/maps").read_text())
-    os.kill(rank, sent)
+    shared = re.findall(r"/dev/shm/mpich\S+", Path(f"/proc/{rank}/maps").read_text())
+    os.kill(job.pid if to_launcher else rank, sent)
     log = job.communicate(timeout=60)[1]
     assert not any(map(os.path.exists, shared)), "a requeued job would wait on this segment"
     assert not (out / "metrics.csv").exists()
     return log
 
 
-def test_a_killed_and_then_terminated_job_ends_as_an_unbroken_one(study, unbroken, tmp_path):
+def test_a_killed_and_then_terminated_job_ends_as_an_unbroken_one(
+    study, unbroken, tmp_path, mpiexec
+):
     out = tmp_path / "run"
-    break_a_rank(study, out, signal.SIGKILL)
+    ranks = [*mpiexec(2), *command(study, out)]
+    broken(ranks, out, signal.SIGKILL)
     first = saved_iteration(out)
-    log = break_a_rank(study, out, signal.SIGTERM)
+    log = broken(ranks, out, signal.SIGTERM, to_launcher=True)
     assert f"resuming from iteration {first}\n" in log
     assert f"stopped by SIGTERM at iteration {saved_iteration(out)}," in log
 
     elsewhere = shutil.copytree(out, tmp_path / "other rank count")
-    assert "resuming" in call(*command(study, out, ranks=2))
+    assert "resuming" in call(*ranks)
     assert_same_run(out, unbroken)
-    assert "resuming" in call(*command(study, elsewhere, ranks=1))
+    assert "resuming" in call(*command(study, elsewhere))
     pd.testing.assert_frame_equal(metrics(elsewhere), metrics(unbroken), rtol=0, atol=1e-10)
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGUSR1])
+def test_one_rank_that_is_asked_to_stop_makes_all_save(study, tmp_path, mpiexec, sent):
+    log = broken([*mpiexec(2), *command(study, tmp_path)], tmp_path, sent)
+    assert f"stopped by {sent.name} at iteration {saved_iteration(tmp_path)}," in log
 
 
 def test_a_full_disk_is_a_clear_error_and_leaves_the_last_checkpoint(study, unbroken, tmp_path):
@@ -99,7 +109,7 @@ def test_a_full_disk_is_a_clear_error_and_leaves_the_last_checkpoint(study, unbr
 
 
 FAILING = """
-import os
+import sys
 import dstorm
 
 class Failing(dstorm.Method):
@@ -107,24 +117,25 @@ class Failing(dstorm.Method):
         return {"x": x}
 
     def update(self, state, k, problem, network):
-        if k == 3 and os.environ["PMI_RANK"] == "1":
+        if k == 3 and sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 1:
             raise ValueError("only this rank went wrong: ρ")
         return {"x": network.mix(state["x"])}
 """
 
 
-def test_an_error_on_one_rank_ends_the_job_with_its_message(tmp_path):
+def test_an_error_on_one_rank_ends_the_job_with_its_message(tmp_path, mpiexec):
     (tmp_path / "failing.py").write_text(FAILING, "utf-8")
     methods = {"storm": {"kind": "failing.py:Failing"}}
     study = write_study(tmp_path, {"cancer": experiment(methods=methods)})
-    done = subprocess.run(command(study, tmp_path / "run", 2), capture_output=True, timeout=120)
+    ranks = [*mpiexec(2), *command(study, tmp_path / "run")]
+    done = subprocess.run(ranks, capture_output=True, timeout=120)
     assert done.returncode != 0
     assert b"only this rank went wrong" in done.stderr
     assert b"rank 1 failed" in done.stderr
 
 
-def test_the_wrong_number_of_ranks_is_refused(study, tmp_path):
-    log = call(*command(study, tmp_path, ranks=2), "--expect-ranks", 3, fails=True)
+def test_the_wrong_number_of_ranks_is_refused(study, tmp_path, mpiexec):
+    log = call(*mpiexec(2), *command(study, tmp_path), "--expect-ranks", 3, fails=True)
     assert "expected 3 MPI ranks, but this job has 2" in log
     # Open MPI's launcher sets this, and MPICH then takes each process for a job of its own.
     log = call(*command(study, tmp_path), env={"OMPI_COMM_WORLD_SIZE": "4"}, fails=True)

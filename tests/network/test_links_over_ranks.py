@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import call, mpiexec
+from support import call
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("links")]
 
 
 @pytest.fixture(scope="module")
-def reports(tmp_path_factory):
+def reports(tmp_path_factory, mpiexec):
     """By rank count. Two ranks stop, and one and three go on from their checkpoints."""
     script, found = Path(__file__).with_name("every_link.py"), {}
     stopped = tmp_path_factory.mktemp("stopped")

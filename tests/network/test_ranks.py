@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import VARIANTS, call, mpiexec
+from support import VARIANTS, call
 
 from dstorm.graphs.kinds import topology_of
 
@@ -14,7 +14,7 @@ NOT_PLAIN = ("central", "sgp", "push")  # an all-reduce, or a weight in the mess
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
 
 
-def reports(folder, ranks):
+def reports(folder, ranks, mpiexec=None):
     launcher = mpiexec(ranks) if ranks > 1 else []
     call(*launcher, sys.executable, Path(__file__).with_name("every_method.py"), folder)
     return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(ranks)]
@@ -26,8 +26,8 @@ def alone(tmp_path_factory):
 
 
 @pytest.fixture(scope="module", params=[2, 3, 8])
-def by_rank(request, tmp_path_factory):
-    return reports(tmp_path_factory.mktemp("ranks"), request.param)
+def by_rank(request, tmp_path_factory, mpiexec):
+    return reports(tmp_path_factory.mktemp("ranks"), request.param, mpiexec)
 
 
 def test_one_rank_needs_no_mpi(alone):

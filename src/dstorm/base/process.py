@@ -11,6 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
+from dstorm.base import stopping
 from dstorm.base.errors import DstormError, Interrupted
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -25,6 +26,7 @@ def run_and_exit(work: Callable[[], object]) -> NoReturn:
     gc.set_threshold(200_000)  # collecting during torch's import costs a fifth of its time
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has ρ
+    stopping.requests.own_the_process()
     status, message, together = 0, "", False
     try:
         work()

@@ -6,15 +6,24 @@ import shutil
 import signal
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from dstorm.base.errors import DstormError
+from dstorm.base import stopping
+from dstorm.base.errors import DstormError, Interrupted
 
-# Each of these lets more ranks than cores run, and makes waiting ranks yield their core.
-OVERSUBSCRIPTION = {
+STOPPED = 128 + signal.SIGTERM
+SHARING_CORES = {
+    # More ranks than cores may run, and a waiting rank yields its core.
     "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    # Open MPI would bind the ranks of all jobs that run side by side to the same first cores.
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
 }
 
 
@@ -33,16 +42,49 @@ def local_launcher() -> str:
 
 def launch(launcher: str, ranks: int, stage: str, result: Path) -> None:
     """Run a job's ranks, and see that they wrote its `result`."""
-    command = [local_launcher()] if launcher == "auto" else shlex.split(launcher)
-    command += ["-n", str(ranks), sys.executable, "-Pm", "dstorm.jobs", stage, str(result)]
-    try:
-        process = subprocess.Popen(command, env=OVERSUBSCRIPTION | dict(os.environ))
-    except OSError as error:
-        raise DstormError(f"cannot start the launcher {command[0]}: {error.strerror}") from error
-    signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+    status = run_ranks(launcher, ranks, ["-m", "dstorm.jobs", stage, str(result)])
     # The status is not enough: mpiexec.gforker ends with 0 after a rank is killed.
-    if process.wait() or not result.exists():
-        raise DstormError(
-            "the ranks ended early, for the reason above or because one was killed; the same"
-            " command goes on from the last checkpoint"
-        )
+    if not status and result.exists():
+        return
+    goes_on = "the same command goes on from the last checkpoint"
+    if stopping.requests.received or status == STOPPED:
+        raise Interrupted(f"the ranks were asked to stop; {goes_on}")
+    raise DstormError(
+        f"the ranks ended early, for the reason above or because one was killed; {goes_on}"
+    )
+
+
+def run_ranks(launcher: str, ranks: int, arguments: list[str], **streams: Any) -> int:
+    """The launcher's status, once it has run this Python on each rank."""
+    command = [local_launcher()] if launcher == "auto" else shlex.split(launcher)
+    # srun and Open MPI answer SIGTERM by killing, but pass on SIGUSR1. gforker would die of that.
+    programs = [Path(found).resolve().name for found in map(shutil.which, command) if found]
+    request = signal.SIGTERM if "mpiexec.gforker" in programs else signal.SIGUSR1
+    command += ["-n", str(ranks), sys.executable, "-P", *arguments]
+    with _guarded_group() as group:
+        try:
+            process = subprocess.Popen(
+                command,
+                env=SHARING_CORES | dict(os.environ),
+                stdin=subprocess.DEVNULL,
+                process_group=group,
+                **streams,
+            )
+        except OSError as error:
+            reason = error.strerror
+            raise DstormError(f"cannot start the launcher {command[0]}: {reason}") from error
+        with stopping.requests.caught(lambda: process.send_signal(request)):
+            return process.wait()
+
+
+@contextmanager
+def _guarded_group() -> Iterator[int]:
+    """A process group, which the terminal's Ctrl-C does not reach. It ends with this block, or
+    with this process however that dies: its leader waits on a pipe that only we hold open."""
+    script = "trap '' TERM INT USR1; read _; kill -TERM 0; sleep 2; kill -KILL 0"
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(
+        ["sh", "-c", script], stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, process_group=0
+    ) as guard:
+        yield guard.pid
+        os.killpg(guard.pid, signal.SIGKILL)

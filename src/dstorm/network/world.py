@@ -16,7 +16,6 @@ from dstorm.base.process import abort_job
 
 T = TypeVar("T")
 
-_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _MISMATCH = (
     "The likely cause is a launcher that does not match the MPI library, which starts separate"
     " one-rank jobs (MPICH needs its own mpiexec or `srun --mpi=pmi2`; Open MPI needs its own, or"
@@ -88,10 +87,9 @@ def join(expected: int | None = None) -> World:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(encoding="ascii", errors="backslashreplace")
-    launched = next((int(os.environ[name]) for name in _SIZE_VARIABLES if name in os.environ), 1)
-    by_launcher = launched > 1 or "PMIX_RANK" in os.environ or "mpi4py.MPI" in sys.modules
-    world = _join_mpi() if by_launcher else World()
-    wanted = launched if expected is None else expected
+    launched = _launched()
+    world = _join_mpi() if launched != 1 or "mpi4py.MPI" in sys.modules else World()
+    wanted = (launched or world.size) if expected is None else expected
     if world.size != wanted and (expected is not None or world.size == 1):
         raise DstormError(
             f"expected {wanted} MPI ranks, but this job has {world.size}. {_MISMATCH}"
@@ -99,11 +97,21 @@ def join(expected: int | None = None) -> World:
     return world
 
 
+def _launched() -> int | None:
+    """How many ranks a launcher started, or None if only MPI can tell."""
+    names = ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE"]
+    if os.environ.get("PMIX_NAMESPACE", "slurm").startswith("slurm"):  # no launcher within the step
+        names.append("SLURM_STEP_NUM_TASKS")
+    sizes = (int(os.environ[name]) for name in names if name in os.environ)
+    return next(sizes, None if "PMIX_RANK" in os.environ else 1)
+
+
 def _join_mpi() -> World:
     # Waiting ranks must yield their core when there are more ranks than cores.
     os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "1")
     try:
         from mpi4py import MPI
+        from mpi4py.util import pkl5
     except (ImportError, RuntimeError) as error:
         raise DstormError(
             f"more than one rank needs MPI, which did not load ({str(error).splitlines()[0]}):"
@@ -116,7 +124,7 @@ def _join_mpi() -> World:
         sys.excepthook = _report_and_abort
         MPI.COMM_WORLD.Barrier()
         _unlink_shared_memory()
-    return MpiWorld(MPI.COMM_WORLD)
+    return MpiWorld(pkl5.Intracomm(MPI.COMM_WORLD))  # the plain one pickles at most 2 GiB
 
 
 def _unlink_shared_memory() -> None:

@@ -1,18 +1,16 @@
 """Checkpoints: one file with every agent's rows, so that it resumes at any rank count."""
 
 import logging
-import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dstorm.base import stopping
 from dstorm.base.errors import DstormError, Interrupted
 from dstorm.methods.method import State
 from dstorm.network.world import World
@@ -22,7 +20,8 @@ from dstorm.training.agreement import Description, alike, difference
 
 FORMAT = 2
 """Format 1 has only `run`, `at`, the state and the history, and is read as it is."""
-POLL_SECONDS = 0.5
+POLL_SECONDS = 0.05
+"""Between meetings. Open MPI kills its ranks a quarter of a second after it sends them SIGTERM."""
 _NOT_COMPARED = ("seconds", "test_accuracy_pct", "nonzeros_pct")  # rounding can tip the last two
 log = logging.getLogger("dstorm")
 
@@ -53,28 +52,17 @@ class Identity(NamedTuple):
 
 
 class Checkpoint:
-    """Saves by time and on SIGTERM. Its methods are collectives.
+    """Saves by time and on a request to stop. Its methods are collectives.
 
     Ranks must stop at the same iteration, yet may not agree on it in every iteration, so they meet
-    about twice a second, and settle there how many iterations lie before the next meeting.
+    now and then, and settle there how many iterations lie before the next meeting.
     """
 
     def __init__(self, path: Path, identity: Identity, seconds: float, world: World) -> None:
         self.path, self.identity, self.seconds, self.world = path, identity, seconds, world
         self._saved_at = self._polled_at = time.monotonic()
         self._stride = self._countdown = 1
-        self._signalled = self._stopping = False
-
-    @contextmanager
-    def catching_sigterm(self) -> Iterator[None]:
-        if threading.current_thread() is not threading.main_thread():
-            yield
-            return
-        before = signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_signalled", True))
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
+        self._stopped_by = ""
 
     def due(self) -> bool:
         """Call once an iteration."""
@@ -82,14 +70,15 @@ class Checkpoint:
         if self._countdown:
             return False
         now = time.monotonic()
-        votes = self.world.all_gather(
-            (self._signalled, now - self._saved_at, now - self._polled_at)
-        )
-        self._stopping, unsaved, elapsed = (max(vote) for vote in zip(*votes, strict=True))
+        times = [now - self._saved_at, now - self._polled_at] if self.world.rank == 0 else [0, 0]
+        heard = [stopping.requests.received == number for number in stopping.OF_A_COMMAND]
+        unsaved, elapsed, *votes = self.world.sum(np.array([*times, *heard], float)).tolist()
+        if any(votes):
+            self._stopped_by = stopping.OF_A_COMMAND[votes.index(max(votes))].name
         growth = min(2, min(POLL_SECONDS, self.seconds) / max(elapsed, 1e-9))
         self._stride = self._countdown = max(1, int(self._stride * growth))
         self._polled_at = now
-        return self._stopping or unsaved >= self.seconds
+        return any(votes) or unsaved >= self.seconds
 
     def save(self, snapshot: Snapshot) -> None:
         state, numbers = split_state(snapshot.state)
@@ -108,11 +97,11 @@ class Checkpoint:
             del rest["buffers"], rest["last_prox"], rest["network"]
             tensor_file.write(self.path, FORMAT, tensors, {**self.identity._asdict(), "at": rest})
         self._saved_at = time.monotonic()
-        if self._stopping and snapshot.status == "running":
+        if self._stopped_by and snapshot.status == "running":
             self.world.all_gather(None)  # no rank leaves until the file is whole
             raise Interrupted(
-                f"stopped by SIGTERM at iteration {snapshot.iteration}, with a checkpoint saved:"
-                " the same command goes on from there"
+                f"stopped by {self._stopped_by} at iteration {snapshot.iteration}, with a"
+                " checkpoint saved: the same command goes on from there"
             )
 
     def load(self, own: range, begun: Snapshot) -> Snapshot | None:

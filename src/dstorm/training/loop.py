@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from dstorm.base import stopping
 from dstorm.base.errors import DstormError
 from dstorm.problem.problem import NeedsAllData
 from dstorm.problem.sampling import Streams
@@ -46,7 +47,7 @@ def run(task: Task, checkpoint: Checkpoint | None = None, label: str | None = No
         if progress:
             stack.callback(progress.close)
         if checkpoint:
-            stack.enter_context(checkpoint.catching_sigterm())
+            stack.enter_context(stopping.requests.caught())
         torch.set_flush_denormal(True)  # values that decay towards zero would slow every step
         stack.callback(torch.set_flush_denormal, False)
         try:
