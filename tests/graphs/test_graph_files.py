@@ -287,3 +287,65 @@ def test_files_are_looked_up_beside_the_study_and_then_in_the_data_folder(tmp_pa
         (folder / "g.txt").write_text(content)
         assert (graph.files(study), graph.build(study).agents) == ([folder / "g.txt"], agents)
     assert GRAPHS.build({"kind": "edges", "edges": EDGES}).files(study) == []
+
+
+GRID = nx.grid_2d_graph(3, 3)
+
+
+@pytest.mark.parametrize("graph", [GRID, nx.hypercube_graph(3), nx.line_graph(GRID)])
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda graph: written(nx.write_edgelist, graph, ..., data=False),
+        lambda graph: written(nx.write_edgelist, graph, ...),
+        lambda graph: "source,target\n" + "\n".join(nx.generate_edgelist(graph, ",", data=False)),
+        lambda graph: str(list(graph.edges)),
+        lambda graph: "\n".join(map(str, graph.edges(data=True))),
+    ],
+)
+def test_nodes_that_are_tuples(read, graph, form):
+    topology, nodes = read(form(graph)), sorted(graph)
+    assert topology.names == list(map(str, nodes))
+    links = (topology.weights > 0) & ~np.eye(len(nodes), dtype=bool)
+    assert (links == nx.to_numpy_array(graph, nodes)).all()
+
+
+def as_matrix_market(graph, file):
+    from scipy.io import mmwrite
+
+    mmwrite(file, nx.to_scipy_sparse_array(graph))
+
+
+@pytest.mark.parametrize("save", [nx.write_gml, nx.write_graphml, as_matrix_market])
+def test_formats_that_declare_their_graph(read, save):
+    def content(graph):
+        return written(save, graph, ...)
+
+    plain = topology_of({"kind": "edges", "edges": EDGES}).weights
+    assert (read(content(nx.Graph(EDGES))).weights == plain).all()
+    assert (read(content(nx.Graph(EDGES)), "matrix", weights="metropolis").weights == plain).all()
+    for kind in "edges", "matrix":
+        given = read(content(nx.from_numpy_array(W)), kind, weights="given")
+        np.testing.assert_allclose(given.weights, W, atol=1e-12)
+    cycle = content(nx.cycle_graph(4, nx.DiGraph))
+    assert (
+        read(cycle).weights == topology_of({"kind": "directed_ring", "agents": 4}).weights
+    ).all()
+    assert np.allclose(read(cycle, weights="uniform").weights[0], [1 / 3, 1 / 3, 0, 1 / 3])
+    with pytest.raises(DstormError, match="connected"):
+        read(content(nx.disjoint_union(nx.path_graph(3), nx.empty_graph(1))))
+    with pytest.raises(DstormError, match="not a valid"):
+        read(cycle[:-12])
+
+
+def test_declared_nodes_may_differ_in_case_alone(read):
+    assert read(written(nx.write_gml, nx.path_graph(["a", "A", "1.5"]), ...)).agents == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [("GEXF", nx.write_gexf), ("Pajek", nx.write_pajek), ("graph6", nx.write_graph6)],
+)
+def test_other_graph_formats_are_refused_by_name(read, name, save):
+    with pytest.raises(DstormError, match=f"the {name} format.*write_graphml"):
+        read(written(save, nx.path_graph(3), ...))

@@ -40,6 +40,10 @@ class EdgeList:
     source: str
     edges: list[Edge]
     notes: list[str]
+    nodes: list[str] | None = None
+    """All of them, each with a name of its own, if the file declares them."""
+    has_direction: bool | None = None
+    """If the file declares that."""
 
     @classmethod
     def inline(cls, entries: Sequence[Sequence[object]]) -> Self:
@@ -50,6 +54,20 @@ class EdgeList:
             one, other, *weight = (str(part).strip() for part in entry)
             edges.append(Edge(one, other, "".join(weight), f"edge {at}"))
         return cls("`edges`", edges, [])
+
+    @property
+    def is_one_way(self) -> bool:
+        """Whether the file declares an edge that has none in return."""
+        pairs = {edge[:2] for edge in self.edges} if self.has_direction else set()
+        return any(pair[::-1] not in pairs for pair in pairs)
+
+    def matrix(self) -> tuple[np.ndarray, Names]:
+        """The declared weights as they are."""
+        agent_of, names = self._numbered(None)
+        matrix = np.zeros((len(agent_of), len(agent_of)))
+        for edge in self.edges:
+            matrix[agent_of[edge.one], agent_of[edge.other]] = self._weight(edge, "given")
+        return matrix if self.has_direction else np.where(matrix, matrix, matrix.T), names
 
     def topology(self, agents: int | None, rule: Rule | Literal["given"] | None) -> Topology:
         third = next((edge for edge in self.edges if edge.weight), None)
@@ -75,6 +93,8 @@ class EdgeList:
             matrix[unlisted, unlisted] = 1 - matrix[unlisted].sum(axis=1)
             return from_matrix(matrix, rule, names, self.notes)
         rule = rule or "metropolis"
+        if self.is_one_way:
+            self.notes.append("the file's edges lead one way, but `weights` makes them lead both")
         if any(edge.weight and number(edge.weight) != 1 for edge in self.edges):
             self.notes.append(f"the listed weights only mark the edges, which have {rule} weights")
         if size > 1 and listed.diagonal().any():
@@ -89,6 +109,7 @@ class EdgeList:
         arrows = np.eye(max(agent_of.values(), default=0) + 1, dtype=bool)
         for edge in self.edges:
             arrows[agent_of[edge.one], agent_of[edge.other]] = True
+        arrows |= arrows.T & (self.has_direction is False)
         return from_arrows(arrows, names, self.notes)
 
     def _weight(self, edge: Edge, rule: str | None) -> float:
@@ -107,6 +128,20 @@ class EdgeList:
 
     def _numbered(self, agents: int | None) -> tuple[dict[str, int], Names]:
         """The agent for each spelling of a node, in natural order; and the agents' names."""
+        agent_of, names = self._declared(agents) if self.nodes else self._named_by_edges(agents)
+        if names == [str(agent) for agent in range(len(names))]:
+            return agent_of, None
+        listed = ", ".join(names if len(names) <= 12 else [*names[:10], "…", names[-1]])
+        self.notes.append(f"agents 0 to {len(names) - 1} are the nodes {listed}")
+        return agent_of, names
+
+    def _declared(self, agents: int | None) -> tuple[dict[str, int], list[str]]:
+        names = sorted(self.nodes or (), key=lambda name: (_key(name, None), name))
+        if agents not in (None, len(names)):
+            raise DstormError(f"`agents` is {agents}, but {self.source} has {len(names)} nodes")
+        return {name: agent for agent, name in enumerate(names)}, names
+
+    def _named_by_edges(self, agents: int | None) -> tuple[dict[str, int], list[str]]:
         seen = {end: edge for edge in reversed(self.edges) for end in (edge.other, edge.one)}
         spellings = list(dict.fromkeys(end for edge in self.edges for end in edge[:2]))
         values = {text: number(text) for text in spellings}
@@ -125,12 +160,7 @@ class EdgeList:
         self._check_count(names, agents)
         if any(values[text] is None and text != named[keys[text]] for text in spellings):
             self.notes.append("names that differ only in letter case were taken as one agent")
-        agent_of = {text: order[keys[text]] for text in spellings}
-        if names == [str(agent) for agent in range(len(names))]:
-            return agent_of, None
-        listed = ", ".join(names if len(names) <= 12 else [*names[:10], "…", names[-1]])
-        self.notes.append(f"agents 0 to {len(names) - 1} are the nodes {listed}")
-        return agent_of, names
+        return {text: order[keys[text]] for text in spellings}, names
 
     def _check_count(self, names: list[str], agents: int | None) -> None:
         """A number that no edge mentions is an agent on its own, unless `agents` says not."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from dstorm.base.errors import DstormError
 from dstorm.base.text import as_text, read_bytes, tidy
+from dstorm.graphs.declared import read_declared
 from dstorm.graphs.edge_list import Edge, EdgeList, number
 from dstorm.graphs.topology import check_size
 from dstorm.graphs.weights import Names
@@ -32,13 +33,24 @@ _ENDS = re.compile(
     r"(source|src|from|origin|start|tail|sender)|(target|tgt|dst|dest|destination|to|end|head"
     r"|receiver)|(?:node|agent|vertex|site|id|v)[ _.-]?(?:[12ab]|i|j)|[uvij]"
 )
+_TUPLE = r"\((?:[^()\n]|\((?:[^()\n]|\([^()\n]*\))*\))*\)"
+_TWO_TUPLES = re.compile(rf"^[ \t]*({_TUPLE})[ \t,;|]*({_TUPLE})[ \t,;|]*([^\s(\[,].*)?$", re.M)
+_NODE = rf"{_TUPLE}|\[[^][]*\]"
+_PAIR_OF_TUPLES = re.compile(
+    rf"[(\[]\s*({_NODE})\s*,\s*({_NODE})\s*(?:,\s*(\{{[^}}]*\}}|[-+.\de]+)\s*)?[)\]]"
+)
 _WEIGHT = re.compile(r".*weight.*|w|w_?ij|value|strength")
 
 
 def read_edges(path: Path, directed: bool = False) -> EdgeList:
     """The edges of a text file: two ends on each line, and perhaps a weight."""
     notes: list[str] = []
-    text = as_text(read_bytes(path, MAX_FILE_BYTES), path, None, notes.append)
+    content = read_bytes(path, MAX_FILE_BYTES)
+    if listing := read_declared(path, content):
+        return listing
+    if content.startswith(b"\x93NUMPY"):
+        raise DstormError(f"{path} is a NumPy array: read a square one with `kind: matrix`")
+    text = _with_tuples_quoted(as_text(content, path, None, notes.append), path)
     if directed and any(_LEFT_ARROW.search(_COMMENT.sub("", line)) for line in text.split("\n")):
         raise DstormError(f"{path} has arrows that point left: write each edge from its sender")
     rows = _rows(text, path, edges=True)
@@ -67,6 +79,28 @@ def read_edges(path: Path, directed: bool = False) -> EdgeList:
         value = cells[weight] if weight is not None and weight < len(cells) else ""
         edges.append(Edge(cells[ends[0]], cells[ends[1]], value, f"line {line}"))
     return EdgeList(str(path), edges, notes)
+
+
+def _with_tuples_quoted(text: str, path: Path) -> str:
+    """networkx names a grid's nodes (0, 0), (0, 1), …, and so its edges are pairs of tuples."""
+
+    def edge(one: str, other: str, rest: str | None) -> str:
+        cells = (re.sub(r"\s*,\s*", ", ", end.replace('"', "'")) for end in (one, other))
+        return "\t".join([*(f'"{cell}"' for cell in cells), rest or ""])
+
+    lines = [line for line in text.split("\n") if "(" in _COMMENT.sub("", line)]
+    pairs = [line for line in lines if _TWO_TUPLES.match(line) and line.rstrip()[-1] not in ",]"]
+    if len(pairs) == len(lines) > 1:
+        text = _TWO_TUPLES.sub(lambda found: edge(*found.groups()), text)
+        return re.sub(r"(?mi)^(source|from)[ ,;|]+(target|to)([ ,;|]+|$)", r"\1\t\2\t", text)
+    if re.match(r"\s*[(\[]\s*[(\[]", text):
+        for listed in (text, text.strip()[1:-1]):  # one on each line, or all in one list
+            found = _PAIR_OF_TUPLES.findall(listed)
+            if len(found) > 1 and not _PAIR_OF_TUPLES.sub("", listed).strip(", \t\n"):
+                return "\n".join(edge(*pair) for pair in found)
+    if pairs and len(lines) > 1 and not text.lstrip().startswith("["):
+        raise DstormError(f"{path} may have tuples as its nodes: put quotes round each node")
+    return text
 
 
 def _is_header(cells: Sequence[str]) -> bool:
@@ -146,6 +180,8 @@ def read_matrix(path: Path) -> tuple[np.ndarray, Names, list[str]]:
     content = read_bytes(path, MAX_FILE_BYTES)
     if content.startswith(b"\x93NUMPY"):
         return _read_npy(content, path), None, []
+    if listing := read_declared(path, content):
+        return *listing.matrix(), listing.notes
     notes: list[str] = []
     rows = _rows(as_text(content, path, None, notes.append), path, edges=False)
     while len(rows) > 1 and _is_title(rows[0][1], rows[-1][1]):

@@ -23,7 +23,7 @@ class Edges(Graph):
     edges: list[list[StrictInt | StrictFloat | str]] | None = None
     """Pairs of agents, by number or by name, as in [[0, 1], [1, 2]]. A third entry is a weight."""
     file: str | None = None
-    """A text file with one edge on each line."""
+    """A text file with one edge on each line, or a GML, GraphML or Matrix Market file."""
     weights: Rule | Literal["given"] | None = None
     """`given` takes the listed weights as those of the mixing matrix. The default is `metropolis`
     if the edges have no weights; if they have, there is no default."""
@@ -46,7 +46,7 @@ class Edges(Graph):
             listing = EdgeList.inline(self.edges)
         else:
             listing = graph_files.read_edges(self.files(folder)[0], self.directed)
-        if self.directed:
+        if self.directed or (listing.is_one_way and not self.weights):
             return listing.directed(self.agents)
         return listing.topology(self.agents, self.weights)
 
@@ -55,7 +55,7 @@ class Matrix(Graph):
     """Your own mixing matrix, or an adjacency matrix, from a file."""
 
     file: str
-    """A square table as text, with or without names around it, or a NumPy .npy file."""
+    """A square table as text, with or without names around it, or a .npy or Matrix Market file."""
     weights: Rule | Literal["given"] = "given"
     """With `given` the file is the mixing matrix. Otherwise its non-zeros only mark the edges."""
 
