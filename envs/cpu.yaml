@@ -13,6 +13,7 @@ dependencies:
   - numba>=0.61
   - numpy>=2.0
   - openml>=0.15.1
+  - openpyxl>=3.1
   - pandas>=2.2
   - pillow>=10
   - pyarrow>=17

@@ -120,7 +120,6 @@ FAULTS = {
     "line 1: '1,2' is not one LIBSVM label": "1,2 1:1 2:1\n1 1:1 2:1\n",
     "line 2: '1:0,5' is not": "1 1:1\n0 1:0,5\n",
     "2,000,000,000 features; the limit": "1 1:1\n0 2000000000:1\n",
-    "2,000,000,000 values; the limit": "1 1000000:1\n" * 2000,
     "line 8 is not a row of 4": FILES["arff"].replace("% why", "1,2"),
     "line 8 is not a row of 4 ARFF": FILES["arff"].replace("% why", "{9 1}"),
     "line 8: '5' is not among": FILES["arff"].replace("% why", "1,1,1,5"),

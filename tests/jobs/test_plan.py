@@ -136,6 +136,27 @@ def test_the_report_names_a_shipped_study_so_that_it_is_found_outside_a_clone(tm
     assert plan.describe().record.study["source"] == "demo"
 
 
+@pytest.mark.parametrize("levels", ["{hid,hId}", "{hid,hod}"])
+def test_stored_data_and_graphs_run_again_only_if_they_were_misread(tmp_path, monkeypatch, levels):
+    rows = "".join(f"{n / 3},{levels[1:-1].split(',')[n % 2]},{'pq'[n % 2]}\n" for n in range(60))
+    header = f"@relation r\n@attribute x real\n@attribute v {levels}\n@attribute c {{p,q}}\n@data\n"
+    (tmp_path / "d.arff").write_text(header + rows)
+    wrong = "I" in levels
+    (tmp_path / "g.txt").write_text("(0, 0) (0, 1)\n(0, 1) (0, 2)\n" if wrong else "0 1\n1 2\n")
+    given = {"data": {"train": "d.arff"}, "graph": {"kind": "edges", "file": "g.txt"}}
+    with monkeypatch.context() as earlier:
+        earlier.setattr("dstorm.jobs.plan.CORRECTIONS", [])
+        earlier.setattr("dstorm.data.raw_table.Table._keep_apart", lambda *_: None)
+        read = "0 1\n0 2\n" if wrong else "0 1\n1 2\n"
+        earlier.setattr("dstorm.graphs.graph_files._with_tuples_quoted", lambda *_: read)
+        before = plan_of(tmp_path, **given)
+        for job in before.prepare("e"), before.graph("e"):
+            job.write_settings()
+            job.record.perform(job.folder)
+    changed = new_jobs(before, plan_of(tmp_path, **given))
+    assert (changed["prepare"], changed["graph"], bool(changed)) == (wrong, wrong, wrong)
+
+
 def test_a_correction_renames_only_the_stored_jobs_that_it_affects_and_says_why(
     tmp_path, monkeypatch
 ):

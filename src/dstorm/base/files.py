@@ -92,7 +92,32 @@ def digest(document: Any) -> str:
     return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()[:12]
 
 
+def is_hidden(name: str) -> bool:
+    """Whether a file or folder is one that a system or a tool leaves behind."""
+    return name.startswith(".") or name in ("__MACOSX", "Thumbs.db", "desktop.ini")
+
+
+def files_in(folder: Path) -> dict[str, Path]:
+    """All files below a folder, but for hidden ones, by their sorted names within it."""
+
+    def fail(error: OSError) -> None:
+        raise DstormError(f"cannot read {error.filename}: {error.strerror}")
+
+    found: dict[str, Path] = {}
+    for place, folders, names in os.walk(folder, onerror=fail, followlinks=True):
+        here = Path(place)
+        above = {parent.resolve() for parent in (here, *here.parents)}  # a link may lead back up
+        folders[:] = [n for n in folders if not (is_hidden(n) or (here / n).resolve() in above)]
+        start = "".join(f"{part}/" for part in here.relative_to(folder).parts)
+        found |= {start + name: here / name for name in names if not is_hidden(name)}
+    return dict(sorted(found.items()))
+
+
 def file_digest(path: Path) -> str:
+    """Of a file's content, or of the names and contents of the files in a folder."""
+    if path.is_dir():
+        digests = {name: file_digest(file) for name, file in files_in(path).items()}
+        return hashlib.sha256(json.dumps(digests).encode()).hexdigest()
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

@@ -32,6 +32,10 @@ def find_file(name: str, folder: Path) -> Path | None:
     return next(filter(os.path.isfile, _candidates(name, folder)), None)
 
 
+def find_folder(name: str, folder: Path) -> Path | None:
+    return next(filter(os.path.isdir, _candidates(name, folder)), None)
+
+
 def describe_places(folder: Path) -> str:
     beside, *shared = _places(folder)
     return f"{beside} or " + (

@@ -50,19 +50,31 @@ def read_text(
     return as_text(read_bytes(path, limit), path, encoding, note)
 
 
+def read_start(path: Path, size: int = 2**20) -> bytes:
+    """The first bytes that `read_bytes` would give."""
+    with _unpacking(path), _unpacked(path) as file:
+        return file.read(size)
+
+
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     """The content of a file, unpacked if it is gzip, bzip2, xz, or a zip of one file."""
+    with _unpacking(path), _unpacked(path) as file:
+        start = file.read(min(limit, _UNMEASURED_BYTES))
+        if not file.read(1):
+            return start
+        del start
+        # Seeking unpacks without keeping, so a file beyond the limit takes no memory.
+        file.seek(limit)
+        if file.read(1):
+            raise DstormError(f"{path} holds more than the limit of {limit / 2**20:,g} MiB")
+        file.seek(0)
+        return file.read()
+
+
+@contextmanager
+def _unpacking(path: Path) -> Iterator[None]:
     try:
-        with _unpacked(path) as file:
-            start = file.read(min(limit, _UNMEASURED_BYTES))
-            if not file.read(1):
-                return start
-            # Seeking unpacks without keeping, so a file beyond the limit takes no memory.
-            file.seek(limit)
-            if file.read(1):
-                raise DstormError(f"{path} holds more than the limit of {limit / 2**20:,g} MiB")
-            file.seek(0)
-            return file.read()
+        yield
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
         if cause := getattr(e, "strerror", None):
             raise DstormError(f"cannot read {path}: {cause}") from e
@@ -140,6 +152,15 @@ def _western(content: bytes, path: Path, note: Callable[[str], object]) -> str:
         raise DstormError(f"{path}, line {line} is in an unknown encoding ({near!r}): {_REMEDY}")
     note(f"{path.name} is not UTF-8 and was read as Windows-1252; if {near!r} is wrong, {_REMEDY}")
     return text
+
+
+def pieces(text: str, size: int, start: int = 0, stop: int | None = None) -> Iterator[str]:
+    """Whole lines, about `size` characters at a time."""
+    stop = len(text) if stop is None else stop
+    while start < stop:
+        end = text.find("\n", start + size, stop) + 1 or stop
+        yield text[start:end]
+        start = end
 
 
 def tidy(text: str) -> str:

@@ -2,21 +2,23 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from dstorm.base.errors import DstormError
 from dstorm.base.text import tidy
-from dstorm.data.data_settings import DataSettings
+from dstorm.data.data_settings import MISSING_VALUES, DataSettings
 from dstorm.data.notation import NUMBER, fold, to_numbers
-from dstorm.data.raw_table import Table, text_column
+from dstorm.data.raw_table import Parsed, Table, is_text, text_column, values_of
 
-_LARGEST = float(np.finfo(np.float32).max)
+LARGEST = float(np.finfo(np.float32).max)
+_BLOCK_VALUES = 2**21
 
 
 @dataclass
@@ -51,7 +53,7 @@ class Cells:
         return {"", *map(fold, self.settings.missing_values)}
 
     @cached_property
-    def _missing_numbers(self) -> np.ndarray:
+    def missing_numbers(self) -> np.ndarray:
         values = to_numbers(text_column(self.settings.missing_values), ".")
         return values[~np.isnan(values)]
 
@@ -60,8 +62,8 @@ class Cells:
         column = self.table.columns[name]
         if not len(rows):
             return np.zeros(0), rows
-        if isinstance(column, np.ndarray):
-            values, texts = column[rows].astype(np.float64), rows[:0]
+        if not isinstance(column, pa.ChunkedArray):
+            values, texts = values_of(column)[rows].astype(np.float64), rows[:0]
         else:
             span = column[rows[0] : rows[-1] + 1]
             values = to_numbers(span, self.table.decimal or ".")[rows - rows[0]]
@@ -69,9 +71,27 @@ class Cells:
             if len(texts):
                 codes, spellings = self._spellings(name, texts)
                 texts = texts[~np.array([self._is_missing(text) for text in spellings])[codes]]
-        if len(self._missing_numbers):
-            values[np.isin(values, self._missing_numbers)] = np.nan
-        return values, texts
+        return self._with_gaps(values), texts
+
+    def _with_gaps(self, values: np.ndarray) -> np.ndarray:
+        if len(self.missing_numbers):
+            values[np.isin(values, self.missing_numbers)] = np.nan
+        return values
+
+    def blocks(
+        self, names: list[str], rows: np.ndarray, remedy: str = ""
+    ) -> Iterator[tuple[list[str], np.ndarray]]:
+        """The `numbers` of many columns: some names at a time, and a matrix with a row for each."""
+        step = max(1, _BLOCK_VALUES // len(self.table))
+        for start in range(0, len(names), step):
+            some = names[start : start + step]
+            columns = [self.table.columns[name] for name in some]
+            if not any(map(is_text, columns)):
+                values = np.array([*map(values_of, columns)], np.float64).take(rows, axis=1)
+                if not (np.abs(self._with_gaps(values)) > LARGEST).any():
+                    yield some, values
+                    continue
+            yield some, np.array([self.numbers(name, rows, remedy) for name in some])
 
     def numbers(self, name: str, rows: np.ndarray, remedy: str = "") -> np.ndarray:
         """The numbers in these rows, NaN where one is missing. Anything else is refused."""
@@ -82,7 +102,7 @@ class Cells:
     def check_numbers(
         self, name: str, rows: np.ndarray, values: np.ndarray, texts: np.ndarray, remedy: str
     ) -> None:
-        too_large = rows[np.abs(values) > _LARGEST]
+        too_large = rows[np.abs(values) > LARGEST]
         for wrong, fault in ((texts, "is not a number"), (too_large, "is infinite or too large")):
             if len(wrong):
                 raise DstormError(
@@ -97,9 +117,14 @@ class Cells:
         """Spellings that differ in case, spacing or the form of a number are one category."""
         codes, spellings = self._spellings(name, rows)
         values = to_numbers(text_column(spellings), self.table.decimal or ".")
-        absent = np.isin(values, self._missing_numbers)
+        absent = np.isin(values, self.missing_numbers)
+        # The study's own marks for "missing" come before what the file declares.
+        asked = set(map(fold, {*self.settings.missing_values} - {*MISSING_VALUES}))
+        literal = {text for text in self.table.literal.get(name, ()) if fold(text) not in asked}
         keys = [
-            None if gone or self._is_missing(text) else self._key(text, value)
+            text
+            if text in literal
+            else (None if gone or self._is_missing(text) else self._key(text, value))
             for text, value, gone in zip(spellings, values, absent, strict=True)
         ]
         forms: dict[str, Counter[str]] = {}
@@ -130,8 +155,10 @@ class Cells:
 
     def _spellings(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
         column = self.table.columns[name]
-        if isinstance(column, np.ndarray):
-            distinct, codes = np.unique(column[rows], return_inverse=True)
+        if isinstance(column, Parsed):
+            column = self.table.columns[name] = column.text()
+        if not isinstance(column, pa.ChunkedArray):
+            distinct, codes = np.unique(values_of(column)[rows], return_inverse=True)
             return codes, [_shortest(value) for value in distinct]
         encoded = pc.fill_null(column.take(rows), "").combine_chunks().dictionary_encode()
         return encoded.indices.to_numpy(), [tidy(text) for text in encoded.dictionary.to_pylist()]

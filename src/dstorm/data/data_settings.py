@@ -14,10 +14,14 @@ from pydantic import (
 from dstorm.base.settings import OneOrMany, Settings, added
 from dstorm.data.synthetic import Synthetic
 
-Format = Literal["csv", "tsv", "parquet", "libsvm", "arff", "npz", "idx"]
+Format = Literal[
+    "csv", "tsv", "parquet", "libsvm", "arff", "npz", "idx", "npy", "mat", "mtx", "xlsx", "images",
+    "cifar",
+]  # fmt: skip
 Name = Annotated[str, Field(min_length=1)]
 Texts = Annotated[list[str], OneOrMany]
 FILE_KEYS = ("train", "train_labels", "test", "test_labels")
+MISSING_VALUES = ["?", "NA", "N/A", "#N/A", "NaN", "null"]
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -58,15 +62,17 @@ class DataSettings(Settings):
     arguments: dict[str, Any] = added({})
     """Keyword arguments for that function."""
     train: Name | None = None
-    """The file of training rows, looked up beside the study and then in DSTORM_DATA."""
+    """The file or folder of training rows, looked up beside the study and then in DSTORM_DATA."""
     train_labels: Name | None = None
-    """The labels of an IDX training file."""
+    """The labels of a training file that is one array, such as IDX or NPY."""
     test: Name | None = None
     """The file of test rows. Without one, `holdout` sets some rows aside."""
     test_labels: Name | None = None
-    """The labels of an IDX test file."""
+    """The labels of such a test file."""
     format: Format | None = None
     """The format of the local files. By default it is told from their content."""
+    sheet: Name | None = added(None)
+    """The sheet of a workbook. By default the one called train or test, or else the first."""
     target: Name | Annotated[list[Name], Field(min_length=1)] | None = None
     """The column to predict, or a list of them, or `inputs` or `none`. CSV files need it."""
     task: Literal["classification", "regression"] = "classification"
@@ -83,10 +89,10 @@ class DataSettings(Settings):
     """The precision of the stored data. Unset: float32 for files, unless a float64 experiment has
     suboptimality or distance; and its own for computed data."""
     shape: Annotated[list[PositiveInt] | None, OneOrMany] = Field(None, min_length=1, max_length=8)
-    """The shape of one sample, such as [1, 28, 28]. For LIBSVM it also sets the feature count."""
+    """The shape of one sample, such as [1, 28, 28]. It sets LIBSVM's features, and images' size."""
     missing: Literal["impute", "drop", "error"] = "impute"
     """For a missing feature: take the training mean (or no category), drop the row, or stop."""
-    missing_values: Texts = ["?", "NA", "N/A", "#N/A", "NaN", "null"]
+    missing_values: Texts = MISSING_VALUES
     """What stands for a missing value, besides an empty cell."""
     categorical: Texts = []
     """Columns to read as categories although they hold numbers, dates or many different texts."""

@@ -1,7 +1,10 @@
 """Prepared data: arrays that training maps into memory, and how they were made."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from math import prod
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,18 +13,23 @@ import numpy as np
 from dstorm.base.errors import DstormError
 from dstorm.base.files import atomic, check_format, read_json, write_json
 
-FORMAT = 1
+FORMAT = 2
+"""Adds sparse inputs and bytes. Other data is still written as format 1."""
+DENSE_DIGEST_VALUES = 2**28
+"""Up to this size, sparse inputs have the digest of their dense form."""
+_SPARSE_PARTS = ("data", "indices", "indptr")
 _ARRAYS = ("train_inputs", "train_targets", "test_inputs", "test_targets", "groups")
-_FACTS = ("group_names", "classes", "preparation", "notes", "digest")
+_FACTS = ("group_names", "classes", "preparation", "notes")
 
 
 @dataclass(eq=False)
 class Dataset:
-    """Inputs are real numbers. Targets are int64 class numbers, real numbers, or absent."""
+    """Inputs are real numbers, as an array or a SciPy CSR matrix; or the bytes of images, which
+    the preparation says how to scale. Targets are int64 class numbers, real numbers, or absent."""
 
-    train_inputs: np.ndarray
+    train_inputs: Any
     train_targets: Any
-    test_inputs: np.ndarray
+    test_inputs: Any
     test_targets: Any
     groups: np.ndarray | None
     """For each training row, its place in `group_names`."""
@@ -30,22 +38,35 @@ class Dataset:
     preparation: dict[str, Any]
     """Turns new rows into inputs: see `dstorm.data.transform`."""
     notes: list[str]
-    digest: str = ""
-    """Identifies the content of the arrays, whichever source they came from."""
 
-    def __post_init__(self) -> None:
-        if not self.digest:
-            content = hashlib.sha256()
-            for array in self._arrays().values():
-                content.update(f"{array.dtype}{array.shape}".encode())
-                content.update(np.ascontiguousarray(array).ravel().data)
-            self.digest = content.hexdigest()[:16]
+    @cached_property
+    def digest(self) -> str:
+        """Identifies the content of the arrays, whichever source they came from."""
+        content = hashlib.sha256()
+        for array in self._arrays().values():
+            content.update(f"{array.dtype}{array.shape}".encode())
+            for piece in _pieces(array):
+                content.update(np.ascontiguousarray(piece).ravel().data)
+        return content.hexdigest()[:16]
+
+    @property
+    def train_rows(self) -> int:
+        return self.train_inputs.shape[0]
+
+    @property
+    def test_rows(self) -> int:
+        return self.test_inputs.shape[0]
+
+    @property
+    def shape(self) -> list[int]:
+        """Of a sample."""
+        return list(self.train_inputs.shape[1:])
 
     @property
     def outputs(self) -> int:
         """How many outputs a model needs."""
         wanted = self.train_inputs if self.train_targets is None else self.train_targets
-        return len(self.classes) or wanted[0].size
+        return len(self.classes) or prod(wanted.shape[1:])
 
     @property
     def reproduces_inputs(self) -> bool:
@@ -71,9 +92,9 @@ class Dataset:
     def summary(self) -> dict[str, Any]:
         return {
             "digest": self.digest,
-            "train_rows": len(self.train_inputs),
-            "test_rows": len(self.test_inputs),
-            "shape": list(self.train_inputs.shape[1:]),
+            "train_rows": self.train_rows,
+            "test_rows": self.test_rows,
+            "shape": self.shape,
             "task": self.task,
             "classes": self.classes,
             "class_counts": self.class_counts(),
@@ -85,11 +106,19 @@ class Dataset:
         index = folder / "dataset.json"
         if index.is_file():
             index.unlink()
+        files, shapes = {}, {}
         for name, array in self._arrays().items():
+            if isinstance(array, np.ndarray):
+                files[name] = array
+            else:
+                files |= {f"{name}.{part}": getattr(array, part) for part in _SPARSE_PARTS}
+                shapes[name] = array.shape
+        for name, array in files.items():
             with atomic(folder / f"{name}.npy") as scratch:
                 np.save(scratch, array, allow_pickle=False)
-        facts = {name: getattr(self, name) for name in _FACTS}
-        write_json(index, {"format": FORMAT, "arrays": list(self._arrays()), **facts})
+        facts = {name: getattr(self, name) for name in (*_FACTS, "digest")}
+        form = {"format": FORMAT, "sparse": shapes} if "whole" in self.preparation else {}
+        write_json(index, {"format": 1, **form, "arrays": list(files), **facts})
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -102,11 +131,30 @@ class Dataset:
                 name: np.load(folder / f"{name}.npy", mmap_mode="c", allow_pickle=False)
                 for name in stored["arrays"]
             }
-            return cls(**arrays, **{name: stored[name] for name in _FACTS})
+            for name, shape in stored.get("sparse", {}).items():
+                from scipy.sparse import csr_array
+
+                parts = tuple(arrays.pop(f"{name}.{part}") for part in _SPARSE_PARTS)
+                arrays[name] = csr_array(parts, tuple(shape))
+            dataset = cls(**arrays, **{name: stored[name] for name in _FACTS})
+            dataset.digest = stored["digest"]
+            return dataset
         except (OSError, ValueError, EOFError, KeyError) as error:
             raise DstormError(
                 f"the prepared data in {folder} is damaged ({error}): delete it and run again"
             ) from error
 
-    def _arrays(self) -> dict[str, np.ndarray]:
+    def _arrays(self) -> dict[str, Any]:
         return {name: array for name in _ARRAYS if (array := getattr(self, name)) is not None}
+
+
+def _pieces(array: Any) -> Iterator[np.ndarray]:
+    if isinstance(array, np.ndarray):
+        yield array
+    elif prod(array.shape) <= DENSE_DIGEST_VALUES:
+        step = max(1, 2**20 // array.shape[1])
+        yield from (array[at : at + step].toarray() for at in range(0, array.shape[0], step))
+    else:
+        array = array.copy()
+        array.eliminate_zeros()
+        yield from (array.data, array.indices.astype(np.int32), array.indptr.astype(np.int64))

@@ -18,7 +18,7 @@ from dstorm.data.partitions import PARTITIONS, Partition
 
 AGENT = "agent"
 """The column that says whose each row is."""
-Arrays = tuple[np.ndarray, np.ndarray | None]
+Arrays = tuple[Any, np.ndarray | None]
 
 
 def function_of(settings: DataSettings, folder: Path) -> Callable[..., Any]:
@@ -85,8 +85,8 @@ def _arrays(samples: Any, source: str) -> Arrays:
         pieces = samples[:1] if isinstance(samples, list) else ()  # rows, or else agents' data
         nested = any(isinstance(part, tuple | Mapping) for part in (*pair, *pieces))
         arrays = [
-            None
-            if part is None
+            part
+            if part is None or (hasattr(part, "tocsr") and part is pair[0])
             else np.asarray(part.detach().cpu() if hasattr(part, "detach") else part)
             for part in ([] if nested else pair)
         ]

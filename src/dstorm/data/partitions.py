@@ -172,7 +172,7 @@ def split(
     partition: Partition, dataset: Dataset, agents: int, seed: int, validation: float = 0.0
 ) -> Shards:
     """Set a `validation` share of the training rows aside, and deal the rest to the agents."""
-    total = len(dataset.train_inputs)
+    total = dataset.train_rows
     count = max(1, round(validation * total)) if validation else 0
     if total - count < agents:
         raise DstormError(

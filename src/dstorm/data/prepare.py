@@ -1,17 +1,19 @@
 """From a study's `data:` section to arrays: read, split, fit on the training rows, apply."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
 from dstorm.base.randomness import stream
-from dstorm.data import download, generated, sources, transform
+from dstorm.data import download, generated, sources, transform, whole
 from dstorm.data.columns import Cells, listing
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.dataset import Dataset
@@ -56,7 +58,7 @@ def _prepare(
     group: str | None,
     notes: list[str],
 ) -> Dataset:
-    cells = test_cells = Cells(table, settings, notes.append)
+    table = whole.arranged(settings, table, group)
     targets = target_columns(settings, table)
     group = group and table.find(group, "partition.column")
     unused = {
@@ -68,19 +70,23 @@ def _prepare(
     names = [
         name for name in table.columns if name not in unused and (targets or name != table.target)
     ]
+    table = whole.gathered(settings, table, names)
+    cells = test_cells = Cells(table, settings, notes.append)
 
     rows = labelled_rows(cells, targets)
     if not read_test:
         rows, test_rows = _hold_out(cells, rows, targets, group)
-    features = fit_features(cells, names, rows)
+    features = []
+    if table.samples is None:
+        check_size(table.source, len(rows), len(names))
+        features = fit_features(cells, names, rows)
     if len(complete := _complete_rows(cells, features, rows)) < len(rows):
         rows = complete
-        features = fit_features(cells, [feature["name"] for feature in features], rows)
-    fitted = _describe(settings, table, targets, features)
+        features = features and fit_features(cells, [one["name"] for one in features], rows)
+    fitted = _describe(cells, rows, targets, features)
 
     if read_test:
-        other = transform.align(fitted, read_test(fitted), notes.append, targets)
-        test_cells = Cells(other, settings, notes.append)
+        test_cells = transform.align(fitted, replace(cells, table=read_test(fitted)), targets)
         test_rows = labelled_rows(test_cells, targets)
     if len(test_rows):
         test_rows = _complete_rows(test_cells, features, test_rows)
@@ -90,9 +96,9 @@ def _prepare(
         classes, values = encode_targets(targets, (cells, rows), (test_cells, test_rows))
     groups, group_names = _groups(cells, group, rows) if group else (None, [])
     return Dataset(
-        train_inputs=transform.encode(fitted, cells, rows),
+        train_inputs=transform.encode(fitted, cells, rows, (cells, rows)),
         train_targets=values[0],
-        test_inputs=transform.encode(fitted, test_cells, test_rows),
+        test_inputs=transform.encode(fitted, test_cells, test_rows, (cells, rows)),
         test_targets=values[1],
         groups=groups,
         group_names=group_names,
@@ -111,14 +117,15 @@ def _generated(
         check_size(source, agents * settings.synthetic.rows, settings.synthetic.features)
     for part, pieces in generated.generate(settings, folder, agents).items():
         with blamed(f"{source} must give every agent samples of one shape, and a target for each"):
-            if any(y is not None and len(y) != len(x) for x, y in pieces):
+            if any(y is not None and len(y) != x.shape[0] for x, y in pieces):
                 raise ValueError("there are not as many targets as inputs")
-            inputs = np.concatenate([x for x, _ in pieces])
+            stack = sparse.vstack if sparse.issparse(pieces[0][0]) else np.concatenate
+            inputs = stack([x for x, _ in pieces])
             labels = [y for _, y in pieces if y is not None]
             targets = array_column(source, np.concatenate(labels)) if labels else None
         tables[part] = Table.of_samples(source, inputs, targets)
         if part == "train" and generated.by_agent(settings, folder):
-            owners = np.repeat(np.arange(agents), [len(x) for x, _ in pieces])
+            owners = np.repeat(np.arange(agents), [x.shape[0] for x, _ in pieces])
             tables[part].columns[generated.AGENT] = owners
             tables[part].ignored.append(generated.AGENT)
     implied: dict[str, Any] = {
@@ -186,8 +193,8 @@ def _complete_rows(cells: Cells, features: list[dict[str, Any]], rows: np.ndarra
     """The rows that the policy for missing features keeps."""
     if cells.settings.missing != "drop":
         return rows
-    keep = np.ones(len(rows), bool)
-    gaps = []
+    keep = whole.complete_rows(cells, rows)
+    gaps = [] if keep.all() else ["a feature"]
     for feature in features:
         if "categories" in feature:
             present = cells.categories(feature["name"], rows).codes >= 0
@@ -204,10 +211,11 @@ def _complete_rows(cells: Cells, features: list[dict[str, Any]], rows: np.ndarra
 
 
 def _describe(
-    settings: DataSettings, table: Table, targets: list[str], features: list[dict[str, Any]]
+    cells: Cells, rows: np.ndarray, targets: list[str], features: list[dict[str, Any]]
 ) -> dict[str, Any]:
     """The preparation, but for its classes."""
-    count = sum(map(transform.width, features))
+    settings, table = cells.settings, cells.table
+    count = sum(map(transform.width, features)) if features else prod(table.samples.shape[1:])
     own_shape = table.shape if table.shape and prod(table.shape) == count else (count,)
     shape = list(settings.shape or own_shape)
     if prod(shape) != count:
@@ -221,9 +229,10 @@ def _describe(
         "dtype": settings.dtype,
         "synthetic": settings.synthetic and settings.synthetic.kind,
     }
+    newer = {"literal": table.literal, "whole": not features and whole.describe(cells, rows)}
     return {
-        "format": transform.FORMAT,
-        **{key: value for key, value in unusual.items() if value},
+        "format": transform.FORMAT if any(newer.values()) else 1,
+        **{key: value for key, value in (unusual | newer).items() if value},
         "target": targets[0] if targets else table.target or "",
         "columns": [name for name in table.columns if name not in table.ignored],
         "numbered": table.numbered,
@@ -253,9 +262,9 @@ def _check_expected(settings: DataSettings, dataset: Dataset) -> None:
     if not settings.expect:
         return
     found: dict[str, Any] = {
-        "train_rows": len(dataset.train_inputs),
-        "test_rows": len(dataset.test_inputs),
-        "features": dataset.train_inputs[0].size,
+        "train_rows": dataset.train_rows,
+        "test_rows": dataset.test_rows,
+        "features": prod(dataset.shape),
     }
     if dataset.has_labels:
         labels = np.concatenate([dataset.train_targets, dataset.test_targets])

@@ -1,21 +1,67 @@
 """What every reader gives: named columns, still as the file spelled them."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
 from dstorm.base.errors import DstormError, suggest
-from dstorm.data.notation import name_key
+from dstorm.base.text import tidy
+from dstorm.data.data_settings import MISSING_VALUES
+from dstorm.data.notation import NUMBER, fold, name_key
 
 MAX_VALUES = 2**30
 MAX_COLUMNS = 1_000_000
+MAX_SPARSE_COLUMNS = 2**25
+WIDE = 1000
+"""The number of features from which data may stay sparse."""
 LABEL = "label"
 
-Column: TypeAlias = np.ndarray | pa.ChunkedArray
-"""Numbers as a NumPy array, or text."""
+
+@dataclass(slots=True)
+class Parsed:
+    """A text file's column of plain numbers. Its text is read again only if it is asked for."""
+
+    values: np.ndarray
+    head: Sequence[str]
+    """The first few cells."""
+    text: Callable[[], pa.ChunkedArray]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+@dataclass(slots=True)
+class SparseColumn:
+    matrix: Any
+    """In compressed columns."""
+    index: int
+
+    def __len__(self) -> int:
+        return self.matrix.shape[0]
+
+    @property
+    def values(self) -> np.ndarray:
+        values, span = np.zeros(len(self)), slice(*self.matrix.indptr[self.index : self.index + 2])
+        values[self.matrix.indices[span]] += self.matrix.data[span]
+        return values
+
+
+Column: TypeAlias = np.ndarray | Parsed | SparseColumn | pa.ChunkedArray
+"""Numbers, or else text."""
+
+
+def is_text(column: Column) -> bool:
+    return isinstance(column, pa.ChunkedArray)
+
+
+def values_of(column: Column) -> np.ndarray:
+    return column if isinstance(column, np.ndarray) else column.values
 
 
 @dataclass
@@ -29,6 +75,10 @@ class Table:
     """The column that the format or the source declares as the target."""
     categorical: set[str] = field(default_factory=set)
     """Columns that the format declares as categories."""
+    texts: set[str] = field(default_factory=set)
+    """Columns that the format declares as text, however much they look like numbers."""
+    literal: dict[str, list[str]] = field(default_factory=dict)
+    """By column, declared values that would otherwise be taken for another, or for missing."""
     ignored: list[str] = field(default_factory=list)
     """Columns that the source declares not to be features."""
     shape: tuple[int, ...] | None = None
@@ -44,25 +94,71 @@ class Table:
     """Whether `target` picked the labels from among the file's arrays."""
     arrays: np.ndarray | None = None
     """Targets that are an array for each row, and so no column."""
+    samples: Any = None
+    """The features as one array or sparse matrix, in place of a column for each."""
+    first: int = 1
+    """The number of the first of those."""
+    sample_names: list[str] | None = None
+    """The columns that they were gathered from, if any."""
+    images: bool = False
 
     @classmethod
-    def of_samples(cls, source: str, samples: np.ndarray, labels: Any) -> Self:
-        """An array with one sample in each row, as the columns 1, 2, … and `label`."""
-        if not samples.size:
+    def of_samples(cls, source: str, samples: Any, labels: Any) -> Self:
+        """An array or sparse matrix with one sample in each row, and the column `label`."""
+        rows, shape = samples.shape[0], samples.shape[1:] or (1,)
+        if not rows * prod(shape):
             raise DstormError(f"{source} has no rows")
-        check_size(source, len(samples), samples[0].size)
-        if labels is not None and len(labels) != len(samples):
-            raise DstormError(f"{source} has {len(samples):,} samples but {len(labels):,} labels")
-        by_feature = np.ascontiguousarray(samples.reshape(len(samples), -1).T)
-        columns = {str(number): values for number, values in enumerate(by_feature, 1)}
-        table = cls(source, columns, target=LABEL, shape=samples.shape[1:] or (1,), numbered=True)
+        is_sparse = not isinstance(samples, np.ndarray)
+        check_size(source, rows, prod(shape), is_sparse)
+        if labels is not None and len(labels) != rows:
+            raise DstormError(f"{source} has {rows:,} samples but {len(labels):,} labels")
+        if is_sparse:
+            from scipy.sparse import csr_array
+
+            samples = csr_array(samples, dtype=np.float64)
+            samples.sum_duplicates()
+        table = cls(source, {}, target=LABEL, shape=shape, numbered=True, samples=samples)
         if getattr(labels, "ndim", 1) > 1:
             table.arrays = labels
         elif labels is not None:
-            columns[LABEL] = labels
+            table.columns[LABEL] = labels
         return table
 
+    def spread(self) -> Self:
+        """With a column for each feature of the samples, named by its number."""
+        if self.samples is None:
+            return self
+        width = prod(self.samples.shape[1:])
+        check_size(f"{self.source}, taken column by column,", 1, width)
+        by_feature: Iterable[Column]
+        if isinstance(self.samples, np.ndarray):
+            by_feature = np.ascontiguousarray(self.samples.reshape(len(self), -1).T)
+        else:
+            matrix = self.samples.tocsc()
+            by_feature = (SparseColumn(matrix, index) for index in range(width))
+        columns = {str(number): one for number, one in enumerate(by_feature, self.first)}
+        return replace(self, columns=columns | self.columns, samples=None)
+
+    def declare_levels(self, name: str, levels: Iterable[str]) -> None:
+        """These are the column's categories, however alike they look."""
+        self.categorical.add(name)
+        self._keep_apart(name, levels, set(map(fold, MISSING_VALUES)))
+
+    def declare_text(self, name: str) -> None:
+        """So 007 and 7 are two values."""
+        self.texts.add(name)
+        values = self.columns[name].unique().drop_null().to_pylist()  # type: ignore[union-attr]
+        self._keep_apart(name, filter(NUMBER.fullmatch, values), set())
+
+    def _keep_apart(self, name: str, values: Iterable[str], marks: set[str]) -> None:
+        keys = {text: _likeness(text) for text in map(tidy, values) if text}
+        counts = Counter(keys.values())
+        if apart := [text for text, key in keys.items() if counts[key] > 1 or fold(text) in marks]:
+            self.literal[name] = apart
+
     def __len__(self) -> int:
+        if self.samples is not None:
+            return self.samples.shape[0]
         return len(next(iter(self.columns.values()), ()))
 
     def where(self, row: int) -> str:
@@ -76,17 +172,32 @@ class Table:
         hint = suggest(name, list(self.columns)[:2000])
         if name.isdigit() and self.delimiter and not self.numbered:
             hint += "; if the file has no header, set `header_line: 0`"
+        if self.delimiter and len(self.columns) < 3:
+            hint += (
+                f"; if {self.delimiter!r} is not what separates its cells, set `delimiter`, as in"
+                " `delimiter: space`"
+            )
         raise DstormError(f"{self.source} has no column '{name}', which `{key}` names; {hint}")
 
     def lookup(self, names: Iterable[str]) -> dict[str, str]:
         """The columns for those `names` that are here, whatever their case and spacing."""
         names = list(names)
         exact = {name: name for name in names if name in self.columns}
+        if len(exact) == len(names):
+            return exact
         others = {name_key(name): name for name in self.columns if name not in exact}
         inexact = (name for name in names if name not in exact)
         return exact | {
             name: others[name_key(name)] for name in inexact if name_key(name) in others
         }
+
+
+def _likeness(text: str) -> float | str:
+    """What is the same for the spellings that a table's reader would merge."""
+    with suppress(ValueError):
+        if NUMBER.fullmatch(text) and abs(value := float(text)) < 1e15:
+            return value
+    return fold(text)
 
 
 def text_column(values: Iterable[str | None]) -> pa.ChunkedArray:
@@ -106,14 +217,22 @@ def array_column(source: str, array: np.ndarray) -> Column:
     return array.ravel() if is_number else text_column(array.ravel().astype(str).tolist())
 
 
-def check_size(source: str, rows: int, columns: int) -> None:
+def is_too_large(rows: int, columns: int) -> bool:
+    """To be dense."""
+    return columns > MAX_COLUMNS or rows * columns > MAX_VALUES
+
+
+def check_size(source: str, rows: int, columns: int, sparse: bool = False) -> None:
     """Refuse data that would not fit, before any memory is taken for it."""
-    if columns > MAX_COLUMNS:
-        raise DstormError(f"{source} has {columns:,} features; the limit is {MAX_COLUMNS:,}")
-    if rows * columns > MAX_VALUES:
+    most, kind = (MAX_SPARSE_COLUMNS, "sparse") if sparse else (MAX_COLUMNS, "dense")
+    if columns > most:
+        raise DstormError(
+            f"{source} has {columns:,} features; the limit is {most:,} for {kind} data"
+        )
+    if not sparse and rows * columns > MAX_VALUES:
         raise DstormError(
             f"{source} has {rows:,} rows of {columns:,} features, or {rows * columns:,} values; "
-            f"the limit is {MAX_VALUES:,}: use fewer rows or features"
+            f"the limit is {MAX_VALUES:,} for dense data: use fewer rows or features"
         )
 
 

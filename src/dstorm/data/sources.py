@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from dstorm.base.errors import DstormError
-from dstorm.base.lookup import describe_places, find_file, not_found
+from dstorm.base.lookup import describe_places, find_file, find_folder, not_found
 from dstorm.data import download
 from dstorm.data.data_settings import FILE_KEYS, DataSettings
 
@@ -11,7 +11,7 @@ from dstorm.data.data_settings import FILE_KEYS, DataSettings
 def local_files(settings: DataSettings, folder: Path) -> dict[str, Path]:
     """The files that will be read, by key: none for built-in data or if OpenML stands in."""
     named = _named(settings)
-    found = {key: path for key, name in named.items() if (path := find_file(name, folder))}
+    found = {key: path for key, name in named.items() if (path := _find(name, folder))}
     if len(found) == len(named):
         return found
     if settings.openml:
@@ -35,7 +35,7 @@ def fetch(settings: DataSettings, folder: Path) -> None:
     try:
         download.download(settings.openml)
     except DstormError as error:
-        if names := [name for name in _named(settings).values() if not find_file(name, folder)]:
+        if names := [name for name in _named(settings).values() if not _find(name, folder)]:
             remedy = f"put {', '.join(names)} in {describe_places(folder)}"
         else:
             remedy = (
@@ -43,6 +43,10 @@ def fetch(settings: DataSettings, folder: Path) -> None:
                 "and name it as `train`"
             )
         raise DstormError(f"{error}\nTo work without OpenML, {remedy}.") from error
+
+
+def _find(name: str, folder: Path) -> Path | None:
+    return find_file(name, folder) or find_folder(name, folder)
 
 
 def _named(settings: DataSettings) -> dict[str, str]:

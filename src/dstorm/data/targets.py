@@ -84,6 +84,7 @@ def encode_targets(targets: list[str], train: Part, test: Part) -> tuple[list[st
     (target,) = targets
     learnt, scored = (part.categories(target, rows, report=True) for part, rows in (train, test))
     _check_classes(cells, target, learnt)
+    scored = _without_full_stops(test[0], target, scored, learnt)
     names = dict(zip(scored.keys + learnt.keys, scored.names + learnt.names, strict=True))
     unseen = [repr(names[key]) for key in ascending({*scored.keys} - {*learnt.keys})]
     untested = [repr(names[key]) for key in ascending({*learnt.keys} - {*scored.keys})]
@@ -103,6 +104,21 @@ def encode_targets(targets: list[str], train: Part, test: Part) -> tuple[list[st
         cells.note(f"no test row has the label {listing(untested)}")
     keys = ascending(names)
     return [names[key] for key in keys], [learnt.among(keys), scored.among(keys)]
+
+
+def _without_full_stops(
+    cells: Cells, target: str, scored: Categories, learnt: Categories
+) -> Categories:
+    """The test labels as training spells them, if a final full stop is all that differs."""
+    known = {key.removesuffix("."): key for key in learnt.keys}
+    keys = [known.get(key.removesuffix("."), key) for key in scored.keys]
+    if keys == scored.keys or {*scored.keys} & {*learnt.keys} or len(known) < len(learnt.keys):
+        return scored
+    cells.note(
+        f"{cells.table.source}: its labels in '{target}' differ from the training labels by a final"
+        " full stop, and were taken as the same"
+    )
+    return Categories(scored.codes, keys, scored.names)
 
 
 def _encode_arrays(train: Part, test: Part, dtype: str) -> tuple[list[str], list[Any]]:
@@ -137,8 +153,11 @@ def _check_classes(cells: Cells, target: str, found: Categories) -> None:
     if count < 2:
         raise DstormError(
             f"{about} only the label {found.names[0]!r} in the training rows; check `target`"
+            + ("" if cells.settings.test else " and `holdout`")
             + ("" if cells.settings.shuffle else ", or set `shuffle: true`")
         )
+    if target in cells.table.categorical and count <= MAX_CLASSES:
+        return
     values = to_numbers(text_column(found.keys), ".")
     is_scattered = count * 2 > rows
     is_measured = np.isfinite(values).all() and (values % 1).any()

@@ -5,6 +5,7 @@ A preparation is a JSON document that is saved with each model. `prepare` fits i
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import groupby
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -14,22 +15,24 @@ import numpy as np
 from dstorm.base.errors import DstormError, suggest
 from dstorm.base.files import check_format
 from dstorm.base.text import warn
+from dstorm.data import whole
 from dstorm.data.columns import Cells, listing
 from dstorm.data.data_settings import DataSettings
+from dstorm.data.features import OR_DECLARE
 from dstorm.data.formats import read_table
-from dstorm.data.raw_table import Table, check_size
+from dstorm.data.raw_table import Table, check_size, values_of
 
-FORMAT = 1
+FORMAT = 2
+"""Adds `whole` and `literal`. A preparation that has neither is still written as format 1."""
 _CHUNK_VALUES = 2**20
 
 
-def read_new_rows(preparation: dict[str, Any], path: Path) -> np.ndarray:
-    """Model inputs for every row of a file, in its order. What is worth knowing is logged."""
+def read_new_rows(preparation: dict[str, Any], path: Path) -> Any:
+    """Inputs for every row of a file, stored as the training inputs are. Notes are logged."""
     check_format(preparation.get("format"), FORMAT, Path("the model's preparation"))
     settings = DataSettings.parse({"train": path.name, **preparation["reading"]})
     table = read_table(path, settings, warn, like=preparation)
-    table = align(preparation, table, warn, [])
-    cells = Cells(table, settings, warn)
+    cells = align(preparation, Cells(table, settings, warn), [])
     return encode(preparation, cells, np.arange(len(table)))
 
 
@@ -48,10 +51,18 @@ def decode(
     return [list(map(str, row)) for row in outputs.astype(np.float32).reshape(len(outputs), -1)]
 
 
-def align(
+def align(preparation: dict[str, Any], cells: Cells, targets: list[str]) -> Cells:
+    """Another file's cells, laid out and named like the training file's."""
+    if "whole" in preparation:
+        table = whole.align(preparation, cells, targets)
+    else:
+        table = _align_columns(preparation, cells.table.spread(), cells.note, targets)
+    return replace(cells, table=replace(table, literal=preparation.get("literal", {})))
+
+
+def _align_columns(
     preparation: dict[str, Any], table: Table, note: Callable[[str], object], targets: list[str]
 ) -> Table:
-    """Another file's table, with its columns under the training file's names."""
     features = [feature["name"] for feature in preparation["features"]]
     wanted = [*features, *targets]
     found = table.lookup(wanted)
@@ -98,32 +109,25 @@ def _align_sparse(
         names = [name for name in preparation["columns"] if name != target]
         numbers = {name: str(n) for n, name in enumerate(names, 0 if "0" in table.columns else 1)}
     known = {*numbers.values(), *preparation["columns"], table.target}
-    if extra := [n for n, values in table.columns.items() if n not in known and np.any(values)]:
+    if extra := [n for n, one in table.columns.items() if n not in known and values_of(one).any()]:
         note(f"{table.source}: ignored the features {listing(extra)}, which training never had")
     zeros = np.zeros(len(table))
     columns = {name: table.columns.get(numbers[name], zeros) for name in features}
     return replace(table, columns=columns | {target: table.columns[str(table.target)]})
 
 
-def encode(preparation: dict[str, Any], cells: Cells, rows: np.ndarray) -> np.ndarray:
-    """Model inputs for these rows of a table whose columns have the training file's names."""
+def encode(
+    preparation: dict[str, Any], cells: Cells, rows: np.ndarray, training: Any = None
+) -> Any:
+    """Model inputs for these rows of an aligned table. `training` is the cells and rows fitted."""
+    if "whole" in preparation:
+        return whole.encode(preparation, cells, rows, training)
     table, scale = cells.table, preparation["scale"]
     check_size(table.source, len(rows), prod(preparation["shape"]))
     inputs = np.zeros((len(rows), prod(preparation["shape"])), preparation.get("dtype", "float32"))
     gaps: dict[str, int] = {}
-    start = 0
-    for feature in preparation["features"]:
-        name = feature["name"]
-        if "categories" in feature:
-            absent = _one_hot(cells, feature, rows, inputs[:, start:])
-        else:
-            values = cells.numbers(name, rows)
-            absent = np.isnan(values)
-            values[absent] = feature["mean"]
-            if scale == "standard":
-                values = (values - feature["mean"]) / feature["std"]
-            inputs[:, start] = values
-        start += width(feature)
+
+    def note_gaps(name: str, absent: np.ndarray) -> None:
         if absent.any():
             if cells.settings.missing == "error":
                 raise DstormError(
@@ -131,6 +135,25 @@ def encode(preparation: dict[str, Any], cells: Cells, rows: np.ndarray) -> np.nd
                     "set `missing` to impute or drop"
                 )
             gaps[name] = int(absent.sum())
+
+    start = 0
+    for has_categories, run in groupby(preparation["features"], lambda one: "categories" in one):
+        features = {feature["name"]: feature for feature in run}
+        if has_categories:
+            for name, feature in features.items():
+                note_gaps(name, _one_hot(cells, feature, rows, inputs[:, start:]))
+                start += width(feature)
+            continue
+        for names, values in cells.blocks(list(features), rows, OR_DECLARE):
+            mean, std = (np.c_[[features[name][key] for name in names]] for key in ("mean", "std"))
+            absent = np.isnan(values)
+            for place in np.flatnonzero(absent.any(1)):
+                note_gaps(names[place], absent[place])
+                values[place, absent[place]] = mean[place]
+            if scale == "standard":
+                values = (values - mean) / std
+            inputs[:, start : start + len(names)] = values.T
+            start += len(names)
     if gaps:
         cells.note(
             f"{table.source}: in {len(rows):,} rows, filled the missing values of "

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dstorm.base.errors import DstormError
-from dstorm.jobs.records import Prepare, Record, Run
+from dstorm.jobs.records import Graph, Prepare, Record, Run
 
 
 class Correction(NamedTuple):
@@ -36,10 +36,11 @@ def _was_trained_wrongly(model: str, code: Path, data: Path) -> bool:
     from dstorm.problem import probe
     from dstorm.problem.autograd import Autograd
     from dstorm.problem.models import MODELS, build_module
-    from dstorm.training.prepared import usual_loss
+    from dstorm.training.prepared import dense_inputs, usual_loss
 
     dataset = Dataset.open(data)
-    example = torch.tensor(dataset.train_inputs[:16]), torch.tensor(dataset.train_targets[:16])
+    inputs = dense_inputs(dataset.preparation, dataset.train_inputs, slice(16))
+    example = inputs, torch.tensor(dataset.train_targets[:16])
     try:
         recipe = MODELS.build(json.loads(model), code)
         module = build_module(recipe, example[0].shape[1:], dataset.outputs, seed=0).float()
@@ -53,12 +54,41 @@ def _was_trained_wrongly(model: str, code: Path, data: Path) -> bool:
     return resized or not plain or not all(mode for _, mode in general.modes)
 
 
+def _was_misread(job: Prepare, folder: Path) -> bool:
+    """Data that may have been is prepared again, and compared."""
+    if not (folder / job.result).exists() or not (job.data.train or job.data.openml):
+        return False
+    from dstorm.data.misread import differs_now
+
+    return differs_now(job.data, job.study_folder, job.group, folder)
+
+
+def _is_another_graph(job: Graph, folder: Path) -> bool:
+    if '"file"' not in json.dumps(job.graph) or not (folder / job.result).exists():
+        return False
+    import numpy as np
+
+    from dstorm.graphs.kinds import GRAPHS
+    from dstorm.graphs.topology import Topology
+
+    then, now = Topology.open(folder / job.result), GRAPHS.build(job.graph).build(job.study_folder)
+    return then.agents != now.agents or not np.allclose(then.weights, now.weights, 0, 1e-9)
+
+
 CORRECTIONS: list[Correction] = [
     Correction(
         Run,
         "an earlier dstorm mistook its model, which has gradient hooks, buffers that training"
         " updates, resized layers, parts in evaluation mode, or samples that affect each other",
         _has_unusual_model,
+    ),
+    Correction(
+        Prepare,
+        "an earlier dstorm guessed at what its data file declares, or took a row for the header",
+        _was_misread,
+    ),
+    Correction(
+        Graph, "an earlier dstorm misread the nodes or edges of its file", _is_another_graph
     ),
 ]
 """Only ever added to, at the end."""

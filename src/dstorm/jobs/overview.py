@@ -24,11 +24,9 @@ def overview(path: Path, only: Sequence[str]) -> Iterator[str]:
             yield "  data: missing or unreadable (see below)"
             continue
         if dataset := file.checker.dataset(dict(experiment)):
-            rows = (
-                f"{len(dataset.train_inputs):,} training and {len(dataset.test_inputs):,} test rows"
-            )
+            rows = f"{dataset.train_rows:,} training and {dataset.test_rows:,} test rows"
             task = f"{len(dataset.classes)} classes" if dataset.classes else dataset.task
-            yield f"  data: {rows} of shape {list(dataset.train_inputs.shape[1:])}, {task}"
+            yield f"  data: {rows} of shape {dataset.shape}, {task}"
             yield from (f"    {note}" for note in dataset.notes)
         else:
             yield f"  data: missing; to be downloaded from OpenML (id {experiment.data.openml})"

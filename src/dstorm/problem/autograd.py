@@ -15,6 +15,7 @@ from dstorm.problem.buffers import Buffers
 from dstorm.problem.layout import Layout
 from dstorm.problem.losses import Loss, OfOutputs
 from dstorm.problem.noise import Noise
+from dstorm.problem.pixels import Pixels
 from dstorm.problem.sparse import SparseRows
 from dstorm.problem.trees import (
     Samples,
@@ -108,7 +109,7 @@ class Autograd(Backend):
         """A copy for the module, which may work in place."""
         if isinstance(inputs, SparseRows):
             return inputs.as_tensor() if self.takes_sparse else inputs.dense()
-        return mapped(torch.clone, inputs)
+        return inputs.dense() if isinstance(inputs, Pixels) else mapped(torch.clone, inputs)
 
     @contextmanager
     def evaluating(self, row: Tensor) -> Iterator[None]:

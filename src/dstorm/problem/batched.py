@@ -12,6 +12,7 @@ from torch import Tensor
 from dstorm.problem.backend import Batch, Gradients, Totals
 from dstorm.problem.layout import Layout
 from dstorm.problem.recognise import OtherTargets
+from dstorm.problem.sparse import dense
 
 SAMPLES = 1024
 """At a time, for each agent."""
@@ -50,7 +51,8 @@ class Batched(Gradients):
 
     def totals(self, row: Tensor, inputs: Tensor, targets: Tensor, gradient: bool) -> Totals:
         loss, correct, total = row.new_zeros(()), row.new_zeros(()), torch.zeros_like(row)
-        for chunk, labels in zip(inputs.split(SAMPLES), targets.split(SAMPLES), strict=True):
+        for at in range(0, len(inputs), SAMPLES):
+            chunk, labels = dense(inputs[at : at + SAMPLES]), targets[at : at + SAMPLES]
             chunk = chunk.reshape(1, len(chunk), self.features)
             logs, part = self._pass(row.view(1, 1, -1), chunk, labels[None], gradient)
             loss -= logs[0].gather(0, labels[None]).sum()

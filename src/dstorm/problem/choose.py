@@ -13,7 +13,8 @@ from dstorm.problem.batched import Batched
 from dstorm.problem.compiled import Compiled
 from dstorm.problem.probe import close, nudged
 from dstorm.problem.recognise import OtherTargets, architecture, is_cross_entropy
-from dstorm.problem.trees import Samples, rows_of
+from dstorm.problem.sparse import dense
+from dstorm.problem.trees import Samples, mapped, rows_of
 
 # Loading the kernels takes about a second, which a small MLP would never earn back, and a very
 # large one is all matrix products anyway. The limits are on one agent's work, so that the choice,
@@ -74,7 +75,8 @@ class Fast:
         results, points = [torch.zeros_like(row) for row in rows], [row[None] for row in rows]
         try:
             for start in range(0, len(shard[0]), SHARD_CHUNK):
-                chunk = Batch.of(rows_of(shard, (None, slice(start, start + SHARD_CHUNK))), noise)
+                samples = mapped(dense, rows_of(shard, slice(start, start + SHARD_CHUNK)))
+                chunk = Batch.of(rows_of(samples, None), noise)
                 share = scale * chunk.size / len(shard[0])
                 parts = self._for_batch(chunk).gradients(points, chunk, share)
                 for result, part in zip(results, parts, strict=True):

@@ -12,6 +12,7 @@ from torch import Tensor
 from dstorm.problem.backend import Batch, Gradients, Totals
 from dstorm.problem.layout import Layout
 from dstorm.problem.recognise import LENET_CONVOLUTIONS, OtherTargets
+from dstorm.problem.sparse import dense
 
 CHUNK = 4096
 """Samples summed in float32 before their total joins one in float64."""
@@ -59,7 +60,8 @@ class Compiled(Gradients):
         measures, total = np.zeros(2), torch.zeros_like(row, dtype=torch.float64)
         for start in range(0, len(inputs), CHUNK):
             chunk = None, slice(start, start + CHUNK)
-            samples, count = (inputs[chunk], targets[chunk], None), min(CHUNK, len(inputs) - start)
+            samples = dense(inputs[chunk]), targets[chunk], None
+            count = min(CHUNK, len(inputs) - start)
             for part in self._call([row[None]], int(gradient), samples, count, measures=measures):
                 total += part[0]
         loss, correct = torch.from_numpy(measures).to(row.dtype)

@@ -13,8 +13,10 @@ from dstorm.base.randomness import derived_seed, stream
 from dstorm.problem.augmentation import Augment
 from dstorm.problem.backend import Backend, Batch
 from dstorm.problem.penalties import BoundPenalty
+from dstorm.problem.pixels import Pixels
 from dstorm.problem.sampling import BLOCK, Numbers, Resident, Streams
-from dstorm.problem.trees import Samples, count, stacked
+from dstorm.problem.sparse import dense
+from dstorm.problem.trees import Samples, count, rows_of, stacked
 
 
 class NeedsAllData(DstormError):
@@ -77,6 +79,9 @@ class Problem:
             ).tolist()
             parts = zip(data.readers, rows, self._keys.at(position, size).tolist(), strict=True)
             batch = Batch.of(stacked([read(chosen, keys) for read, chosen, keys in parts]), noise)
+        elif isinstance(data.inputs, Pixels):
+            pixels, targets = rows_of((data.inputs, data.targets), data.index(position, size))
+            batch = Batch(pixels.dense(), targets, noise)
         else:
             batch = Batch(data.inputs, data.targets, noise, data.index(position, size))
         if self._augment:
@@ -172,7 +177,7 @@ class Problem:
         keys = rng.integers(2**32, size=count(shard))
         inputs, targets = readers[row](list(range(len(keys))), keys.tolist()) if readers else shard
         if self._augment:
-            inputs = self._augment(inputs, torch.from_numpy(keys).to(inputs.device))
+            inputs = self._augment(dense(inputs), torch.from_numpy(keys).to(inputs.device))
         return inputs, targets
 
     def _block_of_keys(self, block: int) -> np.ndarray:

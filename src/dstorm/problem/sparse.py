@@ -6,6 +6,7 @@ from typing import Any
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.base.errors import DstormError
+from dstorm.problem.pixels import Pixels
 
 MAX_DENSE_VALUES = 2**30
 
@@ -109,4 +110,4 @@ class SparseRows:
 
 
 def dense(part: Any) -> Tensor:
-    return part.dense() if isinstance(part, SparseRows) else part
+    return part.dense() if isinstance(part, SparseRows | Pixels) else part

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from dstorm.base.deferred import Module, Tensor, torch
+from dstorm.problem.pixels import Pixels
 from dstorm.problem.sparse import SparseRows
 
 Tree = Any
@@ -41,7 +42,8 @@ def rows_of(tree: Tree, index: Any) -> Tree:
 
 def joined(trees: list[Tree]) -> Tree:
     def join(*parts: Any) -> Any:
-        return SparseRows.joined(parts) if isinstance(parts[0], SparseRows) else torch.cat(parts)
+        is_packed = isinstance(parts[0], SparseRows | Pixels)
+        return parts[0].joined(parts) if is_packed else torch.cat(parts)
 
     return mapped(join, *trees)
 

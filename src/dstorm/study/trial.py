@@ -27,7 +27,7 @@ from dstorm.study.checks import Checker, Found, beyond
 from dstorm.study.schema import Tuning, Window
 from dstorm.training import optimum
 from dstorm.training.assembly import ONLY_EVALUATED, make_task
-from dstorm.training.prepared import dealt, usual_loss
+from dstorm.training.prepared import dealt, dense_inputs, usual_loss
 from dstorm.training.run_options import Budget
 from dstorm.training.setup import Setup
 
@@ -92,13 +92,13 @@ def _same_agents(sites: list[str], nodes: list[str]) -> None:
 
 def _try_model(parts: dict[str, Any], dataset: Dataset) -> Layout:
     """With the usual loss and one target for each row, the model's outputs are known."""
-    shape = list(dataset.train_inputs.shape[1:])
+    shape = dataset.shape
     with blamed(f"fails on samples of shape {shape}"):
         module = build_module(parts["model"], shape, dataset.outputs, seed=0)
     if not isinstance(module, torch.nn.Module):
         raise DstormError(f"`build` must return an nn.Module, not {module!r:.60}")
     usual = not parts.get("loss") and "start" in parts and np.ndim(dataset.train_targets) == 1
-    inputs, found = torch.tensor(dataset.train_inputs[:2]).float(), None
+    inputs, found = dense_inputs(dataset.preparation, dataset.train_inputs, slice(2)).float(), None
     with suppress(Exception):  # it may need another type, which a run finds
         found = list(module.eval()(inputs).shape[1:])
     if usual and found not in (None, [dataset.outputs]):
@@ -116,7 +116,7 @@ def _try_run(parts: dict[str, Any], dataset: Dataset, topology: Topology, folder
             'data without targets needs a `loss` of your own: {kind: "file.py:Class"}'
         )
     keys["network"] = None
-    rows = np.linspace(0, len(dataset.train_inputs) - 1, TRIAL_ROWS).astype(int)
+    rows = np.linspace(0, dataset.train_rows - 1, TRIAL_ROWS).astype(int)
     few = Shards([rows] * topology.agents, rows, rows[:0])
     dtype, seeds = getattr(torch, parts["dtype"]), parts["seeds"]
     data, test = dealt(dataset, few, range(1), dtype)

@@ -16,6 +16,7 @@ from dstorm.base.files import digest
 from dstorm.base.settings import Settings
 from dstorm.network.world import World
 from dstorm.problem.borrowing import tensors_of
+from dstorm.problem.pixels import Pixels
 from dstorm.problem.sparse import SparseRows
 from dstorm.training.tensor_file import checksum
 
@@ -58,6 +59,8 @@ def _parts(value: Any) -> Mapping[Any, Any]:
         return dict(value) | ({"function": function} if function else {})
     if isinstance(value, tuple | list | Mapping):
         return value if isinstance(value, Mapping) else dict(enumerate(value))
+    if isinstance(value, Pixels):
+        return vars(value)
     if isinstance(value, SparseRows):
         return {"starts": value.starts, "columns": value.columns.long(), "values": value.values}
     if isinstance(value, functools.partial):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dstorm.base.errors import DstormError
+from dstorm.problem.pixels import Pixels
 from dstorm.problem.sparse import SparseRows, check_dense_size
 from dstorm.problem.trees import Samples, Tree, leaves, mapped
 
@@ -71,7 +72,7 @@ def as_tree(given: Any) -> Tree:
     if _is_parts(given) and not isinstance(given[0], np.generic):
         parts = map(as_tree, given)
         return given._make(parts) if hasattr(given, "_make") else tuple(parts)
-    return None if given is None else as_tensor(given)
+    return given if given is None or isinstance(given, Pixels) else as_tensor(given)
 
 
 def as_pair(given: Any) -> tuple[Any, Any]:
@@ -116,6 +117,10 @@ def cast(samples: Samples, like: Samples, name: str) -> Samples:
     """With the types and device of `like`. Only the rounding of real numbers may change a value."""
 
     def one(example: Tensor, given: Any) -> Any:
+        if isinstance(given, Pixels):
+            if example.is_floating_point():
+                return given.to(example.dtype).to(example.device)
+            given = given.dense()
         if isinstance(given, SparseRows):
             return given.with_values(one(example, given.values)).to(example.device)
         result = given.to(example.dtype)

@@ -8,6 +8,7 @@ from torch import Tensor
 from dstorm.base.errors import DstormError
 from dstorm.base.files import digest
 from dstorm.base.plugins import code_digests
+from dstorm.problem.pixels import Pixels
 from dstorm.problem.sampling import Resident
 from dstorm.problem.sparse import SparseRows
 from dstorm.problem.trees import Samples, count, leaves, rows_of
@@ -39,6 +40,10 @@ def _digest(task: Task) -> str:
 
         if isinstance(samples[0], SparseRows):
             samples = samples[0].parts(), samples[1]
+        if isinstance(samples[0], Pixels):  # whose bytes are not to be widened
+            return checksum(
+                dict(zip("bmst", leaves((samples[0].parts(), samples[1])), strict=False))
+            )
         return checksum(
             {
                 f"{side}{number or ''}": stored(part)

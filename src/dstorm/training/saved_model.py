@@ -1,6 +1,7 @@
 """A run's trained model: a plain state dict, with the recipe and data preparation in its header."""
 
 import os
+from math import prod
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,8 @@ from dstorm.base.plugins import blamed
 from dstorm.problem.losses import Function, Logistic
 from dstorm.problem.models import MODELS, build_module
 from dstorm.training import tensor_file
-from dstorm.training.conversion import cast
+from dstorm.training.conversion import as_samples, cast
+from dstorm.training.prepared import dense_inputs
 
 if TYPE_CHECKING:
     from dstorm.data.dataset import Dataset
@@ -20,14 +22,14 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 FILE, SPARSE_FILE = "model.safetensors", "sparse.safetensors"
-CHUNK = 4096
+CHUNK, CHUNK_VALUES = 4096, 2**24
 
 
 def header_for(
     run: Path, model: dict[str, Any], code: Path, task: "Task", dataset: "Dataset"
 ) -> dict[str, Any]:
     """All that is needed to build a run's module again, and to apply it to new rows."""
-    general, shape = task.evaluator().general, list(dataset.train_inputs.shape[1:])
+    general, shape = task.evaluator().general, dataset.shape
     logistic = isinstance(task.loss, Logistic)
     class_axis = 0 if logistic else 1
     if general.gives_outputs and dataset.classes and not logistic:
@@ -75,14 +77,34 @@ def predict(run: Path, rows: Path) -> list[list[str]]:
     from dstorm.data.transform import decode, read_new_rows
 
     module, header = _open(run)
-    inputs = torch.tensor(read_new_rows(header["preparation"], rows))
+    preparation = header["preparation"]
+    inputs = read_new_rows(preparation, rows)
     like = torch.empty(0, dtype=getattr(torch, header.get("inputs", header["dtype"])))
+    step = max(2, min(CHUNK, CHUNK_VALUES // prod(header["shape"])))
+
+    def outputs_of(start: int) -> torch.Tensor:
+        chunk = dense_inputs(preparation, inputs, slice(start, start + step))
+        return module(cast((chunk, None), (like, None), rows.name)[0])
+
     with torch.no_grad(), blamed(f"the model fails on the rows of {rows.name}"):
-        chunks = cast((inputs, None), (like, None), rows.name)[0].split(CHUNK)
-        outputs = torch.cat([module(chunk) for chunk in chunks])
+        outputs = _of_sparse(module, inputs, like)
+        if outputs is None:
+            outputs = torch.cat([*map(outputs_of, range(0, inputs.shape[0], step))])
     if not outputs.isfinite().all():
         raise DstormError(f"the model in {run} gives values that are not finite: its run diverged")
     return decode(header["preparation"], outputs.numpy(), header.get("class_axis", 1))
+
+
+def _of_sparse(module: nn.Module, inputs: Any, like: torch.Tensor) -> torch.Tensor | None:
+    """None unless the inputs are sparse, and the module's first layer is a dense one."""
+    layers = [one for one in module.children() if type(one) is not nn.Flatten]
+    if not (
+        hasattr(inputs, "tocsr") and type(module) is nn.Sequential and type(layers[0]) is nn.Linear
+    ):
+        return None
+    rows = as_samples(inputs, "the rows")[0].to(like.dtype)
+    starts = range(0, len(rows), CHUNK)
+    return torch.cat([module(rows[start : start + CHUNK].as_tensor()) for start in starts])
 
 
 def _open(run: Path) -> tuple[nn.Module, dict[str, Any]]:

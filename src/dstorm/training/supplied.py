@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -17,6 +18,7 @@ from dstorm.base.randomness import derived_seed
 from dstorm.network.world import World
 from dstorm.problem.borrowing import unchanged
 from dstorm.problem.noise import Noise
+from dstorm.problem.pixels import Pixels
 from dstorm.problem.sampling import Resident, Streams
 from dstorm.problem.sparse import SparseRows, dense
 from dstorm.problem.trees import Samples, count, joined, leaves, mapped, rows_of, stacked
@@ -161,9 +163,11 @@ def _of_common_type(part: Tensor, *others: Tensor) -> Tensor:
     return part.to(reduce(torch.promote_types, (one.dtype for one in others)))
 
 
-def _joined(*parts: Tensor) -> Tensor:
+def _joined(*parts: Any) -> Any:
     """End to end. Parts that were cut from one tensor are not copied, so it is never held twice."""
-    if isinstance(first := parts[0], SparseRows):
+    if isinstance(first := parts[0], Pixels):
+        return replace(first, bytes=_joined(*(part.bytes for part in parts)))
+    if isinstance(first, SparseRows):
         return joined([part.to(first.device) for part in parts])
     if len({(part.untyped_storage().data_ptr(), part.dtype) for part in parts}) == 1 and all(
         a.is_contiguous() and b.is_contiguous() and a.data_ptr() + a.nbytes == b.data_ptr()

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from dstorm.base.errors import DstormError
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.notation import is_number, matches
-from dstorm.data.raw_table import Table
+from dstorm.data.raw_table import Parsed, Table, text_column
 
 _REMEDY = 'set `decimal: ","` or `decimal: "."`'
 
@@ -26,6 +26,10 @@ def decimal_mark(table: Table, settings: DataSettings, like: dict[str, Any] | No
     for name, column in table.columns.items():
         # Once one mark is proved, only the other can tell anything more.
         telling = {".", ","} - set(proofs)
+        if isinstance(column, Parsed):  # it has no comma, and its first cells may prove a point
+            if "." not in telling or "." not in "".join(column.head):
+                continue
+            column = text_column(column.head)
         if name in skipped or not any(_has(column, mark).any() for mark in telling):
             continue
         point, comma = is_number(column, "."), is_number(column, ",")
@@ -40,7 +44,9 @@ def decimal_mark(table: Table, settings: DataSettings, like: dict[str, Any] | No
                 doubts.setdefault(mark, (name, int(either.argmax())))
 
     def cell(name: str, row: int) -> str:
-        return f"{table.where(row)}: {table.columns[name][row].as_py()!r} in the column '{name}'"
+        column: Any = table.columns[name]
+        text = column.head[row] if isinstance(column, Parsed) else column[row].as_py()
+        return f"{table.where(row)}: {text!r} in the column '{name}'"
 
     if len(proofs) == 2:
         raise DstormError(

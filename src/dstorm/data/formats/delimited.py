@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterator
-from itertools import islice
+from contextlib import suppress
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,24 @@ from dstorm.base.errors import DstormError
 from dstorm.base.text import tidy
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.formats.decimals import decimal_mark
+from dstorm.data.formats.quick import TOTAL, Body
 from dstorm.data.formats.sniffing import (
     Layout,
     Row,
     filled,
-    find_layout,
+    find_layouts,
+    is_plain,
     split_lines,
     split_rows,
 )
-from dstorm.data.notation import NUMBER
-from dstorm.data.raw_table import Column, Table, check_distinct, check_size
+from dstorm.data.notation import NUMBER, name_key
+from dstorm.data.raw_table import Column, Parsed, Table, check_distinct, check_size
 
 _CHUNK_VALUES = 2**19
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+
+
+class _Ragged(DstormError):
+    """A row has more or fewer cells than the first."""
 
 
 def read_delimited(
@@ -36,12 +42,33 @@ def read_delimited(
     like: dict[str, Any] | None,
     labelled: bool,
 ) -> Table:
-    """Every cell as text. The header is the line that names the target or the known columns."""
-    layout = find_layout(source, text, settings, like)
+    """The header is the line that names the target or the known columns."""
+    best, *others = find_layouts(source, text, settings, like)
+    ragged = []
+    for layout in chain([best], (one for one in others if one.may_replace(best))):
+        notes: list[str] = []
+        try:
+            table = _read(source, text, layout, settings, notes.append, like, labelled)
+        except _Ragged as fault:
+            ragged.append(fault)
+            continue
+        for line in notes:
+            note(line)
+        return table
+    raise ragged[0]
+
+
+def _read(
+    source: str,
+    text: str,
+    layout: Layout,
+    settings: DataSettings,
+    note: Callable[[str], object],
+    like: dict[str, Any] | None,
+    labelled: bool,
+) -> Table:
     start, first = layout.first
-    rows = split_rows(source, text, layout.delimiter, start)
     if layout.has_header:
-        next(rows)
         names = [_name(cell, place) for place, cell in enumerate(first, 1)]
     else:
         names = [str(place) for place in range(1, len(first) + 1)]
@@ -53,15 +80,58 @@ def read_delimited(
     ):
         note(f"{source}: skipped what stands above line {start}: {tidy(title)[:60]!r}")
     check_distinct(source, names)
-    lines, columns = _columns(source, _records(source, rows, layout, note, labelled), len(names))
-    named: dict[str, Column] = {
-        name: column
-        for name, heading, column in zip(names, first, columns, strict=True)
-        if heading.strip() or pc.any(pc.not_equal(column, "")).as_py() or _is_known(name, like)
-    }
-    table = Table(source, named, lines, numbered=not layout.has_header, delimiter=layout.delimiter)
-    table.decimal = settings.decimal or decimal_mark(table, settings, like)
-    return table
+    asked = {settings.target_column, *settings.drop, *settings.categorical}
+    is_needless = layout.has_row_names and names[0] not in asked and not _is_known(names[0], like)
+    if is_needless:
+        note(f"{source}: left out the names of the rows, which stand under no heading")
+
+    def table_of(lines: np.ndarray, columns: list[Column]) -> Table:
+        named = {
+            name: column
+            for name, heading, column in zip(names, first, columns, strict=True)
+            if heading.strip() or not _is_blank(column) or _is_known(name, like)
+        }
+        if is_needless:
+            del named[names[0]]
+        numbered = not layout.has_header
+        table = Table(source, named, lines, numbered=numbered, delimiter=layout.delimiter)
+        table.decimal = settings.decimal or decimal_mark(table, settings, like)
+        return table
+
+    top = start + layout.has_header
+    if layout.is_even and layout.delimiter.isascii() and not any("\n" in cell for cell in first):
+        offset = sum(map(len, islice(split_lines(text), top - 1)))
+        header = first if layout.has_header else None
+        body = Body(
+            source, text, offset, layout.delimiter, len(first), header, settings.missing_values
+        )
+        numeric = _number_columns(names, layout, settings)
+        if numeric and (columns := body.read(numeric, layout.rows)):
+            with suppress(DstormError):  # the text of all rows may tell more
+                table = table_of(top + np.arange(len(columns[0])), columns)
+                if table.decimal == "." or text.find(".", offset) < 0:
+                    return table
+        if columns := body.read([], []):
+            return table_of(top + np.arange(len(columns[0])), columns)
+    rows = islice(split_rows(source, text, layout.delimiter, start), layout.has_header, None)
+    return table_of(*_columns(source, _records(source, rows, layout, note, labelled), len(names)))
+
+
+def _number_columns(names: list[str], layout: Layout, settings: DataSettings) -> list[int]:
+    """Those with plain numbers in the sample. A target is text, since its spelling is needed."""
+    missing = {"", *settings.missing_values}
+    is_number = np.ones(len(names), bool)
+    for cells in layout.rows:
+        is_number &= [bool(is_plain(cell)) or cell in missing for cell in cells]
+    spelled = {*settings.categorical, *settings.drop, settings.target_column}
+    spelled = {name_key(name) for name in spelled if name}
+    return [at for at in np.flatnonzero(is_number).tolist() if names[at].casefold() not in spelled]
+
+
+def _is_blank(column: Column) -> bool:
+    if isinstance(column, Parsed):
+        return bool(np.isnan(column.values).all()) and _is_blank(column.text())
+    return not pc.any(pc.not_equal(column, "")).as_py()
 
 
 def _has_words(line: str) -> bool:
@@ -92,10 +162,11 @@ def _records(
     def fitted(row: Row) -> Row:
         number, cells = row
         if len(cells) < needed or any(map(str.strip, cells[width:])):
-            raise DstormError(
+            raise _Ragged(
                 f"{source}, line {number} has {len(cells)} cells, but line {layout.first[0]} has "
                 f"{width}, split at {layout.delimiter!r}; mend the line, put quotes round a cell "
-                "that holds the delimiter, or set `delimiter` or `header_line`"
+                "that holds the delimiter, or set `header_line` or `delimiter` (`space` takes any "
+                "run of blanks and tabs)"
             )
         return number, cells[:width] + [""] * (width - len(cells))
 
@@ -107,7 +178,7 @@ def _records(
             note(f"{source}: skipped a repeat of the header")
         elif lead.startswith("#") and (len(cells) < needed or (is_remark and lead[:2] == "# ")):
             continue
-        elif (_TOTAL.fullmatch(lead) and lead not in seen) or (
+        elif (TOTAL.fullmatch(lead) and lead not in seen) or (
             is_remark and not NUMBER.fullmatch(lead) and (labelled or len(cells) < needed)
         ):
             held.append(row)

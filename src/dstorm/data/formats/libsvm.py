@@ -2,14 +2,18 @@
 
 import io
 import re
+from dataclasses import replace
 from math import prod
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dstorm.base.errors import DstormError
-from dstorm.data.raw_table import LABEL, Table, check_size, text_column
+from dstorm.base.text import pieces
+from dstorm.data.raw_table import Table, text_column
 
+_PIECE = 2**23
 _ROW = re.compile(r"(([^\s:,;]+|[\d,]+)\s+)?(qid:\d+\s+)?\d+:[^\s:,;]+(\s+\d+:|\s*(#|$))")
 
 
@@ -21,33 +25,43 @@ def is_libsvm(start: str) -> bool:
 
 def read_libsvm(source: str, text: str, shape: list[int] | None, labelled: bool) -> Table:
     """Features are named by their index, from 1 unless the file has an index 0."""
-    labels, rows, lines = [], [], []
-    for number, line in enumerate(text.split("\n"), 1):
-        if tokens := line.partition("#")[0].split():
-            label = "" if ":" in tokens[0] else tokens.pop(0)
-            if "," in label:
-                raise DstormError(f"{source}, line {number}: {label!r:.40} is not one LIBSVM label")
-            if labelled and not label:
-                raise DstormError(f"{source}, line {number} has no label")
-            labels.append(label)
-            rows.append(" ".join(["0", *tokens]).replace("−", "-").encode())
-            lines.append(number)
-    if not rows:
+    labels: list[str] = []
+    lines: list[int] = []
+    matrices, number = [], 0
+    for piece in pieces(text, _PIECE):
+        rows = []
+        for line in piece.removesuffix("\n").split("\n"):
+            number += 1
+            if parts := line.partition("#")[0].split(None, 1):
+                label = "" if ":" in parts[0] else parts.pop(0)
+                if "," in label:
+                    raise DstormError(
+                        f"{source}, line {number}: {label!r:.40} is not one LIBSVM label"
+                    )
+                if labelled and not label:
+                    raise DstormError(f"{source}, line {number} has no label")
+                labels.append(label)
+                rows.append(" ".join(["0", *parts]).encode())
+                lines.append(number)
+        if rows:
+            matrices.append(_parse(source, rows, lines[-len(rows) :]))
+    if not matrices:
         raise DstormError(f"{source} has no rows")
-    matrix = _parse(source, rows, lines)
-    first = 0 if (matrix.indices == 0).any() else 1
-    count = max(matrix.shape[1] - first, prod(shape) if shape else 0)
-    check_size(source, len(rows), count)
-    matrix.resize(len(rows), first + count)
-    by_feature = matrix.T.toarray(order="C")
-    columns = {str(index): by_feature[index] for index in range(first, first + count)}
-    columns[LABEL] = text_column(labels)
-    return Table(source, columns, np.array(lines), LABEL, numbered=True, sparse=True)
+    first = 0 if any((matrix.indices == 0).any() for matrix in matrices) else 1
+    count = max(max(matrix.shape[1] for matrix in matrices) - first, prod(shape) if shape else 1)
+    for matrix in matrices:
+        matrix.indices -= first
+    samples = sparse.vstack(
+        [sparse.csr_array((m.data, m.indices, m.indptr), (m.shape[0], count)) for m in matrices]
+    )
+    table = Table.of_samples(source, samples, text_column(labels))
+    return replace(table, lines=np.array(lines), shape=None, sparse=True, first=first)
 
 
 def _parse(source: str, rows: list[bytes], lines: list[int]) -> Any:
     if (matrix := _load(rows)) is not None:
         return matrix
+    rows = [" ".join(row.decode().replace("−", "-").split()).encode() for row in rows]
     # scikit-learn wants ascending indices, and does not say where a fault is.
     rows = [b" ".join(sorted(row.split(), key=_index)) for row in rows]
     if (matrix := _load(rows)) is not None:
@@ -71,6 +85,8 @@ def _load(rows: list[bytes]) -> Any:
     from sklearn.datasets import load_svmlight_file
 
     try:
-        return load_svmlight_file(io.BytesIO(b"\n".join(rows)), zero_based=True)[0]
+        matrix = load_svmlight_file(io.BytesIO(b"\n".join(rows)), zero_based=True)[0]
     except (ValueError, OverflowError):
         return None
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix

@@ -5,16 +5,23 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice, tee
+from functools import cached_property
+from itertools import filterfalse, islice, tee
 from typing import Any
 
+import numpy as np
+
 from dstorm.base.errors import DstormError
+from dstorm.base.text import pieces
 from dstorm.data.data_settings import DataSettings
-from dstorm.data.notation import NUMBER, name_key
+from dstorm.data.notation import NUMBER, is_number, name_key
+from dstorm.data.raw_table import text_column
 
 # A comma comes late, since it also occurs within numbers and text.
 _DELIMITERS = "\t;|, "
-_SAMPLE_ROWS = 100
+_SAMPLE_ROWS, _FEW_ROWS, _SAMPLE_CELLS = 100, 2, 50_000
+
+is_plain = re.compile(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?").fullmatch
 
 Row = tuple[int, list[str]]
 """A line number and the cells that start there."""
@@ -30,10 +37,29 @@ class Layout:
     """Whether neither a setting nor a known column name shows where the header is."""
     fit: tuple[bool, bool, float]
     """How well the delimiter explains the file; more is better."""
+    rows: list[list[str]]
+    """The sample's rows of data."""
+    has_row_names: bool
+
+    @property
+    def is_even(self) -> bool:
+        width = len(self.first[1])
+        return width > 1 and {len(cells) for cells in self.rows} == {width}
+
+    @cached_property
+    def numbers(self) -> int:
+        """How many cells of the last sampled row are numbers."""
+        cells = text_column([self.first[1], *self.rows][-1])
+        return int((is_number(cells, ".") | is_number(cells, ",")).sum())
+
+    def may_replace(self, other: "Layout") -> bool:
+        """Tabs may be blanks like any other. Any other rival must show more numbers."""
+        as_blanks = (other.delimiter, self.delimiter) == ("\t", " ")
+        return self.is_even and self.numbers + as_blanks > other.numbers
 
 
 def split_lines(text: str) -> Iterator[str]:
-    return (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    return pieces(text, 0)
 
 
 def split_rows(source: str, text: str, delimiter: str, start: int = 1) -> Iterator[Row]:
@@ -58,30 +84,56 @@ def split_rows(source: str, text: str, delimiter: str, start: int = 1) -> Iterat
         raise DstormError(f"{source}, line {number} opens a quote that is not closed") from None
 
 
-def find_layout(
+def find_layouts(
     source: str, text: str, settings: DataSettings, like: dict[str, Any] | None
-) -> Layout:
-    """The layout that fits best. `like` is the preparation fitted to the training file."""
+) -> list[Layout]:
+    """The best comes first. `like` is the preparation fitted to the training file."""
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
     given = settings.delimiter or (declared and declared[1])
     start = settings.header_line or (2 if declared else 1)
     layouts, faults = [], []
-    for delimiter in given or _DELIMITERS + ((like and like["delimiter"]) or ""):
+    for delimiter in given or dict.fromkeys(_DELIMITERS + ((like and like["delimiter"]) or "")):
         sample: list[Row] = []
+        cells = 0
         try:
-            sample.extend(islice(split_rows(source, text, delimiter, start), _SAMPLE_ROWS))
+            for row in islice(split_rows(source, text, delimiter, start), _SAMPLE_ROWS):
+                sample.append(row)
+                cells += len(row[1])
+                if cells > max(_SAMPLE_CELLS, _FEW_ROWS * len(row[1])) and len(row[1]) > 1:
+                    break
         except DstormError as fault:
             faults.append(fault)
         if sample:
-            layouts.append(_layout(delimiter, sample, settings, like))
+            last = next(islice(split_lines(text), sample[-1][0] - 1, None))
+            layouts.append(_layout(delimiter, sample, last.startswith('"'), settings, like))
     if not layouts:
         raise faults[0] if faults else DstormError(f"{source} has no rows from line {start} on")
-    return max(layouts, key=lambda layout: layout.fit)
+    layouts.sort(key=lambda layout: layout.fit, reverse=True)
+    # A stray character may split the rows evenly too, but not into the columns that are needed.
+    if not _has_needed(layouts[0], settings, like):
+        rivals = [one for one in layouts[1:] if _has_needed(one, settings, like)]
+        layouts = [one for one in rivals if one.may_replace(layouts[0])][:1] + layouts
+    return layouts
+
+
+def _has_needed(layout: Layout, settings: DataSettings, like: dict[str, Any] | None) -> bool:
+    """Whether it can give the columns that are known by their number."""
+    width, target = len(layout.first[1]), settings.target_column or ""
+    if like:
+        return not like["numbered"] or width >= len(like["features"])
+    if layout.has_header:
+        return not target.isdecimal() or target in map(str.strip, layout.first[1])
+    return not target.isdecimal() or int(target) <= width
 
 
 def _layout(
-    delimiter: str, sample: list[Row], settings: DataSettings, like: dict[str, Any] | None
+    delimiter: str,
+    sample: list[Row],
+    quoted: bool,
+    settings: DataSettings,
+    like: dict[str, Any] | None,
 ) -> Layout:
+    """`quoted` says whether the rows start with a quote."""
     widths = Counter(len(cells) for _, cells in sample)
     usual = max(widths, key=lambda width: (widths[width], width))
 
@@ -95,19 +147,20 @@ def _layout(
     has_header = settings.header_line != 0
     if is_guess:
         holds_text = like and like["numbered"] and any("categories" in f for f in like["features"])
-        has_header = not (holds_text or _has_numbers(first[1]))
+        has_header = not (holds_text or _has_numbers(first[1]) or _recurs(first, sample))
     if not has_header:
         # A first row with many empty cells is still data.
         first = next(row for row in sample if row is first or _is_sparse_data(row[1], usual))
     below = [cells for number, cells in sample if number >= first[0]]
-    if has_header and _has_row_numbers(below):
+    if row_names := has_header and _has_row_names(below, quoted):
         first[1].insert(0, "")
     regular = sum(len(cells) == len(first[1]) for cells in below)
     is_lone = like and len(like["features"]) == 1 and (named or delimiter == like["delimiter"])
     is_split = len(first[1]) > 1 or bool(is_lone)
     # Spaces occur in all kinds of text, so they must explain the file much better to be chosen.
     fit = (regular / len(below) + regular / len(sample)) * (0.8 if delimiter == " " else 1)
-    return Layout(delimiter, first, has_header, is_guess, (is_split, bool(named), fit))
+    score = is_split, bool(named), fit
+    return Layout(delimiter, first, has_header, is_guess, score, below[has_header:], row_names)
 
 
 def _named_rows(
@@ -121,13 +174,13 @@ def _named_rows(
     return [
         (number, cells)
         for number, cells in sample
-        if not words.isdisjoint(map(name_key, cells))
+        if (words and not words.isdisjoint(map(name_key, filterfalse(is_plain, cells))))
         or (features and features <= set(map(str.strip, cells)))
     ]
 
 
 def filled(cells: list[str]) -> int:
-    return sum(bool(cell.strip()) for cell in cells)
+    return sum(map(bool, map(str.strip, cells)))
 
 
 def _has_numbers(cells: list[str]) -> bool:
@@ -137,13 +190,23 @@ def _has_numbers(cells: list[str]) -> bool:
     return bool(numbers) and not counts_up
 
 
-def _has_row_numbers(table: list[list[str]]) -> bool:
-    """Whether the rows start with 1, 2, 3, … under no heading at all, as R writes them."""
+def _recurs(first: Row, sample: list[Row]) -> bool:
+    """Whether most cells of a row occur again in their columns, as categories do and names not."""
+    line, top = first
+    below = [cells for number, cells in sample if number > line and cells != top]
+    columns = zip(top, *(cells for cells in below if len(cells) == len(top)), strict=True)
+    return sum(bool(cell.strip()) and cell in rest for cell, *rest in columns) * 2 > len(top)
+
+
+def _has_row_names(table: list[list[str]], quoted: bool) -> bool:
+    """Whether each row starts with a name of its own under no heading at all, as R writes them."""
     header, *rows = table
-    return len(rows) > 3 and all(
-        cells[0] == str(number) and len(cells) == len(header) + 1 and cells[-1]
-        for number, cells in enumerate(rows, 1)
-    )
+    if not all(len(cells) == len(header) + 1 and cells[0] and cells[-1] for cells in rows):
+        return False
+    # A header that lacks a name elsewhere looks the same, so R's quotes or numbering must show.
+    names = [cells[0] for cells in rows]
+    counts_up = all(map(str.isdecimal, names)) and np.all(np.diff([*map(int, names)]) == 1)
+    return len(set(names)) == len(rows) > 3 and (quoted or bool(counts_up))
 
 
 def _is_sparse_data(cells: list[str], width: int) -> bool:

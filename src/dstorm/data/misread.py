@@ -1,0 +1,43 @@
+"""Telling whether data that an earlier dstorm prepared would be read in another way today."""
+
+import re
+from pathlib import Path
+
+from dstorm.base.errors import DstormError
+from dstorm.base.files import read_json
+from dstorm.base.text import read_start
+from dstorm.data import download, sources
+from dstorm.data.data_settings import DataSettings
+
+
+def differs_now(settings: DataSettings, folder: Path, group: str | None, stored: Path) -> bool:
+    """This is asked whenever a study is planned, so only suspect data is prepared again."""
+    facts = read_json(stored / "dataset.json")
+    if sources.needs_download(settings, folder):
+        return False
+    try:
+        if not (
+            any("as the header" in note for note in facts["notes"])
+            or _declares_more(settings, folder, facts["notes"])
+        ):
+            return False
+        from dstorm.data.prepare import prepare
+
+        return prepare(settings, folder, group).digest != facts["digest"]
+    except DstormError:
+        return True
+
+
+def _declares_more(settings: DataSettings, folder: Path, notes: list[str]) -> bool:
+    """Whether the file has types, which may overrule a guess that was made about a text column."""
+    files = sources.local_files(settings, folder)
+    path = files["train"] if files else download.cached(int(settings.openml or 0))[0]
+    start = read_start(path).replace(b"\0", b"")
+    if start.startswith(b"PAR1"):
+        return True
+    if not re.search(rb"(?im)^\W*@(relation|attribute)\s", start):
+        return False
+    # Merging, filling in and leaving out were all noted. Reading a string as a number was not.
+    guessed = any(re.search(r"exact_spelling|missing|lack a value|left out", n) for n in notes)
+    header = re.split(rb"(?i)@data\s", start, maxsplit=1)
+    return guessed or len(header) < 2 or bool(re.search(rb"(?i)\sstring\b", header[0]))
