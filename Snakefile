@@ -2,35 +2,42 @@
 
 from snakemake.utils import min_version
 
-from dstorm.jobs.workflow import StudyWorkflow
+from dstorm.jobs.workflow import rules_for
 
 min_version("9.20")
 
-study = StudyWorkflow(workflow)
+study = rules_for(workflow, config, __name__)
 
 
 report: "workflow/report/workflow.rst"
 
 
-include: "workflow/rules/data.smk"
-include: "workflow/rules/graphs.smk"
-include: "workflow/rules/tune.smk"
-include: "workflow/rules/train.smk"
-include: "workflow/rules/report.smk"
+include: "workflow/rules/runs.smk"
 
 
-rule all:
-    default_target: True
-    input:
-        study.gathered,
-        rules.tables.output,
-        rules.figures.output,
-        rules.report_page.output,
+# A cluster job needs no more, and so does not read the study again.
+if study.planned:
 
+    include: "workflow/rules/data.smk"
+    include: "workflow/rules/graphs.smk"
+    include: "workflow/rules/collect.smk"
+    include: "workflow/rules/report.smk"
 
-onstart:
-    study.start()
+    rule all:
+        default_target: True
+        input:
+            study.gathered,
+            rules.tables.output,
+            rules.figures.output,
+            rules.report_page.output,
 
+    study.check_paths(getattr(rules, "describe_study", None))
 
-onsuccess:
-    study.finish()
+    onstart:
+        study.start(log)
+
+    onsuccess:
+        study.finish()
+
+    onerror:
+        study.fail()

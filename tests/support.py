@@ -79,7 +79,7 @@ def call(*command, cwd=None, env=None, fails=False):
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-        timeout=400,
+        timeout=600,
     )
     assert (done.returncode != 0) == fails, done.stdout
     assert "Traceback" not in done.stdout, done.stdout

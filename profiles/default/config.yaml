@@ -5,3 +5,7 @@ nolock: true
 show-failed-logs: true
 # The default scheduler solves an integer program for each batch of jobs, and these are all alike.
 scheduler: greedy
+# A failed run does not stop the others.
+keep-going: true
+# A job's settings and code are in its path, so Snakemake's own records of them add nothing.
+rerun-triggers: mtime

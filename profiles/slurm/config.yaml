@@ -4,7 +4,7 @@ executor: slurm
 jobs: 100
 local-cores: 2
 latency-wait: 60
-# A job that is preempted or runs out of time goes on from its checkpoint.
+# A job that is preempted, or near its time limit, is requeued and goes on from its checkpoint.
 slurm-requeue: true
 retries: 2
 

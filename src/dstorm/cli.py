@@ -21,6 +21,7 @@ app = typer.Typer(
 )
 Study = Annotated[str, Argument(help="A study file, or a shipped study such as demo or paper.")]
 Only = Annotated[list[str] | None, Option(help="Just this experiment. May be repeated.")]
+Folder = Annotated[Path, Option("--dir", help="Where results/ goes.")]
 
 
 def _version(wanted: bool) -> None:
@@ -44,31 +45,47 @@ def run(
     study: Study,
     only: Only = None,
     cores: Annotated[str, Option(help="A number, or all.")] = "all",
-    folder: Annotated[Path, Option("--dir", help="Where results/ goes.")] = Path(),
+    folder: Folder = Path(),
     profile: Annotated[str | None, Option(help="slurm, or a Snakemake profile's folder.")] = None,
+    verbose: Annotated[bool, Option("--verbose", help="Show Snakemake's own output.")] = False,
 ) -> None:
     """Run a study's workflow. Arguments after -- go to Snakemake."""
-    from dstorm.jobs.shipped import ROOT, find_study
+    from dstorm.jobs.shipped import find_study
+    from dstorm.jobs.terminal.run import snakemake_command, watch
 
     if cores != "all" and not (cores.isdecimal() and int(cores) > 0):
         raise DstormError(f"--cores should be a positive number or all, but is '{cores}'")
     if folder.exists() and not folder.is_dir():
         raise DstormError(f"--dir {folder} is a file, not a folder")
-    settings = {"study": str(find_study(study).absolute()), "only": only or []}
-    command = [sys.executable, "-Pm", "snakemake", *context.args]
-    command += ["--snakefile", str(ROOT / "Snakefile"), "--directory", str(folder.absolute())]
-    command += ["--workflow-profile", str(ROOT / "profiles" / "default"), "--cores", cores]
-    if profile:
-        chosen = ROOT / "profiles" / "slurm" if profile == "slurm" else Path(profile)
-        command += ["--profile", str(chosen.absolute())]
-    # As JSON, since Snakemake reads these values as YAML.
-    command += [
-        "--config",
-        *(f"{key}={json.dumps(v, ensure_ascii=False)}" for key, v in settings.items()),
-    ]
+    command = snakemake_command(find_study(study), only or [], cores, folder, profile, context.args)
     if data := os.environ.get("DSTORM_DATA"):  # Snakemake moves to --dir
         os.environ["DSTORM_DATA"] = str(Path(data).absolute())
-    os.execv(sys.executable, command)
+    if verbose:
+        os.execv(sys.executable, command)
+    raise typer.Exit(watch(command, folder))
+
+
+@app.command()
+def status(study: Study, only: Only = None, folder: Folder = Path()) -> None:
+    """List a study's runs, with their state and folder."""
+    from dstorm.jobs.shipped import find_study
+    from dstorm.jobs.terminal.status import status
+
+    print(*status(find_study(study), only or [], folder), sep="\n")
+
+
+@app.command()
+def clean(
+    study: Study,
+    remove: Annotated[bool, Option("--remove", help="Delete them.")] = False,
+    folder: Folder = Path(),
+) -> None:
+    """List the stored runs that a study no longer names."""
+    from dstorm.jobs.shipped import find_study
+    from dstorm.jobs.terminal.status import clean
+
+    for line in clean(find_study(study), folder, remove):
+        print(line, flush=True)
 
 
 @app.command()
@@ -90,8 +107,8 @@ def train(
 @app.command()
 def check(study: Study, only: Only = None) -> None:
     """Validate a study, and show its runs, each graph's ρ, and what is missing."""
-    from dstorm.jobs.overview import overview
     from dstorm.jobs.shipped import find_study
+    from dstorm.jobs.terminal.overview import overview
 
     for line in overview(find_study(study), only or []):
         print(line, flush=True)

@@ -165,11 +165,11 @@ def test_a_correction_renames_only_the_stored_jobs_that_it_affects_and_says_why(
             job.write_settings()
             job.result.touch()
 
-    monkeypatch.setattr("dstorm.jobs.plan.CORRECTIONS", [])
+    monkeypatch.setattr("dstorm.jobs.folders.CORRECTIONS", [])
     before = plan_of(tmp_path)
     store(before)
     mended = Correction(records.Train, "it was wrong", lambda job, folder: job.label == "fixed")
-    monkeypatch.setattr("dstorm.jobs.plan.CORRECTIONS", [mended])
+    monkeypatch.setattr("dstorm.jobs.folders.CORRECTIONS", [mended])
     after = plan_of(tmp_path)
     assert new_jobs(before, after) == {"train": 2, "gather": 1}
     assert after.reruns() == ["2 stored job(s) will run again: it was wrong"]

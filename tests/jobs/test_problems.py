@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from dstorm.jobs.overview import overview
 from support import experiment, metrics, write_study
 
 import dstorm
 from dstorm.analysis.draw import draw_tables
 from dstorm.base.errors import DstormError
 from dstorm.jobs import records
-from dstorm.jobs.overview import overview
 from dstorm.jobs.plan import Plan
 from dstorm.network.world import World
 from dstorm.study.load import load_study

@@ -112,7 +112,9 @@ class TestAFinishedStudy:
     def test_a_changed_setting_runs_just_its_method_and_going_back_trains_nothing(self, copy):
         curves = {path: path.read_bytes() for path in results(copy).glob("curves/*")}
         study_with(copy, METHODS | {LABEL: METHODS[LABEL] | {"step": 0.2}})
-        jobs = planned(call(*DSTORM, "run", "study.yaml", "--only", EXPERIMENT, cwd=copy))
+        jobs = planned(
+            call(*DSTORM, "run", "study.yaml", "--only", EXPERIMENT, "--verbose", cwd=copy)
+        )
         assert jobs["train"] == 1
         assert not {"run_candidate", "prepare_data", "build_graph", "gather_other"} & set(jobs)
         assert [path.stem for path in curves if path.read_bytes() == curves[path]] == ["other"]
@@ -144,6 +146,10 @@ def test_a_faulty_study_starts_no_job(tmp_path):
 
 def test_after_a_rank_and_then_snakemake_are_killed_the_same_command_goes_on(tmp_path):
     long = lasting(tmp_path, 3)
+    with (tmp_path / "slow.py").open("a") as code:
+        code.write(
+            "import os\nif os.getenv('PMI_RANK') == '1': print(os.getpid(), file=open('pid', 'w'))"
+        )
     study = write_study(tmp_path, {"e": long}, execution={"ranks": 2, "checkpoint_seconds": 0.1})
     command = [*SNAKEMAKE, "gather_e", "--cores", "2", "--configfile", "study.yaml"]
 
@@ -157,7 +163,8 @@ def test_after_a_rank_and_then_snakemake_are_killed_the_same_command_goes_on(tmp
         return running
 
     running = start_and_wait_for_a_checkpoint()
-    os.kill(descendants(running.pid)[-1], signal.SIGKILL)
+    # A rank is a fork of the server, which no longer descends from Snakemake.
+    os.kill(int((tmp_path / "pid").read_text()), signal.SIGKILL)
     assert "the ranks ended early" in running.communicate(timeout=60)[1]
     assert running.returncode != 0
 

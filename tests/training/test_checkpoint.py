@@ -84,7 +84,7 @@ def test_a_torn_checkpoint_is_set_aside(halfway, damage, caplog):
     "changes",
     [
         {"seed": 1},
-        {"iterations": 41},
+        {"iterations": 39},
         {"method": {"kind": "deepstorm", "step": 0.31, "batch": 4}},
         {"regularizer": {"kind": "l1", "strength": 0.01}},
         {"graph": {"kind": "path", "agents": 3}},
@@ -187,3 +187,41 @@ def test_batch_norm_and_augmentation_resume_bit_for_bit(tmp_path):
     unbroken = descend(model, shards((1, 4, 4)), **settings).model
     torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
     assert resumed[1].num_batches_tracked == 13, "once for each batch, at however many points"
+
+
+@pytest.mark.parametrize(
+    ("changes", "short", "long", "goes_on"),
+    [
+        ({}, {"iterations": 30}, {}, True),
+        ({}, {"iterations": 28}, {}, True),  # which ends on a record
+        ({"record_every": {"passes": 1.5}}, {"passes": 4}, {"passes": 7}, True),
+        ({}, {"passes": 4.05}, {"passes": 4.1}, True),  # both end at the same iteration
+        (
+            {"method": {"output": "sampled"}, "network": {"link_failure": 0.3}},
+            {"iterations": 30},
+            {},
+            True,
+        ),
+        ({"method": {"schedule": "cosine"}}, {"iterations": 30}, {}, False),
+        ({"method": {"schedule": "steps"}}, {"passes": 4}, {"passes": 7}, False),
+        (
+            {"method": {"schedule": "theorem1", "lipschitz": 0.1, "step": None}},
+            {"iterations": 30},
+            {},
+            False,
+        ),
+        ({}, {"passes": 4}, {}, False),
+    ],
+)
+def test_a_raised_budget_goes_on_unless_the_method_asked_for_it(
+    tmp_path, caplog, changes, short, long, goes_on
+):
+    caplog.set_level(logging.INFO, "dstorm")
+    method = {"kind": "deepstorm", "step": 0.3, "batch": 4} | changes.get("method", {})
+    changes = changes | {"method": method, "iterations": None}
+    train(tmp_path / "checkpoint", **changes | short)
+    long = changes | (long or {"iterations": 40})
+    raised, unbroken = train(tmp_path / "checkpoint", **long), train(None, **long)
+    assert ("resuming" in caplog.text) == goes_on
+    assert raised[0].equals(unbroken[0])
+    assert torch.equal(raised[1], unbroken[1])

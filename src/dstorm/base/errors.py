@@ -13,6 +13,10 @@ class Interrupted(DstormError):
     """Every rank of a run stopped on request, after saving a checkpoint."""
 
 
+class BusyError(DstormError):
+    """Another process holds a lock."""
+
+
 class SettingsError(DstormError):
     """Every fault found in some settings, each as (key path, message)."""
 

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from dstorm.base.errors import DstormError
+from dstorm.base.errors import BusyError, DstormError
 
 
 @contextmanager
@@ -41,7 +41,7 @@ def locked(path: Path, busy: str | None = None) -> Iterator[None]:
             file = stack.enter_context(path.open("a"))
             fcntl.flock(file, fcntl.LOCK_EX | (fcntl.LOCK_NB if busy else 0))
         except BlockingIOError:
-            raise DstormError(busy) from None
+            raise BusyError(busy) from None
         except OSError as error:
             # Some cluster file systems have no locks; writes are atomic all the same.
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from dstorm.base.errors import DstormError, suggest
 from dstorm.base.files import digest, file_digest
+from dstorm.base.own_imports import defining_files
 
 T = TypeVar("T")
 
@@ -72,19 +73,18 @@ def _import_file(path: Path) -> ModuleType:
         # Appended, so that the file can import its neighbours but they shadow no library.
         sys.path.append(str(path.resolve().parent))
         sys.modules[name] = module
+        # Neither it nor its neighbours get cached bytecode, which misses an edit within a second.
+        caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
         try:
-            # Compiled afresh: cached bytecode misses an edit made within the same second.
             exec(compile(path.read_bytes(), module.__file__, "exec"), vars(module))
         except BaseException:
             del sys.modules[name]
             raise
+        finally:
+            sys.dont_write_bytecode = caching
     return sys.modules[name]
 
 
 def code_digests(declared: Any) -> list[str]:
     """Digests of the files outside dstorm that define a function, or a class and its bases."""
-    libraries = ("dstorm", "torch", "pydantic", "abc", "builtins", "typing")
-    names = [cls.__module__ for cls in getattr(declared, "__mro__", [declared])]
-    own = [sys.modules.get(name) for name in names if name.partition(".")[0] not in libraries]
-    files = {Path(file) for module in own if (file := getattr(module, "__file__", None))}
-    return sorted(file_digest(file) for file in files if file.is_file())
+    return sorted(map(file_digest, defining_files(declared)))

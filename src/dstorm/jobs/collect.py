@@ -14,6 +14,7 @@ from dstorm.data.dataset import Dataset
 from dstorm.data.partitions import Shards
 from dstorm.graphs.topology import Topology
 from dstorm.jobs import records
+from dstorm.jobs.folders import copy_job
 from dstorm.study import choice
 
 DIGITS = 6
@@ -76,6 +77,8 @@ def gather(folder: Path, job: records.Gather) -> None:
         ],
         "environment": result["environment"],
     }
+    for own, home in job.copies.items():
+        copy_job(home, own)
     with _publishing(results, folder) as study:
         for kind, rows in (("curves", curves), ("tuning", tuning)):
             path = results / kind / f"{slug(name)}.csv"

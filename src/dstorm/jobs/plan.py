@@ -4,7 +4,6 @@ So a changed setting gives new folders for just the jobs that it touches, and th
 of the results too, where Snakemake has no record of earlier parameters.
 """
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -13,12 +12,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from dstorm.base.errors import Faults
-from dstorm.base.files import digest, file_digest, read_json, slug
+from dstorm.base.files import digest, file_digest, slug
+from dstorm.base.own_imports import defining_files, imported_files
 from dstorm.base.plugins import code_digests
 from dstorm.data.generated import by_agent, function_of
 from dstorm.data.sources import local_files
 from dstorm.jobs import records
-from dstorm.jobs.corrections import CORRECTIONS
+from dstorm.jobs.folders import Folders, write_settings
 from dstorm.jobs.shipped import study_argument
 from dstorm.methods import Method
 from dstorm.study.load import StudyFile, cannot_run
@@ -39,19 +39,24 @@ class Job:
 
     @cached_property
     def result(self) -> Path:
-        return self.folder / self.record.result
+        record = self.record
+        return self.folder / (
+            record.results[0].name if isinstance(record, records.Pack) else record.result
+        )
+
+    def is_run(self) -> bool:
+        return isinstance(self.record, records.Run)
+
+    def title(self) -> str:
+        record = self.record
+        if not isinstance(record, records.Run) or record.stage == "solve":
+            return f"the {record.stage} job"
+        tuning = record.stage == "tune"
+        which = f"candidate {self.folder.name[-12:-6]}" if tuning else f"seed {min(record.shards)}"
+        return f"{record.experiment}, {record.label}, {which}"
 
     def write_settings(self) -> None:
-        stored = _stored_settings(self.folder)
-        made_after = stored.get("corrections", 0) if stored else len(CORRECTIONS)
-        document = self.record.model_dump(mode="json") | {"corrections": made_after}
-        if stored != {"format": records.FORMAT, **document}:
-            records.write(self.folder / records.SETTINGS_FILE, document)
-
-
-def _stored_settings(folder: Path) -> dict[str, Any]:
-    path = folder / records.SETTINGS_FILE
-    return read_json(path) if path.exists() else {}
+        write_settings(self.folder, self.record)
 
 
 class Plan:
@@ -61,44 +66,54 @@ class Plan:
         self.file, self.results, self.runs = file, results, results / "runs"
         self.experiments = file.study.experiments
         self.jobs: dict[Path, Job] = {}
-        self._reasons: dict[Path, str] = {}
+        self.folders = Folders(self.runs)
+        self._defining: Callable[[Any], set[Path]] = cache(defining_files)
+        self._imported: Callable[[Any], set[Path]] = cache(imported_files)
         self._file_digest = cache(file_digest)
         self._code_digests: Callable[[Any], list[str]] = cache(code_digests)
-        for asked_often in ("prepare", "graph", "partition", "_problem", "_points", "choose"):
+        for asked_often in (
+            "prepare",
+            "graph",
+            "partition",
+            "_problem",
+            "_points",
+            "choose",
+            "_candidates_code",
+        ):
             setattr(self, asked_often, cache(getattr(self, asked_often)))
 
     def _add(
-        self, record: records.Record, names: list[str], identity: Any, needs: Sequence[Job] = ()
+        self,
+        record: records.Record,
+        names: list[str],
+        identity: Any,
+        needs: Sequence[Job] = (),
+        coded: Sequence[Any] = (),
     ) -> Job:
-        def named(key: str) -> Path:
-            return self.runs.joinpath(record.stage, *names[:-1], "-".join([*names[-1:], key]))
-
+        """`coded` has the classes and functions that it runs, which may be the user's."""
+        imports = set().union(*map(self._imported, coded))
+        if files := imports.union(*map(self._defining, coded)):
+            code = {file: self._file_digest(file) for file in sorted(files)}
+            record = record.model_copy(update={"code": code})
         key = digest([identity, [need.folder.name for need in needs]])
-        for number, (stage, reason, affects) in enumerate(CORRECTIONS):
-            if isinstance(record, stage):
-                stored, anew = _stored_settings(named(key)), digest([key, number])
-                older = stored and stored.get("corrections", 0) <= number
-                if named(anew).exists() or (older and affects(record, named(key))):
-                    key = anew
-                    self._reasons[named(key) / record.result] = reason
-        return self.jobs.setdefault(named(key), Job(record, named(key), needs))
+        folder = self.folders.place(record, names, key, imports)
+        return self.jobs.setdefault(folder, Job(record, folder, needs))
 
     def reruns(self) -> list[str]:
-        """Why jobs that an earlier dstorm ran are to run again."""
-        counts = Counter(why for result, why in self._reasons.items() if not result.exists())
-        return [f"{count} stored job(s) will run again: {why}" for why, count in counts.items()]
+        return self.folders.reruns()
 
     def prepare(self, name: str) -> Job:
         experiment, folder = self.experiments[name], self.file.folder
         data, group = experiment.data, experiment.partition.group
         digests = {key: self._file_digest(path) for key, path in local_files(data, folder).items()}
-        if data.python:
-            digests["python"] = digest(self._code_digests(function_of(data, folder)))
+        coded = [function_of(data, folder)] if data.python else []
+        if coded:
+            digests["python"] = digest(self._code_digests(*coded))
         source = records.Fetch(study_folder=folder, data=data, sha256=digests)
-        fetch = self._add(source, [], [data.identity(), digests])
+        fetch = self._add(source, [], [data.identity(), digests], (), coded)
         agents = self.file.topology(experiment).agents if by_agent(data, folder) else 1
         record = records.Prepare(study_folder=folder, data=data, group=group, agents=agents)
-        return self._add(record, [], group if agents == 1 else [group, agents], [fetch])
+        return self._add(record, [], group if agents == 1 else [group, agents], [fetch], coded)
 
     def graph(self, name: str) -> Job:
         graph = self.experiments[name].graph
@@ -146,6 +161,7 @@ class Plan:
         settings = dict(self._problem(name, budget)[0])
         return stage(
             study_folder=self.file.folder,
+            experiment=name,
             dataset=self.prepare(name).folder,
             topology=self.graph(name).result,
             shards={seed: job.result for seed, job in shards.items()},
@@ -170,9 +186,8 @@ class Plan:
         unique = any(isinstance(metric, Distance) for metric in experiment.metrics)
         files = list(map(self._file_digest, points.values()))
         identity = [record.model, record.dtype, problem, code, unique, files]
-        return self._add(
-            record, [f"seed{seed}"], identity, [self.prepare(name), self.graph(name), shards]
-        )
+        needs = [self.prepare(name), self.graph(name), shards]
+        return self._add(record, [f"seed{seed}"], identity, needs, list(map(type, coded)))
 
     def _run(
         self,
@@ -190,13 +205,15 @@ class Plan:
             [self.prepare(name), self.graph(name)],
             list[Any](self._problem(name, budget)),
         )
+        coded: list[Any] = [*map(type, (experiment.model, *experiment.components()))]
         if isinstance(method, Job):
             needs.append(method)
+            coded += self._candidates_code(name, label)
         else:
             code = self._code_digests(type(method))
             identity = [*([identity] if tuning else identity), [method.identity(), code]]
-            links = conditions_for(method, experiment.network, self.file.folder, "method")
-            identity += self._code_digests(type(links.compression))
+            coded += self._code_of(name, method)
+            identity += self._code_digests(coded[-1])
         points = {seed: dict(self._points(name, seed)) for seed in seeds}
         identity += [
             self._file_digest(path) for files in points.values() for path in files.values()
@@ -212,7 +229,16 @@ class Plan:
             method=entry, tested=not untested,
         )  # fmt: skip
         names = [slug(name), slug(label), "candidate" if tuning else f"seed{seeds[0]}"]
-        return self._add(record, names, identity, [*needs, *shards.values()])
+        return self._add(record, names, identity, [*needs, *shards.values()], coded)
+
+    def _code_of(self, name: str, method: Method) -> list[type]:
+        """The classes of a method and of its compression."""
+        links = conditions_for(method, self.experiments[name].network, self.file.folder, "method")
+        return [type(method), type(links.compression)]
+
+    def _candidates_code(self, name: str, label: str) -> set[type]:
+        candidates = self.experiments[name].methods[label].candidates
+        return {kind for one in candidates for kind in self._code_of(name, one)}
 
     def choose(self, name: str, label: str) -> Job:
         tuning, grid = self.experiments[name].tuning, self.experiments[name].methods[label]
@@ -227,6 +253,7 @@ class Plan:
             axes=grid.axes(),
             candidates=[grid.written(candidate) for candidate in grid.candidates],
             scores=[job.result for job in tunes],
+            execution=self.experiments[name].execution,
         )
         names = [slug(name), slug(label), "choice"]
         return self._add(record, names, [tuning.select, grid.tuned], tunes)
@@ -251,6 +278,11 @@ class Plan:
             shards=shards.result,
             runs={label: [job.folder for job in jobs] for label, jobs in runs.items()},
             choices={label: job.result for label, job in choices.items()},
+            copies={
+                own: home
+                for own, home in self.folders.homes.items()
+                if own != home and own.parents[1].name == slug(name)
+            },
         )
         needs = [data, graph, shards, *choices.values(), *chain(*runs.values())]
         return self._add(record, [slug(name), "curves"], [record.settings, list(methods)], needs)

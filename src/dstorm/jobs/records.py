@@ -6,13 +6,25 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict
 
-from dstorm.base.files import check_format, read_json, write_json
+from dstorm.base.errors import DstormError
+from dstorm.base.files import check_format, file_digest, read_json, write_json
 from dstorm.data.data_settings import DataSettings
 from dstorm.training.run_options import Budget, Execution
 
 FORMAT = 1
 """Of the JSON files that jobs are given and pass on."""
 SETTINGS_FILE = "settings.json"
+RULES = {
+    "fetch": "fetch_data",
+    "prepare": "prepare_data",
+    "partition": "partition_data",
+    "graph": "build_graph",
+    "solve": "solve_reference",
+    "tune": "run_candidate",
+    "choose": "choose",
+    "train": "train",
+}
+"""For each stage whose jobs are kept, the rule that does them."""
 Entry = dict[str, Any]
 """A component as a study writes it, which its family builds."""
 
@@ -33,10 +45,20 @@ class Record(BaseModel):
     """The file that the job writes last."""
     module: ClassVar[str] = "inputs"
     """Where the function lies that is named after the stage."""
+    code: dict[Path, str] = {}
+    """The digests of the user's Python files that it runs."""
 
     @property
     def stage(self) -> str:
         return type(self).__name__.lower()
+
+    def check_code(self) -> None:
+        for path, planned in self.code.items():
+            if file_digest(path) != planned:
+                raise DstormError(
+                    f"{path.name} was edited after this job was planned, so its result would be"
+                    " filed under the old code: run the study again"
+                )
 
     def perform(self, folder: Path, *world: Any) -> None:
         """Do the job. Only a run takes a `world`."""
@@ -80,6 +102,7 @@ class Run(Record):
     topology: Path
     shards: dict[int, Path]
     """By seed."""
+    experiment: str = ""
     label: str
     method: Entry | Path
     """Or the choice that will name it."""
@@ -92,6 +115,8 @@ class Run(Record):
     """By seed, the files of any `start` and `reference`."""
     tested: bool = True
     execution: Execution
+    forced: str = ""
+    """Names the call of Snakemake that asked for it to start afresh."""
 
 
 class Solve(Run):
@@ -106,6 +131,13 @@ class Train(Run):
     result = "run.json"
 
 
+class Pack(Record):
+    """Runs of one stage that share a cluster job."""
+
+    results: list[Path]
+    execution: Execution
+
+
 class Choose(Record):
     result, module = "choice.json", "collect"
     select: str
@@ -113,6 +145,8 @@ class Choose(Record):
     axes: dict[str, list[Any]]
     candidates: list[Entry]
     scores: list[Path]
+    execution: Execution
+    """Of its candidates."""
 
 
 class Gather(Record):
@@ -125,9 +159,17 @@ class Gather(Record):
     shards: Path
     runs: dict[str, list[Path]]
     choices: dict[str, Path]
+    copies: dict[Path, Path]
+    """The folders that its jobs have by name, where an equal job did the work in another."""
 
 
 class Describe(Record):
     result, module = "done", "collect"
     results: Path
     study: dict[str, Any]
+
+
+def stored(stage: str, folder: Path) -> Record:
+    document = read(folder / SETTINGS_FILE)
+    kind = Pack if isinstance(document.get("results"), list) else globals()[stage.title()]
+    return kind(**document)

@@ -12,9 +12,10 @@ from dstorm.analysis.window import in_window
 from dstorm.base.files import locked, remove_scratch
 from dstorm.base.spreadsheet import write_csv
 from dstorm.data.dataset import Dataset
-from dstorm.jobs import records
+from dstorm.jobs import records, state
 from dstorm.jobs.environment import describe_environment
 from dstorm.jobs.run_files import stored_task
+from dstorm.jobs.shorter_runs import ShorterRuns
 from dstorm.network.world import World
 from dstorm.training import loop, optimum, saved_model
 from dstorm.training.fingerprint import checkpoint_for
@@ -108,8 +109,20 @@ def _run(folder: Path, job: records.Run, seed: int, world: World) -> tuple[Task,
     if world.rank == 0:
         remove_scratch(folder)
         log.info(f"{job.label}, seed {seed}: {world.size} rank(s) on {task.start.device}")
-    outcome = loop.run(task, checkpoint_for(task, folder / "checkpoint.safetensors"), job.label)
+    checkpoint = checkpoint_for(task, folder / state.CHECKPOINT)
+    shorter, seeds = ShorterRuns(job, task, checkpoint), list(job.shards)
     if world.rank == 0:
+        shorter.borrow()
+
+    def note(spent: float, loss: float) -> None:
+        home = folder.parent if isinstance(job, records.Tune) else folder
+        if (home / state.FILE).exists():  # a run outside the workflow has none
+            state.note(home, spent=(seeds.index(seed) + spent) / len(seeds), loss=loss)
+
+    outcome = loop.run(task, checkpoint, job.label, note)
+    if world.rank == 0:
+        if outcome.status == "finished":
+            shorter.add(int(outcome.history[-1]["iteration"]), outcome.follows_budget)
         rows = [{**record, "iteration": int(record["iteration"])} for record in outcome.history]
         write_csv(folder / "metrics.csv", rows[0], (row.values() for row in rows))
         last = rows[-1]

@@ -29,7 +29,7 @@ def find_study(given: str) -> Path:
 def study_argument(path: Path) -> str:
     """What to give `dstorm run` for this file. It is published, so it names no outer folder."""
     for name, shipped in shipped_studies().items():
-        if shipped.samefile(path):
+        if path.exists() and shipped.samefile(path):
             return name
     folder, here = path.parent.resolve(), Path.cwd()
     return str(folder.relative_to(here) / path.name) if folder.is_relative_to(here) else path.name

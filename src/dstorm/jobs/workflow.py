@@ -2,18 +2,28 @@
 
 import gc
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from contextlib import contextmanager
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from snakemake.io import ancient
+
 from dstorm.base.errors import DstormError
-from dstorm.base.files import locked, slug
-from dstorm.jobs.plan import Plan
-from dstorm.jobs.shipped import find_study
-from dstorm.study.load import load_study
+from dstorm.base.files import slug
+from dstorm.jobs import internals, records
+from dstorm.jobs.call import Call
+from dstorm.jobs.cluster import resources
+from dstorm.jobs.cluster.submitted import SUBMITTED, Allocation
+from dstorm.jobs.gpu_slots import SLOTS
+from dstorm.jobs.interpreter import choose_python
+from dstorm.jobs.plan import Job, Plan
+from dstorm.jobs.request import Request
+from dstorm.jobs.terminal.watching import end_with_watcher
+from dstorm.jobs.warm.client import HOME
 from dstorm.training.run_options import Execution
 
 ByWildcards = Callable[[Any], Any]
@@ -26,27 +36,70 @@ def _plain_errors() -> Iterator[None]:
         yield
     except DstormError as error:
         sys.stdout.flush()
-        print(f"error: {error}", file=sys.stderr, flush=True)
+        print(f"error: {error}" * bool(str(error)), file=sys.stderr, flush=True)
         os._exit(1)
 
 
-class StudyWorkflow:
+class RunRules:
+    """What the rules that optimise ask. In a cluster job there is no more than this, and it
+    comes from the job's own settings: the study may have been edited since it was queued."""
+
+    planned = False
+    name_pattern = "[^/]+"
+
     def __init__(self, workflow: Any) -> None:
-        self._workflow, self._locks = workflow, ExitStack()
-        # The study is read again by our own rules: Snakemake's reader lets a repeated key pass.
-        changes = dict(workflow.config_settings.config)
-        study, only = changes.pop("study", None), changes.pop("only", [])
-        only = only if isinstance(only, list) else [name.strip() for name in str(only).split(",")]
+        self._workflow = workflow
+        choose_python(workflow)
+
+    def needs(self, stage: str) -> ByWildcards:
+        return lambda wildcards: []
+
+    def _by_execution(self, stage: str, ask: Callable[[Execution], Any]) -> Any:
+        def stored(wildcards: Any) -> Any:
+            folder = Path("results", wildcards.study, "runs", stage, wildcards.job)
+            return ask(Execution(**records.read(folder / records.SETTINGS_FILE)["execution"]))
+
+        return stored
+
+    def _gpus(self, stage: str) -> Any:
+        if "SLURM_JOB_ID" not in os.environ:
+            return 0
+        return self._by_execution(stage, lambda run: run.ranks * Allocation().has_gpus)
+
+    def cores(self, stage: str) -> Any:
+        return self._by_execution(stage, lambda run: run.ranks * run.threads)
+
+    def resources(self, stage: str) -> dict[str, Any]:
+        """What a cluster grants a run. `launcher` is for a profile to set."""
+        wishes = {
+            name: self._by_execution(stage, ask) for name, ask in resources.BY_EXECUTION.items()
+        }
+        wishes |= resources.FIXED | {"gpu": self._gpus(stage)}
+        return {name: value for name, value in wishes.items() if value is not None}
+
+
+class StudyRules(RunRules):
+    planned = True
+
+    def __init__(self, workflow: Any, imported_with: dict[str, Any] | None) -> None:
+        """`imported_with` is the config of a workflow that imports ours as a module."""
+        super().__init__(workflow)
+        end_with_watcher()
+        self._imported = imported_with is not None
         # Redrawing must work without the data, and Snakemake names its targets only after this.
         redrawing = "redraw" in sys.argv[1:]
         with _plain_errors():
-            paths = [Path(path) for path in workflow.config_settings.configfiles]
-            if study or not paths:
-                paths.insert(0, find_study(str(study or "demo")))
-            self.file = load_study(paths, changes, list(map(str, only)))
-            self.plan = Plan(self.file, Path("results", slug(self.file.study.name)))
+            # The study is read again by our own rules: Snakemake's reader lets a repeated key pass.
+            given = workflow.config_settings
+            files = [] if self._imported else list(map(Path, given.configfiles))
+            self._request = Request.of(
+                files, given.config if imported_with is None else imported_with
+            )
+            file = self._request.load()
+            self.plan = Plan(file, Path("results", slug(file.study.name)))
             self._gathers = {} if redrawing else self.plan.gather_selected()
         self.results, self.runs = str(self.plan.results), str(self.plan.runs)
+        self.name_pattern = re.escape(self.plan.results.name)
         self.description = str(self.plan.describe().result)
         self.gathers = {slug(name): job for name, job in self._gathers.items()}
         self.gathered = [self.description, *(str(job.result) for job in self.gathers.values())]
@@ -54,24 +107,32 @@ class StudyWorkflow:
         self.choices = [str(job.result) for job in self._jobs_of("choose")]
         for reason in self.plan.reruns():
             print(reason, file=sys.stderr)
-        self._choose_python()
         gc.freeze()  # else every collection during Snakemake's planning walks through all of this
 
-    def _choose_python(self) -> None:
-        methods = getattr(self._workflow.deployment_settings, "deployment_method", ())
-        in_conda = any(str(method).lower().endswith("conda") for method in methods)
-        os.environ.setdefault("DSTORM_PYTHON", "python" if in_conda else sys.executable)
-        if in_conda:  # its environments hold the dependencies, but not dstorm itself
-            os.environ["PYTHONPATH"] = str(Path(__file__).parents[2])
+    @cached_property
+    def _call(self) -> Call:
+        """Not before Snakemake plans: only then are its targets and its executor known."""
+        return Call(self._workflow, self.plan, self._request, self._gathers)
 
     def _jobs_of(self, stage: str) -> list[Any]:
         return [job for job in self.plan.jobs.values() if job.record.stage == stage]
 
     def _job(self, stage: str, wildcards: Any) -> Any:
-        return self.plan.jobs[self.plan.runs / stage / wildcards.job]
+        return self._call.jobs[self.plan.runs / stage / wildcards.job]
 
     def needs(self, stage: str) -> ByWildcards:
-        return lambda wildcards: [str(need.result) for need in self._job(stage, wildcards).needs]
+        return lambda wildcards: self._inputs(self._job(stage, wildcards))
+
+    def needs_of(self, job: Job) -> ByWildcards:
+        return lambda wildcards: self._inputs(job)
+
+    def _inputs(self, job: Job) -> list[Any]:
+        if self._imported and not self._workflow.dryrun and self._call.is_pending(job):
+            self.start()  # a module's `onstart` is never called
+        files = [str(need.result) for need in self._call.needs(job)]
+        # A folder's name says what its job was made from. Clocks only ever add doubt to that.
+        collects = isinstance(job.record, records.Choose | records.Gather)
+        return files if collects or self._call.forced else list(map(ancient, files))
 
     def _by_execution(self, stage: str, ask: Callable[[Execution], Any]) -> Any:
         """One value if all jobs agree on it, since Snakemake is slow to call functions."""
@@ -80,51 +141,45 @@ class StudyWorkflow:
             return values.pop()
         return lambda wildcards: ask(self._job(stage, wildcards).record.execution)
 
-    def cores(self, stage: str) -> Any:
-        return self._by_execution(stage, lambda run: run.ranks * run.threads)
+    def _gpus(self, stage: str) -> Any:
+        if not self._workflow.resource_settings.nodes:  # which every cluster's executor needs
+            return self._by_execution(stage, partial(resources.gpus, has_any=lambda: True))
 
-    def resources(self, stage: str) -> dict[str, Any]:
-        """What a cluster grants a run. `launcher` is for a profile to set."""
-        read = partial(self._by_execution, stage)
-        wishes = {
-            "launcher": "auto",
-            # With `mpi` set, the Slurm plugin lets us start the tasks. One task must lack it.
-            "mpi": read(lambda run: "yes" if run.ranks > 1 else None),
-            "tasks": read(lambda run: run.ranks),
-            "cpus_per_task": read(lambda run: run.threads),
-            "gpu": read(lambda run: None if run.device == "cpu" else run.ranks),
-            "tasks_per_gpu": 0,
-            "mem_mb": read(lambda run: run.memory_mb * run.ranks),
-            "runtime": read(lambda run: run.minutes),
-        }
-        return {name: value for name, value in wishes.items() if value is not None}
+        def has_any() -> bool:
+            partition = internals.slurm_partition(self._workflow, records.RULES[stage])
+            return not self._call.remote or resources.partition_has_gpus(partition)
 
-    def start(self) -> None:
-        """Before the first job: check against the data, and give each job its settings."""
-        if not self._gathers:
-            return
-        self._lift_default_rate_limit()
-        pending = [name for name, job in self._gathers.items() if not job.result.exists()]
+        return lambda wildcards: resources.gpus(
+            self._job(stage, wildcards).record.execution, has_any
+        )
+
+    def check_paths(self, described: Any) -> None:
         with _plain_errors():
-            self.file.check_against_data(pending)
-            # In place of Snakemake's lock, which would outlive a killed Snakemake.
-            for name in self.gathers:
-                busy = f"another Snakemake is running the experiment {name} in {self.results}"
-                self._locks.enter_context(locked(self.plan.runs / f"{name}.lock", busy))
-            for job in self.plan.jobs.values():
-                job.write_settings()
+            if described and str(described.output[0]) != self.description:
+                raise DstormError("as a module, dstorm takes no `prefix`: give the study a `name`")
 
-    def _lift_default_rate_limit(self) -> None:
-        """Under any limit, each finished job makes Snakemake look through all the waiting ones
-        once more in every second, which soon takes a whole core. No flag lifts its default."""
-        scheduler = self._workflow.scheduler
-        limit = getattr(scheduler, "job_rate_limiter", None)
-        if limit and (limit.max_jobs, limit.timespan) == (100, 1):
-            scheduler.job_rate_limiter = None
+    def start(self, logs: Any = ()) -> None:
+        with _plain_errors():
+            self._call.start(list(map(str, logs)), planning=self._imported)
 
     def finish(self) -> None:
         from dstorm.analysis.draw import terminal_summary
 
+        self._call.end()
         if all(Path(path).exists() for path in self.gathered):
             with _plain_errors():
                 print(terminal_summary(self.plan.results), flush=True)
+
+    def fail(self) -> None:
+        self._call.end()
+        self._call.report_failures()
+
+
+def rules_for(workflow: Any, config: dict[str, Any], module: str | None) -> RunRules:
+    """`module` is the name under which another workflow imports ours."""
+    if workflow.remote_exec:
+        for of_the_login_node in (HOME, SLOTS):
+            os.environ.pop(of_the_login_node, None)
+        os.environ[SUBMITTED] = "1"
+        return RunRules(workflow)
+    return StudyRules(workflow, config if module else None)

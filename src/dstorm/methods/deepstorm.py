@@ -87,7 +87,8 @@ class DeepStorm(Method):
         return at_x.sub_(at_snapshot).add_(state["g_s"])
 
     def _weights(self, k: int, problem: Problem, network: Network) -> tuple[float, float]:
-        schedule = self._schedule(network.agents, problem.iterations, network.mixed_rho)
+        iterations = problem.iterations if self.schedule == "theorem1" else None
+        schedule = self._schedule(network.agents, iterations, network.mixed_rho)
         if self.schedule in _OWN_SCHEDULES:
             return schedule.step(k), schedule.weight(k)
         shared = cast(Scheduling, self.schedule)

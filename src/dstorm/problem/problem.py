@@ -35,8 +35,6 @@ class Problem:
     Every tensor has one row for each of those agents and one column for each parameter.
     """
 
-    iterations: int | None
-    """K, if the budget is a number of iterations."""
     shard_size: float
     """The mean number of samples of an agent; NaN for streams."""
     regularized: bool = True
@@ -55,7 +53,8 @@ class Problem:
         penalty: BoundPenalty | None = None,
         augment: Augment | None = None,
     ) -> None:
-        self.iterations, self.shard_size = iterations, data.mean_size
+        self._iterations, self.shard_size = iterations, data.mean_size
+        self._told_budget = False  # until then, this is also the beginning of any longer run
         self.counts = {"drawn": 0.0, "sweeps": 0.0, "gradients": 0.0}
         self.last_prox: Tensor | None = None
         self._data, self._backend, self._prox = data, backend, prox
@@ -145,6 +144,12 @@ class Problem:
 
     def passes(self) -> float:
         return self.counts["drawn"] / self.shard_size + self.counts["sweeps"]
+
+    @property
+    def iterations(self) -> int | None:
+        """K, if the budget is in iterations."""
+        self._told_budget = True
+        return self._iterations
 
     def spent(self, k: int) -> float:
         """The share of the budget that is used up, at the start of iteration k."""

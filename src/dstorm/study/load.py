@@ -50,7 +50,7 @@ def load_study(
     paths: Sequence[Path], changes: dict[str, Any] | None = None, only: Sequence[str] = ()
 ) -> StudyFile:
     """The study in `paths`, with later files and then `changes` laid over the first."""
-    path, faults = paths[0].absolute(), Faults()
+    path, faults = (paths[0] if paths else Path("study.yaml")).absolute(), Faults()
     document: dict[str, Any] = {"name": path.stem}
     for layer in [*(read_document(one, faults) for one in paths), changes or {}]:
         document = merged(document, layer)
@@ -75,7 +75,7 @@ def load_study(
         for name, parts in pieces.items():
             if not only or name in only:
                 faults.extend(f"experiments.{name}", faults_in_data(checker, parts))
-    faults.raise_any(cannot_run(paths[0]))
+    faults.raise_any(cannot_run(path))
     selected = {name: one for name, one in study.experiments.items() if not only or name in only}
     return StudyFile(study, path, selected, checker)
 

@@ -17,6 +17,7 @@ from dstorm.network.world import World
 from dstorm.problem.probe import gradient_share, tolerance
 from dstorm.training import tensor_file
 from dstorm.training.agreement import Description, alike, difference
+from dstorm.training.run_options import Budget
 
 FORMAT = 2
 """Format 1 has only `run`, `at`, the state and the history, and is read as it is."""
@@ -42,6 +43,8 @@ class Snapshot:
     last_prox: Tensor | None = None
     network: dict[str, Tensor] = field(default_factory=dict)
     """Its copies, place and clocks: this rank's part when saved, and the whole when loaded."""
+    follows_budget: bool = True
+    """Whether the method has asked for the budget. If not, a longer run can go on from here."""
 
 
 class Identity(NamedTuple):
@@ -49,6 +52,9 @@ class Identity(NamedTuple):
     """A digest of the data, the start, the graph and the method."""
     description: Description
     witness: list[float]
+    course: str = ""
+    """The same digest, without the budget."""
+    budget: dict[str, Any] | None = None
 
 
 class Checkpoint:
@@ -128,7 +134,7 @@ class Checkpoint:
 
     def _difference(self, tensors: dict[str, Tensor], header: Any, begun: Snapshot) -> str | None:
         ours, share = self.identity, gradient_share(tolerance(begun.state["x"].dtype))
-        if header.get("run") != ours.run:
+        if header.get("run") != ours.run and not self._goes_further(header):
             return "the data, start, graph, method, regularizer, budget or seed"
         if found := difference(header.get("description", {}), ours.description):
             return found
@@ -145,6 +151,15 @@ class Checkpoint:
             ):
                 return f"{name} at the start: {then[name]:.6g} and {now[name]:.6g}"
         return None
+
+    def _goes_further(self, header: Any) -> bool:
+        """Whether the stored run is this one, with a smaller budget that had no effect on it."""
+        return (
+            header.get("course") == self.identity.course
+            and not header["at"]["follows_budget"]
+            and header["at"]["status"] != "diverged"
+            and Budget.parse(self.identity.budget).exceeds(Budget.parse(header["budget"]))
+        )
 
     def _read(self, begun: Snapshot) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
         if not self.path.exists():

@@ -1,12 +1,14 @@
 """What a checkpoint remembers of its run, so that no other run resumes it."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dstorm.base.errors import DstormError
-from dstorm.base.files import digest
+from dstorm.base.files import digest, file_digest
+from dstorm.base.own_imports import imported_files
 from dstorm.base.plugins import code_digests
 from dstorm.problem.pixels import Pixels
 from dstorm.problem.sampling import Resident
@@ -20,15 +22,22 @@ from dstorm.training.tensor_file import checksum
 
 def checkpoint_for(task: Task, path: Path) -> Checkpoint:
     """A collective."""
-    first = _digest(task)
+    facts = _facts(task)
     task.evaluator()  # which takes the trial step
     code = {"the compression's code": digest(code_digests(type(task.conditions.compression)))}
-    identity = Identity(first, task.description | code, task.witness)
+    parts = task.module, task.method, task.loss, task.conditions.compression
+    imported = (imported_files(type(part)) for part in (*parts, *task.setup.components()))
+    code |= {f"the module {file.name}": file_digest(file)[:12] for file in set().union(*imported)}
+    assert task.budget
+    course = digest(facts | {"parts": facts["parts"][:-1]})
+    identity = Identity(
+        digest(facts), task.description | code, task.witness, course, task.budget.identity()
+    )
     return Checkpoint(path, identity, task.execution.checkpoint_seconds, task.world)
 
 
-def _digest(task: Task) -> str:
-    """Of the data, start, graph and settings, whatever the rank count. Format 1 has nothing else,
+def _facts(task: Task) -> dict[str, Any]:
+    """The data, start, graph and settings, whatever the rank count. Format 1 has only their digest,
     so this must stay as it is for every run that format could hold."""
     if not isinstance(task.data, Resident):
         raise DstormError("a stream cannot be read again, so its run takes no checkpoint")
@@ -62,14 +71,12 @@ def _digest(task: Task) -> str:
     by_group = zip(*task.world.all_gather([[*map(summed, group)] for group in groups]), strict=True)
     state = {name: one for name, one in module.state_dict().items() if isinstance(one, Tensor)}
     parts = [part for part in (task.method, setup.regularizer, task.budget) if part]
-    return digest(
-        {
-            "by agent": [[one for rank in ranks for one in rank] for ranks in by_group],
-            "model": [checksum(state), code_digests(type(module))],
-            "layers": [type(layer).__name__ for layer in module.modules()],
-            "mixing": checksum({"weights": torch.from_numpy(task.topology.weights)}),
-            "loss": {"mse": "mse_loss"}.get(task.loss.kind, task.loss.kind),
-            "parts": [[part.identity(), code_digests(type(part))] for part in parts],
-            "run": [setup.model_dump(include={"record_every"})["record_every"], task.seed],
-        }
-    )
+    return {
+        "by agent": [[one for rank in ranks for one in rank] for ranks in by_group],
+        "model": [checksum(state), code_digests(type(module))],
+        "layers": [type(layer).__name__ for layer in module.modules()],
+        "mixing": checksum({"weights": torch.from_numpy(task.topology.weights)}),
+        "loss": {"mse": "mse_loss"}.get(task.loss.kind, task.loss.kind),
+        "parts": [[part.identity(), code_digests(type(part))] for part in parts],
+        "run": [setup.model_dump(include={"record_every"})["record_every"], task.seed],
+    }

@@ -16,7 +16,7 @@ from dstorm.problem.sampling import Streams
 from dstorm.training.checkpoint import Checkpoint, Snapshot, split_state
 from dstorm.training.devices import keep_freed_memory, synchronize
 from dstorm.training.metrics import ZERO
-from dstorm.training.progress import Progress
+from dstorm.training.progress import Listener, Progress
 from dstorm.training.task import Task
 
 DIVERGED = 1e8
@@ -35,15 +35,21 @@ class Outcome:
     """`finished`, `diverged`, or `stream ended`."""
     agents: Tensor
     """The local agents' rows before mixing, which have the zeros."""
+    follows_budget: bool = True
 
     def nonzeros_pct(self) -> float:
         return 100 * int((self.weights.abs() > ZERO).sum()) / len(self.weights)
 
 
-def run(task: Task, checkpoint: Checkpoint | None = None, label: str | None = None) -> Outcome:
+def run(
+    task: Task,
+    checkpoint: Checkpoint | None = None,
+    label: str | None = None,
+    listener: Listener | None = None,
+) -> Outcome:
     """Train on every rank of the task's world. With a `label`, rank 0 shows progress."""
     with ExitStack() as stack:
-        progress = Progress(label) if label and task.world.rank == 0 else None
+        progress = Progress(label, listener=listener) if label and task.world.rank == 0 else None
         if progress:
             stack.callback(progress.close)
         if checkpoint:
@@ -79,6 +85,9 @@ class Loop:
             buffers.restore(saved.buffers)
             self.network.restore(saved.network, saved.iteration)
             saved.network = {}
+            self.problem._told_budget = saved.follows_budget
+            if saved.status == "finished" and self._spent() < 1:
+                self._reopen()
             self.clock = time.perf_counter()
         now = self.now
         while now.status == "running":
@@ -93,7 +102,13 @@ class Loop:
         self.evaluate.average_buffers()
         last, x = self.problem.last_prox, now.state["x"]
         agents = last if last is not None and last.shape == x.shape else x
-        return Outcome(now.history, weights, now.status, agents)
+        return Outcome(now.history, weights, now.status, agents, self.problem._told_budget)
+
+    def _reopen(self) -> None:
+        """The budget has been raised. The last record may have been taken only as the last."""
+        self.now.status, last = "running", self.now.history.pop()
+        if self._due():
+            self.now.history.append(last)
 
     def snapshot(self) -> Snapshot:
         buffers = self.evaluate.general.buffers.stacked()
@@ -102,6 +117,7 @@ class Loop:
             buffers=buffers,
             last_prox=self.problem.last_prox,
             network=self.network.state(),
+            follows_budget=self.problem._told_budget,
         )
 
     def begin(self) -> None:

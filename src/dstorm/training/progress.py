@@ -2,15 +2,22 @@
 
 import sys
 import time
+from collections.abc import Callable
 from datetime import timedelta
 from typing import TextIO
 
 BAR_SECONDS = 0.2
 LINE_SECONDS = 15.0
+LISTENER_SECONDS = 1.0
+Listener = Callable[[float, float], None]
+"""Hears of the share of the budget that is spent, and the loss."""
 
 
 class Progress:
-    def __init__(self, label: str, out: TextIO | None = None) -> None:
+    def __init__(
+        self, label: str, out: TextIO | None = None, listener: Listener | None = None
+    ) -> None:
+        self.listener, self.told_at = listener, -LISTENER_SECONDS
         self.label, self.out = label, out or sys.stderr
         self.on_terminal = self.out.isatty()
         self.interval = BAR_SECONDS if self.on_terminal else LINE_SECONDS
@@ -35,6 +42,9 @@ class Progress:
         """`spent` is the share of the budget; 0 where the end is unknown."""
         now = time.monotonic()
         self.origin = self.origin or (now, spent)  # a resumed run's speed counts from here
+        if self.listener and now - self.told_at >= LISTENER_SECONDS:
+            self.told_at = now
+            self.listener(spent, loss)
         if now - self.shown_at < self.interval:
             return
         self.shown_at = now

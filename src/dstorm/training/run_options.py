@@ -6,7 +6,7 @@ from typing import Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from dstorm.base.lookup import find_file, require_file
-from dstorm.base.settings import Settings
+from dstorm.base.settings import Settings, added
 
 
 class InOneMeasure(Settings):
@@ -28,6 +28,11 @@ class Budget(InOneMeasure):
     def spent(self, iteration: int, passes: float) -> float:
         """The share that is used up."""
         return iteration / self.iterations if self.iterations else passes / (self.passes or 1)
+
+    def exceeds(self, other: "Budget") -> bool:
+        """Never, if they are in different measures."""
+        mine, its = self.iterations or self.passes, other.iterations or other.passes
+        return bool(self.iterations) == bool(other.iterations) and (mine or 0) > (its or 0)
 
 
 class InPasses(Settings):
@@ -63,7 +68,7 @@ class Execution(Settings):
     ranks: int = Field(1, ge=1)
     """MPI ranks for each run, from 1 to the number of agents."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
-    """`auto` takes a GPU for each rank if there is one. On Slurm, `cuda` also requests them."""
+    """`auto` takes a GPU for each rank if there is one. On Slurm, if the partition has any."""
     cuda_aware_mpi: bool = False
     """Hand GPU memory straight to MPI, instead of copying through the host."""
     threads: int = Field(1, ge=1)
@@ -76,3 +81,5 @@ class Execution(Settings):
     """Memory that a cluster job requests for each rank."""
     minutes: int = Field(60, ge=1)
     """Time that a cluster job requests. A job that runs out goes on from its checkpoint."""
+    runs_per_job: int | None = added(None, ge=1)
+    """Runs that share a cluster job. Unset, it follows from their number and size."""

@@ -1,20 +1,3 @@
-rule run_candidate:
-    """Run and score one candidate of a grid."""
-    input:
-        study.needs("tune"),
-    output:
-        result=f"{study.runs}/tune/{{job}}/score.json",
-    log:
-        f"{study.runs}/tune/{{job}}/log.txt",
-    conda:
-        "../../envs/cuda.yaml"
-    threads: study.cores("tune")
-    resources:
-        **study.resources("tune"),
-    shell:
-        'exec "$DSTORM_PYTHON" -Pm dstorm.jobs tune {output.result:q} {resources.launcher:q} &> {log:q}'
-
-
 rule choose:
     """Choose a method's settings from its scored candidates."""
     input:
@@ -34,3 +17,22 @@ rule tune:
     """A target: make the choices, and train nothing else."""
     input:
         study.choices,
+
+
+for experiment, gather in study.gathers.items():
+
+    rule:
+        name:
+            f"gather_{experiment}"
+        input:
+            study.needs_of(gather),
+        output:
+            curves=f"{study.results}/curves/{experiment}.csv",
+            result=gather.result,
+        log:
+            gather.folder / "log.txt",
+        localrule: True
+        conda:
+            "../../envs/cpu.yaml"
+        shell:
+            '"$DSTORM_PYTHON" -Pm dstorm.jobs gather {output.result:q} &> {log:q}'

@@ -7,6 +7,7 @@ from dstorm.base.errors import Faults
 from dstorm.base.files import slug
 from dstorm.jobs.plan import Plan
 from dstorm.study.load import cannot_run, faults_in_data, load_study
+from dstorm.study.rehearsal import rehearse
 
 
 def overview(path: Path, only: Sequence[str]) -> Iterator[str]:
@@ -28,6 +29,10 @@ def overview(path: Path, only: Sequence[str]) -> Iterator[str]:
             task = f"{len(dataset.classes)} classes" if dataset.classes else dataset.task
             yield f"  data: {rows} of shape {dataset.shape}, {task}"
             yield from (f"    {note}" for note in dataset.notes)
+            if not found:
+                faults.extend(
+                    f"experiments.{name}", rehearse(experiment, dataset, topology, file.folder)
+                )
         else:
             yield f"  data: missing; to be downloaded from OpenML (id {experiment.data.openml})"
         for label, grid in experiment.methods.items():

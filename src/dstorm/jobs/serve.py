@@ -1,0 +1,39 @@
+"""`python -m dstorm.jobs.serve SOCKET LIFELINE`: the warm server, and what it loads for a stage.
+
+Nothing here may start a thread, MPI or CUDA: none of them survives a fork.
+"""
+
+import sys
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
+
+from dstorm.jobs.warm.server import serve
+
+_RUN = ("dstorm.jobs.runs",)
+_DRAWING = ("dstorm.analysis.draw", "dstorm.analysis.figures.plot_setup")
+_MODULES = {
+    "check": ("dstorm.study.trial", "dstorm.data.prepare"),
+    "prepare": ("dstorm.jobs.inputs", "dstorm.data.prepare"),
+    **dict.fromkeys(("fetch", "partition", "graph"), ("dstorm.jobs.inputs",)),
+    **dict.fromkeys(("solve", "tune", "train"), _RUN),
+    **dict.fromkeys(("choose", "gather", "describe"), ("dstorm.jobs.collect",)),
+    **dict.fromkeys(("figures", "report"), _DRAWING),
+}
+
+
+@cache
+def preload(stage: str) -> None:
+    with suppress(Exception):  # the job will meet the same error, and can report it
+        for name in ("dstorm.jobs.perform", *_MODULES.get(stage, ())):
+            import_module(name)
+
+
+def job(arguments: list[str]) -> None:
+    from dstorm.jobs.perform import main
+
+    main(arguments, forked=True)
+
+
+if __name__ == "__main__":
+    serve(int(sys.argv[1]), sys.argv[2], preload, job)

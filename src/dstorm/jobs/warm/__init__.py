@@ -1,0 +1,1 @@
+"""Jobs forked from an interpreter that has done its imports: the server, and who asks it."""
