@@ -130,7 +130,9 @@ class Plan:
             seed=seed,
             validation=set_aside,
         )
-        return self._add(record, [f"seed{seed}"], record.model_dump(exclude={"dataset"}), [data])
+        return self._add(
+            record, [f"seed{seed}"], record.model_dump(exclude={"dataset", "code"}), [data]
+        )
 
     def _problem(self, name: str, budget: Budget) -> tuple[dict[str, Any], list[Any]]:
         """The settings that identify a run besides its method, and the digests of their code."""

@@ -118,7 +118,11 @@ class StudyRules(RunRules):
         return [job for job in self.plan.jobs.values() if job.record.stage == stage]
 
     def _job(self, stage: str, wildcards: Any) -> Any:
-        return self._call.jobs[self.plan.runs / stage / wildcards.job]
+        folder = self.plan.runs / stage / wildcards.job
+        with _plain_errors():
+            if folder not in self._call.jobs:
+                raise DstormError(f"the study has no job {folder}: `dstorm status` lists its runs")
+        return self._call.jobs[folder]
 
     def needs(self, stage: str) -> ByWildcards:
         return lambda wildcards: self._inputs(self._job(stage, wildcards))
