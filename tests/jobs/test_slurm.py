@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import DSTORM, assert_same_run, call, experiment, lasting, write_study
+from support import BIN, DSTORM, ROOT, assert_same_run, call, experiment, lasting, write_study
 
 pytestmark = [
     pytest.mark.slow,
@@ -20,10 +20,12 @@ pytestmark = [
 ]
 NAMESPACES = ["unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child"]
 RUN = shlex.join([*DSTORM, "run", "study.yaml"])
-SUBMIT = (
-    f"{RUN} --profile slurm -- tables --retries 0 --slurm-status-command squeue"
+FLAGS = (
+    "--retries 0 --slurm-status-command squeue"
     " --seconds-between-status-checks 1 --slurm-init-seconds-before-status-checks 1"
 )
+SUBMIT = f"{RUN} --profile slurm -- tables {FLAGS}"
+IMPORTING = ["mine", "--profile", str(ROOT / "profiles/slurm")]
 WHERE = """
 import os
 from dstorm.methods.tracking import DSGT
@@ -163,17 +165,22 @@ def test_a_killed_rank_ends_its_job_and_a_failed_run_spares_those_in_its_job(tmp
 def test_without_gpus_and_from_inside_an_allocation(tmp_path):
     tuned = {"m": {"kind": "dsgt", "batch": 8, "step": {"grid": [0.1, 1]}}}
     write_study(tmp_path, {"e": experiment(methods=tuned, execution={"ranks": 2})})
+    (tmp_path / "Snakefile").write_text(
+        f"module opt:\n  snakefile: '{ROOT}/Snakefile'\n  config: {{'study': 'study.yaml', 'name': 'm'}}"
+        "\nuse rule * from opt\nrule mine:\n  input: rules.gather_e.output\n"
+    )
     script = f"""
         set -e
         srun -n 1 {SUBMIT}
         salloc -n 2 {SUBMIT} --forcerun run_candidate
         grep -r resuming results/small/runs --include log.txt && exit 1
+        {shlex.join([str(BIN / "snakemake"), *IMPORTING])} {FLAGS}
         srun -n 1 -c 2 {RUN} --dir inside -- tables
         ! srun -n 2 {RUN} --dir twice -- tables
     """
     log, jobs = on_slurm(script, tmp_path, gpus="0,0")
     submitted = [job for job in jobs if "Comment" in job]
-    assert [(job["JobState"], job["NumTasks"]) for job in submitted] == [("COMPLETED", "2")] * 4
+    assert [(job["JobState"], job["NumTasks"]) for job in submitted] == [("COMPLETED", "2")] * 6
     assert_same_run(run_of(tmp_path, "e"), run_of(tmp_path / "inside", "e"))
     assert "srun started this workflow once for each of its tasks" in log
 

@@ -1,5 +1,7 @@
 rule describe_study:
     """Put the study's resolved settings in study.json."""
+    input:
+        study.needs_of(study.plan.describe()),
     output:
         study.description,
     log:

@@ -49,9 +49,6 @@ class Call:
             {id(one): one for one in (self.packs.get(n.folder, n) for n in job.needs)}.values()
         )
 
-    def is_pending(self, job: Job) -> bool:
-        return job.folder in self.pending
-
     def start(self, logs: list[str], planning: bool) -> None:
         """Before the first job: check against the data, and give each job its settings."""
         if self._started:

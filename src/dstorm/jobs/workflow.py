@@ -131,7 +131,7 @@ class StudyRules(RunRules):
         return lambda wildcards: self._inputs(job)
 
     def _inputs(self, job: Job) -> list[Any]:
-        if self._imported and not self._workflow.dryrun and self._call.is_pending(job):
+        if self._imported and not self._workflow.dryrun and self._call.pending:
             self.start()  # a module's `onstart` is never called
         files = [str(need.result) for need in self._call.needs(job)]
         # A folder's name says what its job was made from. Clocks only ever add doubt to that.
@@ -179,11 +179,20 @@ class StudyRules(RunRules):
         self._call.report_failures()
 
 
+class ImportedRunRules(StudyRules):
+    """In a cluster job, for an importer whose own rules may name any of ours."""
+
+    needs, _by_execution, _gpus = RunRules.needs, RunRules._by_execution, RunRules._gpus
+
+    def _inputs(self, job: Job) -> list[Any]:
+        return []
+
+
 def rules_for(workflow: Any, config: dict[str, Any], module: str | None) -> RunRules:
     """`module` is the name under which another workflow imports ours."""
     if workflow.remote_exec:
         for of_the_login_node in (HOME, SLOTS):
             os.environ.pop(of_the_login_node, None)
         os.environ[SUBMITTED] = "1"
-        return RunRules(workflow)
+        return ImportedRunRules(workflow, config) if module else RunRules(workflow)
     return StudyRules(workflow, config if module else None)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -47,6 +48,13 @@ class Snakemake:
 
     def __init__(self, command: list[str], scratch: Path) -> None:
         self.notice, self.out, self.errors = (scratch / name for name in ("notice", "out", "err"))
+        # First, or else Snakemake would inherit a SIGINT that our own parent ignores.
+        self.requests: list[int] = []
+        signal.signal(signal.SIGINT, self._stop)
+        signal.signal(signal.SIGTERM, self._stop)
+        signal.signal(signal.SIGTSTP, self._pause)
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            signal.signal(signal.SIGHUP, self._stop)
         with self.out.open("wb") as out, self.errors.open("wb") as errors:
             self.process = subprocess.Popen(
                 command,
@@ -56,15 +64,9 @@ class Snakemake:
                 stderr=errors,
                 process_group=0,
             )
-        self.requests: list[int] = []
-        signal.signal(signal.SIGINT, self._stop)
-        signal.signal(signal.SIGTERM, self._stop)
-        signal.signal(signal.SIGTSTP, self._pause)
-        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-            signal.signal(signal.SIGHUP, self._stop)
 
     def _send(self, number: int) -> None:
-        with suppress(ProcessLookupError):
+        with suppress(ProcessLookupError, AttributeError):
             os.killpg(self.process.pid, number)
 
     def _stop(self, number: int, _: object) -> None:
@@ -93,8 +95,9 @@ def watch(command: list[str], root: Path) -> int:
             done = f" with {tally.done()} of {tally.total} runs done" if tally else ""
             print(f"Stopped{done}. The same command goes on from here.", file=sys.stderr)
             return 128 + snakemake.requests[0]
-        if not notice:  # a dry run, a faulty study, or nothing to do: its words are all there is
-            sys.stderr.write(errors)
+        if not notice:  # no job has started, so its words are all there is
+            gist = re.search(r"^(?:error: (?s:.*)|Nothing to be done.*\n)", errors, re.MULTILINE)
+            sys.stderr.write(gist[0] if gist else errors)
         sys.stdout.buffer.write(snakemake.out.read_bytes())
     if notice and tally and status:
         lines = failures(notice.jobs, root) or errors.strip().splitlines()[-LAST_LINES:]
