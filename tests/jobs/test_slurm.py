@@ -165,8 +165,9 @@ def test_a_killed_rank_ends_its_job_and_a_failed_run_spares_those_in_its_job(tmp
 def test_without_gpus_and_from_inside_an_allocation(tmp_path):
     tuned = {"m": {"kind": "dsgt", "batch": 8, "step": {"grid": [0.1, 1]}}}
     write_study(tmp_path, {"e": experiment(methods=tuned, execution={"ranks": 2})})
+    imported = {"study": "study.yaml", "name": "imported"}
     (tmp_path / "Snakefile").write_text(
-        f"module opt:\n  snakefile: '{ROOT}/Snakefile'\n  config: {{'study': 'study.yaml', 'name': 'm'}}"
+        f"module opt:\n  snakefile: '{ROOT}/Snakefile'\n  config: {imported}"
         "\nuse rule * from opt\nrule mine:\n  input: rules.gather_e.output\n"
     )
     script = f"""

@@ -42,8 +42,11 @@ class Tally:
 
     def spent(self) -> float:
         """In runs."""
-        runs = (now for job, now in self.open.items() if job.is_run)
-        return self.done() + sum(1 if now.name == "failed" else now.spent for now in runs)
+        return self.done() + sum(now.spent for now in self.open.values())
+
+    def to_come(self) -> float:
+        runs = (now for job, now in self.open.items() if job.is_run and now.name != "failed")
+        return sum(max(0, 1 - now.spent) for now in runs)
 
     def headline(self) -> str:
         text = f"{self.study}: {self.done()} of {self.total} runs done"
@@ -52,7 +55,7 @@ class Tally:
         if self.done() == self.total:
             return f"{text}; drawing" if self.total else f"{self.study}: drawing"
         if self.origin and (gained := self.spent() - self.origin[1]) > 0:
-            left = (time.monotonic() - self.origin[0]) * (self.total - self.spent()) / gained
+            left = (time.monotonic() - self.origin[0]) * self.to_come() / gained
             text += f", about {timedelta(seconds=round(left))} left"
         return text
 
