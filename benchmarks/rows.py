@@ -8,14 +8,25 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
+import peer
 import torch
 import workloads
 from timing import medians, output_of, peak_bytes, wall_seconds
-from workloads import A9A, AGENTS, BATCH, MNIST, OWN, Baseline, check_same_update, ring, started
+from workloads import (
+    A9A,
+    AGENTS,
+    BATCH,
+    MNIST,
+    OWN,
+    Baseline,
+    Workload,
+    check_same_update,
+    ring,
+    started,
+)
 
 from dstorm.base.errors import DstormError
 from dstorm.jobs.launch import local_launcher
-from dstorm.training.loop import Loop
 
 ROOT = Path(__file__).resolve().parents[1]
 DSTORM = Path(sys.executable).with_name("dstorm")
@@ -33,40 +44,76 @@ def _ms(seconds: float) -> str:
     return f"{1000 * seconds:.3g} ms"
 
 
+def _sizes(workload: Workload) -> str:
+    return f"{workload.agents} × {workload.batch}"
+
+
 def a9a() -> Iterator[Row]:
     loop = started(A9A)
     baseline, square = Baseline(loop.task), torch.randn(768, 768)
     check_same_update(loop, baseline)
-    ours, plain, product = medians([loop.step, baseline.step, lambda: square @ square], 30, 0.1)
+    ours, plain, product = medians([loop.step, baseline.step, lambda: square @ square], 20, 0.05)
     # Two points: each layer forwards and for its gradient, and the second backwards. Two mixes.
     gradients = 2 * AGENTS * BATCH * (2 * 123 * 64 + 3 * 64 * 2)
     rate = 768**3 / product
     floor = (gradients + 2 * AGENTS * loop.start.numel()) / rate
     against = f"floor {_ms(floor)} at {2 * rate / 1e9:.0f} GFLOP/s; baseline {_ms(plain)}"
     ratio = f"{ours / floor:.2f}× the floor"
-    yield Row("a9a, MLP: an iteration", _ms(ours), against, ratio)
-
-
-def _against_baseline(figure: str, loop: Loop, baseline: Baseline) -> Row:
-    ours, plain = medians([loop.step, baseline.step], 20, 0.05)
-    ratio = f"{plain / ours:.2f}× as fast"
-    return Row(figure, _ms(ours), f"baseline {_ms(plain)}", ratio)
+    yield Row("a9a, the paper's MLP; 8 × 64", _ms(ours), against, ratio)
 
 
 def mnist() -> Iterator[Row]:
-    loop = started(MNIST)
+    loop, relu = started(MNIST), started(workloads.lenet("relu")._replace(shard=500))
     baseline = Baseline(loop.task)
     check_same_update(loop, baseline)
-    yield _against_baseline("MNIST, LeNet: an iteration", loop, baseline)
+    ours, other, plain = medians([loop.step, relu.step, baseline.step], 12, 0.1)
+    figure, ratio = "MNIST, the paper's LeNet; 8 × 64", f"{plain / ours:.1f}× as fast"
+    yield Row(figure, _ms(ours), f"baseline {_ms(plain)}", ratio)
+    yield Row("LeNet with ReLU", _ms(other), f"tanh {_ms(ours)}", f"{other / ours:.2f}× the time")
+
+
+def jax() -> Iterator[Row]:
+    models = [
+        *(
+            (f"MLP with {name}, {words}", workloads.mlp(activation, layers))
+            for layers, words in ((1, "one hidden layer"), (2, "two hidden layers"))
+            for name, activation in (("tanh", "tanh"), ("ReLU", "relu"))
+        ),
+        ("Logistic regression", workloads.LOGISTIC),
+        ("Least squares", workloads.LEAST_SQUARES),
+        ("Least squares", workloads.LEAST_SQUARES.widely()),
+    ]
+    for name, workload in models:
+        loop = started(workload)
+        ours, theirs = medians([loop.step, peer.peer_of(loop, workload)], 15, 0.05)
+        theirs /= peer.STEPS
+        figure, ratio = f"{name}; {_sizes(workload)}", f"{ours / theirs:.2f}× the time"
+        yield Row(figure, _ms(ours), f"JAX {_ms(theirs)}", ratio)
 
 
 def general() -> Iterator[Row]:
-    loop = started(OWN)
-    figure = "A module with layer norm and dropout: an iteration"
-    yield _against_baseline(figure, loop, Baseline(loop.task))
+    for name, workload, fast in (
+        ("A module with its own `forward`", OWN.widely(), True),
+        ("The same", OWN, True),
+        ("The same with dropout", Workload(lambda: workloads.Own(0.1)), True),
+        ("The same without dropout, agent by agent", OWN, False),
+    ):
+        loop = started(workload, fast=fast)
+        baseline = Baseline(loop.task)
+        if not loop.task.module.dropout:
+            check_same_update(loop, baseline)
+        ours, plain = medians([loop.step, baseline.step], 15, 0.05)
+        figure, ratio = f"{name}; {_sizes(workload)}", f"{plain / ours:.2f}× as fast"
+        yield Row(figure, _ms(ours), f"baseline {_ms(plain)}", ratio)
 
 
-def _metrics(name: str, workload: workloads.Workload) -> Row:
+def operations() -> Iterator[Row]:
+    ours, looped = (workloads.operations_on_meta(MNIST, fast) for fast in (True, False))
+    figure = "LeNet on the meta device: operations in an iteration"
+    yield Row(figure, str(ours), f"agent by agent {looped}", f"{looped / ours:.1f}× fewer")
+
+
+def _metrics(name: str, workload: Workload) -> Row:
     loop = started(workload)
     x, problem = loop.now.state["x"], loop.problem
     works = lambda: loop.evaluate(x, x), lambda: problem.gradient(x, problem.draw(BATCH))
@@ -155,5 +202,18 @@ def start_up() -> Iterator[Row]:
 
 ROWS: dict[str, Callable[[], Iterator[Row]]] = {
     row.__name__.replace("_", "-"): row
-    for row in (a9a, mnist, metrics, general, ranks, scaling, links, memory, dry_run, start_up)
+    for row in (
+        a9a,
+        mnist,
+        jax,
+        general,
+        operations,
+        metrics,
+        ranks,
+        scaling,
+        links,
+        memory,
+        dry_run,
+        start_up,
+    )
 }

@@ -24,11 +24,11 @@ def measure(rate: float) -> None:
             loop.step()
         return time.perf_counter() - start
 
-    world, alone = join(2), started(A9A, 1, "ring")
+    world, alone = join(2), started(A9A._replace(agents=1, graph="ring"))
     gradient_ms = world.all_gather(1e3 * timed(alone) / (ITERATIONS * 128))[0]
     for name, compression in ("plain", None), ("top-20%", {"kind": "top_k", "share": 0.2}):
         network = {"bandwidth_mbps": rate, "gradient_ms": gradient_ms, "compression": compression}
-        loop = started(A9A, 2, "ring", world, network)
+        loop = started(A9A._replace(agents=2, graph="ring"), world=world, network=network)
         loop.step()
         before = loop.network.counts["simulated_seconds"]
         real = timed(loop)

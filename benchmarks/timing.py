@@ -27,11 +27,11 @@ def medians(works: Sequence[Work], rounds: int, burst: float) -> list[float]:
     times: list[list[float]] = [[] for _ in works]
     for _ in range(rounds):
         for work, record in zip(works, times, strict=True):
-            start, calls = time.thread_time(), 0
-            while not calls or time.thread_time() - start < burst:
+            start, began, calls = time.process_time(), time.perf_counter(), 0
+            while not calls or time.perf_counter() - began < burst:  # the cheaper clock to read
                 work()
                 calls += 1
-            record.append((time.thread_time() - start) / calls)
+            record.append((time.process_time() - start) / calls)
     return [statistics.median(record) for record in times]
 
 

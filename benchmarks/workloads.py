@@ -4,6 +4,7 @@ As a script, it plays the parts of the benchmark that need a process of their ow
 """
 
 import copy
+import dataclasses
 import statistics
 import sys
 import time
@@ -13,68 +14,120 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from dstorm.methods.storm_weights import diminishing
-from dstorm.network.world import MpiWorld, World, join
-from dstorm.problem.models import MLP, LeNet
+from dstorm.network.world import MpiWorld, join
+from dstorm.problem.models import MLP, Activation, LeNet
+from dstorm.problem.sampling import Resident
 from dstorm.training.assembly import make_task
 from dstorm.training.loop import Loop
 from dstorm.training.task import Task
 
 AGENTS, BATCH, STEP, L1 = 8, 64, 0.1, 1e-4
+IMAGE = (1, 28, 28)
 
 
 class Workload(NamedTuple):
     build: Callable[[], nn.Module]
-    shape: tuple[int, ...]
-    classes: int
-    shard: int
+    shape: tuple[int, ...] = (123,)
+    outputs: int = 2
+    shard: int = 4070
+    loss: str = "cross_entropy"
+    agents: int = AGENTS
+    batch: int = BATCH
+    graph: str = "ladder"
+
+    def widely(self) -> "Workload":
+        """As many rows in all, on 100 agents with batches of 8."""
+        return self._replace(agents=100, batch=8, shard=326, graph="ring")
 
 
-def _own_model() -> nn.Module:
-    layers = nn.Linear(123, 64), nn.LayerNorm(64), nn.ReLU(), nn.Dropout(0.1), nn.Linear(64, 2)
-    return nn.Sequential(*layers)
+class Own(nn.Module):
+    """A user's module, for which no gradient is written out."""
+
+    def __init__(self, dropout: float = 0.0) -> None:
+        super().__init__()
+        self.first, self.norm, self.last = nn.Linear(123, 64), nn.LayerNorm(64), nn.Linear(64, 2)
+        self.dropout = dropout
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        hidden = nn.functional.gelu(self.norm(self.first(inputs)))
+        if self.dropout:
+            hidden = nn.functional.dropout(hidden, self.dropout, self.training)
+        return self.last(hidden)
 
 
-A9A = Workload(lambda: MLP().build((123,), 2), (123,), 2, 4070)
-MNIST = Workload(lambda: LeNet().build((1, 28, 28), 10), (1, 28, 28), 10, 1875)  # a quarter
-OWN = A9A._replace(build=_own_model)
+def mlp(activation: Activation, layers: int) -> Workload:
+    return Workload(lambda: MLP(hidden=[64] * layers, activation=activation).build((123,), 2))
 
 
-def started(
-    workload: Workload,
-    agents: int = AGENTS,
-    graph: str = "ladder",
-    world: World | None = None,
-    network: dict[str, Any] | None = None,
-) -> Loop:
-    """The product's training loop, after iteration 0. Its `step` records no further metrics."""
+def lenet(activation: Activation) -> Workload:
+    """On a quarter of MNIST's rows."""
+    return Workload(lambda: LeNet(activation=activation).build(IMAGE, 10), IMAGE, 10, 1875)
+
+
+A9A, MNIST, OWN = mlp("tanh", 1), lenet("tanh"), Workload(Own)
+LOGISTIC = Workload(lambda: nn.Linear(123, 2))
+LEAST_SQUARES = Workload(lambda: nn.Linear(123, 1), outputs=1, loss="mse")
+
+
+def task_of(workload: Workload, fast: bool = True, **keys: Any) -> Task:
     torch.manual_seed(0)
-    torch.set_flush_denormal(True)
-    module, size = workload.build(), workload.shard
-    data = [
-        (torch.randn(size, *workload.shape), torch.randint(workload.classes, (size,)))
-        for _ in range(agents)
-    ]
-    task = make_task(
+    module, agents = workload.build(), workload.agents
+    inputs = torch.randn(agents, workload.shard, *workload.shape)
+    if workload.loss == "mse":
+        inputs, targets = inputs / 4, torch.randn(agents, workload.shard, workload.outputs)
+    else:
+        targets = torch.randint(workload.outputs, (agents, workload.shard))
+    return make_task(
         module,
-        data,
-        graph={"kind": graph, "agents": agents},
-        method={"kind": "deepstorm", "estimator": "v2", "batch": BATCH, "step": STEP},
+        list(zip(inputs, targets, strict=True)),
+        graph={"kind": workload.graph, "agents": agents},
+        method={"kind": "deepstorm", "estimator": "v2", "batch": workload.batch, "step": STEP},
         regularizer={"kind": "l1", "strength": L1},
+        loss=workload.loss,
         iterations=10**9,
         record_every=10**9,
-        execution={"device": "cpu"},
-        world=world,
-        network=network,
+        execution={"device": "cpu", "fast_paths": fast},
+        **keys,
     )
-    loop = Loop(task)
+
+
+def started(workload: Workload, **keys: Any) -> Loop:
+    """The product's training loop, after iteration 0. Its `step` records no further metrics."""
+    torch.set_flush_denormal(True)
+    loop = Loop(task_of(workload, **keys))
     loop.begin()
     return loop
 
 
+def operations_on_meta(workload: Workload, fast: bool = True) -> int:
+    """What an iteration would ask of a GPU: all operations but views."""
+    task, agents, counted = task_of(workload._replace(shard=BATCH), fast), workload.agents, []
+    samples = task.data.inputs.to("meta"), task.data.targets.to("meta")
+    task = dataclasses.replace(
+        task,
+        example=(samples[0][:4], samples[1][:4]),
+        module=task.module.to("meta"),
+        start=task.start.to("meta"),
+        data=Resident(samples, [BATCH] * agents, range(agents), seed=0),
+    )
+
+    class Counter(TorchDispatchMode):
+        def __torch_dispatch__(self, op: Any, types: Any, args: Any, kwargs: Any = None) -> Any:
+            counted.append(not op.is_view and op is not torch.ops.aten._unsafe_view.default)
+            return op(*args, **kwargs or {})
+
+    start, problem, network, _ = task.assemble()
+    state = task.method.init(start, problem, network)
+    with Counter():
+        task.method.update(state, 0, problem, network)
+    return sum(counted)
+
+
 def ring(agents: int, network: dict[str, Any] | None = None) -> Loop:
-    return started(A9A._replace(shard=256), agents, "ring", network=network)
+    return started(A9A._replace(shard=256, agents=agents, graph="ring"), network=network)
 
 
 class Baseline:
@@ -82,6 +135,7 @@ class Baseline:
 
     def __init__(self, task: Task) -> None:
         self.data, self.k, self.x = task.data, 0, task.start.clone()
+        self.size = task.method.batch
         self.modules = [copy.deepcopy(task.module) for _ in self.x]
         self.mixing = torch.tensor(task.topology.weights, dtype=torch.float32)
         self.schedule = diminishing(STEP, task.topology.rho)
@@ -89,7 +143,7 @@ class Baseline:
         self.y = self.mixing @ self.d
 
     def batch(self) -> tuple[Tensor, Tensor]:
-        index = self.data.index(self.k * BATCH, BATCH)
+        index = self.data.index(self.k * self.size, self.size)
         return self.data.inputs[index], self.data.targets[index]
 
     def gradients(self, x: Tensor, inputs: Tensor, targets: Tensor) -> Tensor:

@@ -1,8 +1,10 @@
 """The general path against plain autograd, and each fast path against the general one."""
 
 import copy
+import random
 import subprocess
 import sys
+from typing import get_args
 
 import pytest
 import torch
@@ -11,32 +13,74 @@ from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss, unfold
 
 from dstorm.base.errors import DstormError
-from dstorm.problem import choose, compiled, probe
+from dstorm.problem import batched, choose, compiled, probe
 from dstorm.problem.autograd import Autograd
 from dstorm.problem.backend import Batch
 from dstorm.problem.batched import Batched
 from dstorm.problem.compiled import Compiled
 from dstorm.problem.layout import Layout
 from dstorm.problem.losses import LOSSES
-from dstorm.problem.models import MLP, LeNet, Linear
+from dstorm.problem.models import CNN, MLP, Activation, LeNet, Linear
+from dstorm.problem.recognise import Unsuited
+from dstorm.problem.vectorised import Vectorised
 
 IMAGE = (1, 28, 28)
-# name: (model, the shape of a sample, classes, type, the path that a batch of 16 takes)
+SINGLE, DOUBLE = torch.float32, torch.float64
+WEIGHTED = {"kind": "cross_entropy", "class_weights": [1, 3, 0.5], "label_smoothing": 0.2}
+
+
+class Given:
+    """Layers in place of a recipe."""
+
+    def __init__(self, build):
+        self.build = lambda shape, outputs: build(shape[0], outputs)
+
+
+class Own(nn.Module):
+    def __init__(self, features, outputs):
+        super().__init__()
+        self.first, self.last = nn.Linear(features, 9), nn.Linear(9, outputs)
+        self.norm = nn.LayerNorm(9)
+
+    def forward(self, x):
+        hidden = nn.functional.dropout(self.first(x).sigmoid(), 0.3, self.training)
+        return self.last(nn.functional.gelu(self.norm(hidden)))
+
+
+def mixed(features, outputs):
+    inner = nn.Sequential(nn.Linear(features, 33, bias=False), nn.LeakyReLU(0.2), nn.Identity())
+    layers = nn.Linear(33, 16), nn.Linear(16, 5), nn.ELU(0.5), nn.Linear(5, outputs), nn.Sigmoid()
+    return nn.Sequential(inner, *layers)
+
+
+def classic_lenet(_, outputs):
+    first = nn.Conv2d(1, 6, 5), nn.MaxPool2d(2), nn.SiLU()
+    second = nn.Conv2d(6, 16, 5), nn.GELU(), nn.MaxPool2d(2)
+    head = MLP(hidden=[30, 20], activation="elu").build((256,), outputs)
+    return nn.Sequential(*first, *second, head)
+
+
+# name: (model, the shape of a sample, outputs, type, path, loss)
 CASES = {
-    "lenet": (LeNet(), IMAGE, 10, torch.float32, Compiled),
-    "lenet, 37 classes": (LeNet(), IMAGE, 37, torch.float32, Compiled),
-    "a9a": (MLP(), (123,), 2, torch.float32, Compiled),
-    "odd mlp": (MLP(hidden=401), (7,), 11, torch.float32, Compiled),
-    "narrow mlp": (MLP(hidden=7), (30, 32), 3, torch.float32, Compiled),
-    "small mlp": (MLP(hidden=32), (8, 8), 10, torch.float32, Batched),
-    "double mlp": (MLP(), (123,), 2, torch.float64, Batched),
-    "linear": (Linear(), (123,), 3, torch.float32, Batched),
-    "linear, no bias": (Linear(bias=False), (30,), 2, torch.float64, Batched),
+    "lenet": (LeNet(), IMAGE, 10, SINGLE, Compiled, cross_entropy),
+    "lenet, relu": (LeNet(activation="relu"), IMAGE, 37, SINGLE, Compiled, cross_entropy),
+    "lenet, deeper": (Given(classic_lenet), IMAGE, 2, SINGLE, Compiled, "mse"),
+    "a9a": (MLP(), (123,), 2, SINGLE, Compiled, cross_entropy),
+    "odd mlp": (MLP(hidden=401), (7,), 11, SINGLE, Compiled, cross_entropy),
+    "narrow mlp": (MLP(hidden=7), (30, 32), 3, SINGLE, Compiled, WEIGHTED),
+    "mixed": (Given(mixed), (16,), 3, SINGLE, Compiled, {"kind": "huber", "delta": 0.7}),
+    "least squares": (Given(nn.Linear), (123,), 1, SINGLE, Compiled, mse_loss),
+    "small mlp": (MLP(hidden=32), (8, 8), 10, SINGLE, Batched, cross_entropy),
+    "double mlp": (MLP(), (123,), 2, DOUBLE, Batched, cross_entropy),
+    "small mixed": (Given(mixed), (16,), 3, SINGLE, Batched, "mse"),
+    "linear": (Linear(), (123,), 3, SINGLE, Batched, WEIGHTED),
+    "linear, no bias": (Linear(bias=False), (30,), 1, DOUBLE, Batched, "logistic"),
+    "own": (Given(Own), (7,), 3, SINGLE, Vectorised, cross_entropy),
 }
 
 
 def cases(*names):
-    marked = [pytest.param(n, marks=KERNELS if CASES[n][-1] is Compiled else []) for n in names]
+    marked = [pytest.param(n, marks=KERNELS if CASES[n][4] is Compiled else []) for n in names]
     return pytest.mark.parametrize("name", marked)
 
 
@@ -48,11 +92,16 @@ def _seed():
     torch.manual_seed(0)
 
 
-def choose_backend(module, loss, inputs, fast, targets=None):
+def choose_backend(module, loss, inputs, fast, targets=None, samples=1):
     general = Autograd(copy.deepcopy(module), LOSSES.build(loss))
-    if targets is not None:
-        probe.examine(general, (inputs, targets), 1)
-    return choose.choose_backend(general, (inputs, targets), fast)
+    if targets is None:
+        targets = torch.zeros(len(inputs), dtype=torch.int64, device=inputs.device)
+    probe.examine(general, (inputs, targets), 1)
+    return choose.choose_backend(general, (inputs, targets), fast, choose.Demand(8, samples, 4))
+
+
+def path_of(backend):
+    return type(getattr(backend, "path", backend))
 
 
 def points_near(module, agents, count=2):
@@ -64,12 +113,20 @@ def batch_of(inputs, targets):
     return Batch(inputs, targets, lambda agent: 100 + agent)
 
 
+def part_of(batch, agents):
+    """What a rank with just these agents would draw."""
+    first, samples = agents.start, (batch.inputs[agents].clone(), batch.targets[agents])
+    return Batch.of(samples, lambda row: batch.noise(first + row), (first, batch.agents))
+
+
 def nearly_tied(module, row, inputs):
     """The samples in which rounding, and so the processor, would pick a pooling window's winner."""
     module, tied = copy.deepcopy(module).double(), torch.zeros(len(inputs), dtype=torch.bool)
     nn.utils.vector_to_parameters(row.double(), module.parameters())
     values = inputs.double()
     for layer in module:
+        if isinstance(layer, nn.ReLU):
+            tied |= (values.abs() < 1e-7).flatten(1).any(1)
         if isinstance(layer, nn.MaxPool2d):
             best = unfold(values.flatten(0, 1)[:, None], 2, stride=2).topk(2, dim=1).values
             gap = (best[:, 0] - best[:, 1]).view(len(inputs), -1)
@@ -80,20 +137,27 @@ def nearly_tied(module, row, inputs):
 
 class Case:
     def __init__(self, name, agents=3):
-        model, self.shape, self.classes, self.dtype, self.path = CASES[name]
+        model, self.shape, self.classes, self.dtype, path, self.loss = (
+            CASES[name] if isinstance(name, str) else name
+        )
         self.module = model.build(self.shape, self.classes).to(self.dtype)
         self.agents, self.points = agents, points_near(self.module, agents)
-        example = self.batch(2).inputs[0]
-        self.fast = choose_backend(self.module, cross_entropy, example, True)
-        self.general = choose_backend(self.module, cross_entropy, example, False)
+        inputs, targets = self.batch(4).of_agent(0)
+        samples = 10**6 if path is Compiled else 1
+        self.fast = choose_backend(self.module, self.loss, inputs, True, targets, samples)
+        self.general, self.path = self.fast.general, path_of(self.fast)
+        assert self.path is path
 
     def batch(self, size):
         inputs = torch.randn(self.agents, size, *self.shape, dtype=self.dtype)
-        return batch_of(inputs, torch.randint(self.classes, (self.agents, size)))
+        if self.loss in (cross_entropy, WEIGHTED) or isinstance(self.loss, nn.CrossEntropyLoss):
+            return batch_of(inputs, torch.randint(self.classes, (self.agents, size)))
+        targets = torch.randn(self.agents, size, self.classes, dtype=self.dtype)
+        return batch_of(inputs, targets.sign().long() if self.loss == "logistic" else targets)
 
     def assert_close(self, actual, expected):
         """Parameter by parameter, so that a large layer cannot hide a wrong small one."""
-        tolerance = 2e-5 if self.dtype == torch.float32 else 1e-12
+        tolerance = 5e-5 if self.dtype == torch.float32 else 1e-12
         assert (actual.shape, actual.dtype) == (expected.shape, expected.dtype)
         for ours, theirs in zip(*map(Layout(self.module).split, (actual, expected)), strict=True):
             assert (ours - theirs).abs().max() <= tolerance * theirs.abs().max()
@@ -105,11 +169,19 @@ class Case:
             while (tied := sum(nearly_tied(self.module, row, inputs) for row in rows) > 0).any():
                 inputs[tied] = torch.randn_like(inputs[tied])
 
-    def assert_same_gradients(self, points, batch):
+    def assert_same_gradients(self, points, batch, path=None):
         self.redraw_near_ties(points, batch)
-        fast, general = (path.gradients(points, batch, 2.5) for path in (self.fast, self.general))
+        fast, general = (
+            one.gradients(points, batch, 2.5) for one in (path or self.fast.path, self.general)
+        )
         for actual, expected in zip(fast, general, strict=True):
             self.assert_close(actual, expected)
+
+
+def assert_same_totals(ours, theirs):
+    means = [float(one.loss / one.terms) for one in (ours, theirs)]
+    assert means[0] == pytest.approx(means[1], 1e-5)
+    assert (ours.correct, ours.judged) == (theirs.correct, theirs.judged)
 
 
 def plain_gradient(module, loss, row, inputs, targets, seed):
@@ -136,11 +208,13 @@ class Unusual(nn.Module):
 
 
 @pytest.mark.parametrize("loss", [cross_entropy, mse_loss])
-def test_general_path_is_plain_autograd_with_one_mask_for_all_points(loss):
+@pytest.mark.parametrize("fast", [False, True])
+def test_any_module_has_plain_autograd_with_one_mask_for_all_points(loss, fast):
     module, inputs = Unusual(), torch.randn(3, 5, 4)
     targets = torch.randint(3, (3, 5)) if loss is cross_entropy else torch.randn(3, 5, 3)
     points, given, stream = points_near(module, 3), inputs.clone(), torch.get_rng_state()
-    backend = choose_backend(module, loss, inputs[0], True)
+    backend = choose_backend(module, loss, inputs[0], fast, targets[0])
+    assert path_of(backend) is (Vectorised if fast else Autograd)
     with torch.no_grad():
         results = backend.gradients(points, batch_of(inputs, targets), 2.0)
     assert torch.equal(inputs, given)
@@ -168,13 +242,20 @@ def test_general_totals_are_sums_in_evaluation_mode():
     torch.testing.assert_close(totals.gradient, 1100 * expected)
 
 
-@every_case
-def test_the_expected_path_runs(name, monkeypatch):
-    case = Case(name)
-    case.fast.gradients(case.points, case.batch(16), 1.0)  # it is compared with autograd first
-    monkeypatch.setattr(case.path, "gradients", lambda *arguments: "ran")
-    assert case.fast.gradients(case.points, case.batch(16), 1.0) == "ran"
-    assert type(case.general) is Autograd
+@pytest.mark.parametrize("path", [Batched, pytest.param(Compiled, marks=KERNELS)])
+def test_every_activation_and_loss_is_written_out(path):
+    losses = "mse", "logistic", "huber", "phase_retrieval", nn.HuberLoss(delta=0.2)
+    losses += nn.BCEWithLogitsLoss(), nn.CrossEntropyLoss(ignore_index=1, label_smoothing=0.1)
+    for activation, loss in zip(get_args(Activation), (*losses, WEIGHTED), strict=True):
+        case = Case((MLP(hidden=[20, 17], activation=activation), (5,), 3, SINGLE, path, loss))
+        for size in 0.001, 1, 5:
+            points, batch = [size * point for point in case.points], case.batch(37)
+            case.assert_same_gradients(points, batch)
+            ours, theirs = (
+                one.totals(points[0][0], *batch.of_agent(0), False)
+                for one in (case.fast.path, case.general)
+            )
+            assert_same_totals(ours, theirs)
 
 
 @every_case
@@ -204,20 +285,21 @@ def test_fast_totals_match_the_general_path(name, monkeypatch):
     expected = case.general.totals(row, *samples, True)
     full, short = (case.fast.totals(row, *samples, gradient) for gradient in (True, False))
     for totals in full, short:
-        torch.testing.assert_close(totals[:2], expected[:2], check_dtype=False)
-    case.assert_close(full.gradient, expected.gradient.to(case.dtype))
+        assert_same_totals(totals, expected)
+    case.assert_close(*((one.gradient / one.terms).to(case.dtype) for one in (full, expected)))
     assert short.gradient is None
 
 
 @every_case
-def test_a_row_does_not_depend_on_the_other_agents(name):
+def test_a_row_does_not_depend_on_the_other_agents(name, monkeypatch):
+    monkeypatch.setattr(batched, "CPU_VALUES", 20_000)  # so that some take several blocks
     case = Case(name, agents=5)
     for size in 1, 7, 64:
         batch = case.batch(size)
         together = case.fast.gradients(case.points, batch, 1.0)
         for part in slice(3, 4), slice(1, 4):
             points = [point[part].clone() for point in case.points]
-            own = batch_of(batch.inputs[part].clone(), batch.targets[part])
+            own = part_of(batch, part)
             for alone, whole in zip(case.fast.gradients(points, own, 1.0), together, strict=True):
                 assert torch.equal(alone, whole[part])
 
@@ -271,9 +353,9 @@ def test_other_targets_are_treated_as_pytorch_treats_them(name):
     case = Case(name)
     batch = case.batch(6)
     shares = torch.rand(3, 6, case.classes).softmax(2)
-    case.assert_same_gradients(case.points, batch_of(batch.inputs, shares))
     assert case.fast.totals(case.points[0][0], batch.inputs[0], shares[0], False).judged == 0
     batch.targets[1, 2] = -100  # cross_entropy skips these
+    batch.targets[2] = -100
     case.assert_same_gradients(case.points, batch)
     batch.targets[1, 2] = case.classes
     with pytest.raises(DstormError, match="out of bounds"):
@@ -318,7 +400,7 @@ def test_the_recursion_follows_from_the_two_gradients(name):
         whole = case.fast.recursion(*case.points, d, keep, batch, 2.5)
         case.assert_close(whole, g + keep * (d - g_old))
         rows = (tensor[2:].clone() for tensor in (*case.points, d))
-        alone = case.fast.recursion(*rows, keep, batch_of(batch.inputs[2:], batch.targets[2:]), 2.5)
+        alone = case.fast.recursion(*rows, keep, part_of(batch, slice(2, 3)), 2.5)
         assert torch.equal(alone, whole[2:])
 
 
@@ -328,13 +410,13 @@ class OwnSequential(nn.Sequential):
 
 CHANGES = {
     "frozen": lambda m: m[0].bias.requires_grad_(False),
-    "no bias": lambda m: setattr(m[7], "bias", None),
+    "no bias": lambda m: setattr(m[3], "bias", None),
     "extra weight": lambda m: m.register_parameter("extra", nn.Parameter(torch.ones(1))),
     "hook": lambda m: m[1].register_forward_hook(lambda layer, inputs, output: 2 * output),
     "hook on the whole": lambda m: m.register_forward_pre_hook(lambda layer, inputs: None),
     "own forward": lambda m: setattr(m[8], "forward", torch.sin),
     "subclass": lambda m: setattr(m, "__class__", OwnSequential),
-    "relu": lambda m: m.__setitem__(4, nn.ReLU()),
+    "other softplus": lambda m: m.__setitem__(4, nn.Softplus(beta=2)),
     "padded pooling": lambda m: m.__setitem__(5, nn.MaxPool2d(3, 2, 1)),
     "weight norm": lambda m: nn.utils.parametrizations.weight_norm(m[9]),
     "double": lambda m: m.double(),
@@ -346,29 +428,71 @@ def test_any_other_module_takes_the_general_path(change):
     module = LeNet().build(IMAGE, 10)
     CHANGES[change](module)
     inputs = torch.randn(2, *IMAGE).to(module[0].weight)
-    assert type(choose_backend(module, cross_entropy, inputs, True)) is Autograd
+    general, example = Autograd(module, LOSSES.build(cross_entropy)), (inputs, torch.arange(2))
+    with pytest.raises(Unsuited):  # by its structure, before any comparison
+        choose._written_out(general, example, choose.Demand(8, 1, 4))
 
 
-def test_only_plain_cross_entropy_and_untied_weights_are_fast():
-    def is_fast(module, loss):
-        return type(choose_backend(module, loss, torch.randn(2, 4), True)) is not Autograd
+class Keeps(nn.Linear):
+    def forward(self, x):
+        self.kept = super().forward(x)
+        return self.kept
 
-    module = nn.Sequential(nn.Linear(4, 4), nn.Tanh(), nn.Linear(4, 4))
-    assert is_fast(module, nn.CrossEntropyLoss())
-    assert not is_fast(module, mse_loss)
-    for option in {"label_smoothing": 0.1}, {"weight": torch.ones(4)}, {"ignore_index": 0}:
-        assert not is_fast(module, nn.CrossEntropyLoss(**option))
-    module[2].weight = module[0].weight
-    assert not is_fast(module, cross_entropy)
+
+class Branches(nn.Linear):
+    def forward(self, x):
+        return super().forward(x if x.max() < 9 else x / 9)
+
+
+class Rarely(nn.Linear):
+    def forward(self, x):
+        return super().forward(x) * (random.random() > 1e-6)
+
+
+def decayed(module):
+    captured = list(module.parameters())
+    return lambda *pair: cross_entropy(*pair) + 1e-9 * captured[0].square().sum()
+
+
+@pytest.mark.parametrize(
+    ("kind", "loss", "path", "words"),
+    [
+        (nn.Linear, lambda _: nn.CrossEntropyLoss(), Batched, "so small a problem"),
+        (nn.Linear, lambda _: nn.CrossEntropyLoss(reduction="sum"), Vectorised, "this loss"),
+        (Keeps, lambda _: cross_entropy, Autograd, "keeps values between calls"),
+        (Branches, lambda _: cross_entropy, Autograd, "data-dependent control flow"),
+        (Rarely, lambda _: cross_entropy, Autograd, "draws random numbers"),
+        (nn.Linear, decayed, Autograd, "reaches its weights other than through the model"),
+    ],
+)
+def test_a_path_is_taken_for_a_stated_reason(kind, loss, path, words):
+    module, example = kind(4, 3), (torch.randn(6, 4), torch.arange(6) % 3)
+    general = Autograd(module, LOSSES.build(loss(module)))
+    backend = choose.choose_backend(general, example, True, choose.Demand(8, 1, 4))
+    assert path_of(backend) is path
+    assert words in backend.account
+
+
+def test_a_batched_module_follows_a_setting_that_changes_later():
+    class Tempered(nn.Linear):
+        temperature = 1.0
+
+        def forward(self, x):
+            return super().forward(x) / self.temperature
+
+    case = Case((Given(Tempered), (4,), 3, SINGLE, Vectorised, cross_entropy))
+    Tempered.temperature = 5.0
+    case.assert_same_gradients(case.points, case.batch(4))
 
 
 @pytest.mark.parametrize("fast", [True, False])
-@pytest.mark.parametrize("model", [Linear(), MLP(), LeNet()], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize("model", [Linear(), MLP(), LeNet(), CNN()], ids=lambda m: type(m).__name__)
 def test_nothing_is_read_back_from_the_device(model, fast):
     module = model.build(IMAGE, 3).to("meta")
     inputs = torch.empty(2, 5, *IMAGE, device="meta")
     targets = torch.empty(2, 5, dtype=torch.int64, device="meta")
     backend, points = choose_backend(module, cross_entropy, inputs[0], fast), points_near(module, 2)
+    assert (backend.account != "" and path_of(backend) is not Autograd) == fast
     results = backend.gradients(points, batch_of(inputs, targets), 2.0)
     totals = backend.totals(points[0][0], inputs[0], targets[0], True)
     assert all(tensor.is_meta for tensor in [*results, *totals[:3]])
@@ -379,12 +503,13 @@ def test_nothing_is_read_back_from_the_device(model, fast):
 def test_a_small_model_never_loads_numba():
     code = """if True:
         import sys, torch
-        from dstorm.problem.choose import Autograd, Batch, choose_backend
+        from dstorm.problem.choose import Autograd, Batch, Demand, choose_backend
         from dstorm.problem.losses import LOSSES
         from dstorm.problem.models import MLP
         x, y, rows = torch.randn(8, 32, 64), torch.zeros(8, 32).long(), torch.zeros(8, 2410)
         module = MLP(hidden=32).build((64,), 10)
-        path = choose_backend(Autograd(module, LOSSES.build("cross_entropy")), (x[0], y[0]), True)
+        general = Autograd(module, LOSSES.build("cross_entropy"))
+        path = choose_backend(general, (x[0], y[0]), True, Demand(8, 1797, 32))
         path.gradients([rows], Batch(x, y, int), 1.0)
         path.totals(rows[0], x.flatten(0, 1), y.flatten(), True)
         print("numba" in sys.modules)

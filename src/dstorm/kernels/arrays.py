@@ -1,17 +1,14 @@
 """Matrix products, copies and elementwise functions. A pitch is the distance between rows."""
 
-import math
 from typing import Any
 
 from dstorm.kernels.compiler import WIDE, inlined, routine, variant
+from dstorm.kernels.formulas import activation
 from dstorm.kernels.vectors import (
     LANES,
     add_outer,
-    if_greater,
     load,
     load_rows,
-    low_bits_as_exponent,
-    prefetch,
     store,
     store_rows,
     transposed,
@@ -20,19 +17,8 @@ from dstorm.kernels.vectors import (
 
 Floats = Any
 """A pointer to float32 values."""
-Vectors = Any
 
 TALL = 8 if WIDE else 4
-# Adding this rounds to an integer n, and leaves the exponent field of 2ⁿ in the lowest bits.
-ROUNDER = 1.5 * 2**23 + 127
-# ln 2 in two parts, the first so short that its product with n is exact.
-LN2_HIGH = 355 / 512
-LN2_LOW = math.log(2) - LN2_HIGH
-
-
-@inlined
-def padded(count: int) -> int:
-    return (count + LANES - 1) // LANES * LANES
 
 
 @routine
@@ -42,36 +28,16 @@ def clear(target: Floats, count: int) -> None:
         store(target + i, zeros(1))
 
 
-@routine
-def copy(
-    target: Floats, target_pitch: int, source: Floats, pitch: int, rows: int, count: int, by: float
-) -> None:
-    """Copy `by` times a matrix, touching nothing beyond the `count` floats of each row."""
-    for row in range(rows):
-        to, start = target + row * target_pitch, source + row * pitch
-        if count < LANES:
-            for i in range(count):
-                to[i] = start[i] * by
-        else:
-            for i in range(0, count - LANES, LANES):
-                store(to + i, load(start + i, 1) * by)
-            store(to + (count - LANES), load(start + (count - LANES), 1) * by)
-
-
 @inlined
-def request(source: Floats, count: int) -> None:
-    """Start fetching floats that are needed soon, so that their cache misses overlap."""
-    for i in range(0, count + LANES - 1, LANES):
-        prefetch(source + i)
-
-
-@routine
-def add_scaled(target: Floats, source: Floats, count: int, by: float) -> None:
-    whole = count - count % LANES
-    for i in range(0, whole, LANES):
-        store(target + i, load(target + i, 1) + load(source + i, 1) * by)
-    for i in range(whole, count):
-        target[i] += source[i] * by
+def copy(target: Floats, source: Floats, count: int) -> None:
+    """It touches nothing beyond the `count` floats."""
+    if count < LANES:
+        for i in range(count):
+            target[i] = source[i]
+    else:
+        for i in range(0, count - LANES, LANES):
+            store(target + i, load(source + i, 1))
+        store(target + (count - LANES), load(source + (count - LANES), 1))
 
 
 @routine
@@ -141,42 +107,16 @@ def _product(turned: bool) -> Any:
 multiply, multiply_transposed = _product(False), _product(True)
 
 
-@inlined
-def _exponential(x: Vectors) -> tuple[Vectors, Vectors]:
-    """(2ⁿ, eʳ − 1), where x = n ln 2 + r and |x| ≤ 87."""
-    rounded = x * (1 / math.log(2)) + ROUNDER
-    n = rounded - ROUNDER
-    r = x - n * LN2_HIGH - n * LN2_LOW
-    series = ((((r * (1 / 5040) + 1 / 720) * r + 1 / 120) * r + 1 / 24) * r + 1 / 6) * r + 0.5
-    return low_bits_as_exponent(rounded), series * (r * r) + r
-
-
-@inlined
-def exp(x: Vectors) -> Vectors:
-    """For x ≤ 0. It stops at e⁻⁶⁰, so that the backward pass meets no denormals."""
-    power, rest = _exponential(if_greater(-60.0, x, -60.0, x))
-    return power * rest + power
-
-
-@inlined
-def tanh(x: Vectors) -> Vectors:
-    """NaN for an infinite x, so that saturation cannot hide weights that have diverged."""
-    bounded = if_greater(x, 10.0, 10.0, x)
-    power, rest = _exponential(if_greater(-10.0, bounded, -10.0, bounded) * 2.0)
-    less_one = power * rest + (power - 1.0)
-    return less_one / (less_one + 2.0) + x * 0.0
+@routine
+def activate(kind: int, parameter: float, values: Floats, derivatives: Floats, count: int) -> None:
+    """In place. Two vectors at a time, which hides the latency; `count` is rounded up to that."""
+    for i in range(0, count, 2 * LANES):
+        value, derivative = activation(kind, load(values + i, 2), parameter)
+        store(values + i, value)
+        store(derivatives + i, derivative)
 
 
 @routine
-def apply_tanh(values: Floats, count: int) -> None:
-    """Four vectors at a time, which hides the latency; `count` is rounded up to that."""
-    for i in range(0, count, 4 * LANES):
-        store(values + i, tanh(load(values + i, 4)))
-
-
-@routine
-def through_tanh(slopes: Floats, values: Floats, count: int) -> None:
-    """Turn the slopes of the loss in tanh's `values` into those in its arguments."""
+def scale_by(slopes: Floats, derivatives: Floats, count: int) -> None:
     for i in range(0, count, LANES):
-        value = load(values + i, 1)
-        store(slopes + i, load(slopes + i, 1) * (1.0 - value * value))
+        store(slopes + i, load(slopes + i, 1) * load(derivatives + i, 1))

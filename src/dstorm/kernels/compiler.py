@@ -1,11 +1,13 @@
 """How kernels are compiled and cached."""
 
+import logging
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from numba import config, njit
+from numba.core import event
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import register_jitable
 
@@ -22,6 +24,28 @@ def variant(function: Any, *choices: int) -> Any:
     """Name a factory's function by its choices, since cached kernels share functions by name."""
     function.__qualname__ += "".join(f"_{choice}" for choice in choices)
     return function
+
+
+class _Announcer(event.Listener):
+    """Numba reports a compilation only when its cache lacks the code."""
+
+    said = False
+
+    def on_start(self, compilation: event.Event) -> None:
+        if (
+            compilation.data["dispatcher"].py_func.__module__.startswith(__package__)
+            and not self.said
+        ):
+            self.said = True
+            logging.getLogger("dstorm").warning(
+                "compiling the kernels for this processor, which takes up to a minute, once"
+            )
+
+    def on_end(self, compilation: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Callable[..., bool]) -> Callable[..., bool]:

@@ -1,28 +1,26 @@
 """LeNet on 28 × 28 grey images, 16 samples at a time.
 
-Pooling comes before tanh, which is increasing, so tanh sees a quarter of the values. The second
+Pooling comes first, so an increasing activation sees a quarter of the values. The second
 convolution's backward pass visits only the pooling winners, one sample at a time, with the
 vectors along a patch. For that the first layer's output is cut into overlapping strips five
 pixels wide, in which any patch is ten consecutive vectors.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from dstorm.kernels import mlp
-from dstorm.kernels.arrays import (
-    Floats,
-    apply_tanh,
-    clear,
-    multiply_transposed,
-    through_tanh,
-    transpose,
-)
+from dstorm.kernels import dense
+from dstorm.kernels.arrays import Floats, activate, clear, multiply_transposed, scale_by, transpose
 from dstorm.kernels.compiler import WIDE, inlined, kernel, routine, variant
-from dstorm.kernels.samples import Source, gather, in_range
+from dstorm.kernels.dense import layer_at, stack_at
+from dstorm.kernels.formulas import ACTIVATIONS
+from dstorm.kernels.losses import loss_at
+from dstorm.kernels.memory import Memory
+from dstorm.kernels.samples import Source, gather, terms_of
 from dstorm.kernels.vectors import (
     LANES,
+    Pointer,
     add_outer,
     if_equal,
     if_greater,
@@ -32,6 +30,7 @@ from dstorm.kernels.vectors import (
     pinned,
     pointer,
     store,
+    structure,
     zeros,
 )
 
@@ -40,56 +39,63 @@ FIRST = 12 * 12 * 6  # pooled outputs of the first convolution, as [y][x][channe
 SECOND = 16 * 4 * 4  # and of the second, as [channel][y][x]
 FIRST_PITCH = FIRST + LANES  # a strip's padding reaches beyond a sample's last pixel
 SECOND_WEIGHTS = 6 * 25 + 6  # where they start in an agent's row
-HEAD_WEIGHTS = SECOND_WEIGHTS + 16 * 150 + 16
 STRIP_ROW = 2 * LANES  # 5 pixels × 6 channels, and padding
 STRIP = 12 * STRIP_ROW
 PATCH = 5 * STRIP_ROW
 PART = 10 if WIDE else 5  # the vectors of a patch that the registers hold at once
-# One point's sums: vectors for the first layer's parameters and the second's biases, then patches.
+# The sums: vectors for the first layer's parameters and the second's biases, then patches.
 BIAS_SUMS = SECOND_WEIGHTS * LANES
 PATCH_SUMS = BIAS_SUMS + 16 * LANES
 SUMS = PATCH_SUMS + 16 * PATCH
 
 
-class Space(NamedTuple):
-    image_rows: Floats
-    images: Floats
-    window: Floats
-    first: Floats
-    first_winners: Floats
-    first_rows: Floats
-    first_slopes: Floats
-    second_winners: Floats
-    second_slopes: Floats
-    winner_rows: Floats
-    slope_rows: Floats
-    strips: Floats
-    strip_slopes: Floats
-    filters: Floats
-    """The second convolution's weights laid out as patches, for each of two points."""
-    sums: Floats
+_BUFFERS = {
+    "image_rows": PIXELS * LANES,
+    "images": PIXELS * LANES,
+    "window": 72 * LANES,
+    "first": FIRST * LANES,
+    "first_rows": FIRST_PITCH * LANES,
+    "first_slopes": FIRST * LANES,
+    "second_slopes": SECOND * LANES,
+    "winner_rows": SECOND * LANES,
+    "slope_rows": SECOND * LANES,
+    "strips": 8 * STRIP,
+    "strip_slopes": 8 * STRIP,
+    "filters": 32 * PATCH,  # the second convolution's weights as patches, for each of two points
+    "sums": SUMS,
+}
+SPACE, space_at = structure(first_block=int, second_block=int, **dict.fromkeys(_BUFFERS, Pointer))
+CONVOLUTION, convolution_at = structure(
+    activation=int, parameter=float, ranks=int, winners=Pointer, derivatives=Pointer
+)
+"""`ranks` says that the winners are the largest after the activation, but perhaps not before."""
+Space = Any
 
 
-def buffers(features: int, units: int, classes: int) -> list[int]:
-    """The floats in each buffer of a `Head`, and then of a `Space`."""
-    for_each_sample = [PIXELS, PIXELS, 24, FIRST, FIRST, FIRST_PITCH, FIRST] + [SECOND] * 4
-    space = [LANES * size for size in for_each_sample] + [8 * STRIP] * 2 + [32 * PATCH, 2 * SUMS]
-    return mlp.buffers(features, units, classes, LANES) + space
-
-
-@inlined
-def _make_space(at: Any) -> Space:
-    images = pointer(at[0]), pointer(at[1]), pointer(at[2])
-    first = pointer(at[3]), pointer(at[4]), pointer(at[5]), pointer(at[6])
-    second = pointer(at[7]), pointer(at[8]), pointer(at[9]), pointer(at[10])
-    rest = pointer(at[11]), pointer(at[12]), pointer(at[13]), pointer(at[14])
-    return Space(*(images + first + second + rest))
+def plan(memory: Memory, model: Any, criterion: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The records of the stack and of its loss."""
+    stack, loss = dense.plan(memory, model, criterion)
+    first, second = (
+        memory.records(
+            CONVOLUTION,
+            activation=[*ACTIVATIONS].index(block.activation.name),
+            parameter=block.activation.parameter,
+            ranks=not (block.pools_first or block.activation.increases()),
+            winners=memory.floats(size * LANES),
+            derivatives=memory.floats(size * LANES),
+        ).ctypes.data
+        for block, size in zip(model.blocks, (FIRST, SECOND), strict=True)
+    )
+    buffers: dict[str, Any] = {name: memory.floats(size) for name, size in _BUFFERS.items()}
+    space = memory.records(SPACE, first_block=first, second_block=second, **buffers)
+    stack["front"] = space.ctypes.data
+    return stack, loss
 
 
 def _pooled_convolution(
     side: int, inputs: int, outputs: int, together: int, order: Any, numbering: Any
 ) -> Any:
-    """A 5 × 5 convolution of [y][x][channel] columns, and 2 × 2 max-pooling.
+    """A 5 × 5 convolution of [y][x][channel] columns, 2 × 2 max-pooling and the activation.
 
     `order` has the output's steps for (channel, y, x). A winner is noted as its place in the
     2 × 2 window, counted in the steps that `numbering` has for (y, x).
@@ -99,9 +105,9 @@ def _pooled_convolution(
     registers = 4 * together
 
     @routine
-    def convolve(
-        out: Floats, winners: Floats, source: Floats, weights: Floats, window: Any
-    ) -> None:
+    def convolve(out: Floats, block: Any, source: Floats, weights: Floats, window: Any) -> None:
+        winners, keys = block.winners, window + (24 * LANES if block.ranks else 0)
+        kind, parameter, biases = block.activation, block.parameter, weights + outputs * taps
         for y in range((side - 4) // 2):
             for x in range((side - 4) // 2):
                 for channel in range(0, outputs, together):
@@ -115,22 +121,30 @@ def _pooled_convolution(
                                 sums = add_outer(sums, tap, taps, square)
                                 at, tap = at + pixel, tap + 1
                     store(window, sums)
+                    if block.ranks:
+                        for i in range(together):
+                            four = i * 4 * LANES
+                            store(keys + four, load(window + four, 4) + biases[channel + i])
+                        activate(kind, parameter, keys, keys + 24 * LANES, registers * LANES)
                     for c in range(channel, channel + together):
-                        best, winner = _pool(window + (c - channel) * 4 * LANES, down, right)
+                        four = (c - channel) * 4 * LANES
+                        best, winner = _pool(window + four, keys + four, down, right)
                         to = (c * order[0] + y * order[1] + x * order[2]) * LANES
-                        store(out + to, best + weights[outputs * taps + c])
+                        store(out + to, best + biases[c])
                         store(winners + to, winner)
+        activate(kind, parameter, out, block.derivatives, outputs * (side - 4) ** 2 // 4 * LANES)
 
     return variant(convolve, side)
 
 
 @inlined
-def _pool(square: Floats, down: float, right: float) -> tuple[Any, Any]:
-    """The largest of four vectors and its place. The first wins a tie, as in PyTorch."""
-    best, winner = load(square, 1), zeros(1)
+def _pool(square: Floats, keys: Floats, down: float, right: float) -> tuple[Any, Any]:
+    """Of four vectors, that with the largest key and its place. The first wins a tie."""
+    top, best, winner = load(keys, 1), load(square, 1), zeros(1)
     for i, place in (1, right), (2, down), (3, down + right):
-        value = load(square + i * LANES, 1)
-        best, winner = if_greater(value, best, value, best), if_greater(value, best, place, winner)
+        key = load(keys + i * LANES, 1)
+        best = if_greater(key, top, load(square + i * LANES, 1), best)
+        top, winner = if_greater(key, top, key, top), if_greater(key, top, place, winner)
     return best, winner
 
 
@@ -192,7 +206,10 @@ def _add_line(total: Any, left: Any, right: Any, pixels: Floats) -> Any:
 def _output_slopes(space: Space, y: int, x: int, channel: int, down: int) -> tuple[Any, Any]:
     """Of the two outputs in one line of a pooling window: zero for a loser."""
     at = (y * 72 + x * 6 + channel) * LANES
-    winner, slope = load(space.first_winners + at, 1), load(space.first_slopes + at, 1)
+    winner, slope = (
+        load(convolution_at(space.first_block).winners + at, 1),
+        load(space.first_slopes + at, 1),
+    )
     return if_equal(winner, 2.0 * down, slope, 0.0), if_equal(winner, 2.0 * down + 1, slope, 0.0)
 
 
@@ -243,14 +260,14 @@ def _first_layer_backward(space: Space, sums: Floats) -> None:
 
 
 @routine
-def _backward(space: Space, head: mlp.Head, weights: Floats, point: int, count: int) -> None:
-    """From the head's `hidden_slopes` through both convolutions."""
-    sums, slopes = space.sums + point * SUMS, space.second_slopes
-    dense, hidden = (weights + HEAD_WEIGHTS, SECOND), (head.hidden_slopes, LANES)
-    multiply_transposed((slopes, LANES), dense, hidden, SECOND, head.units, count, False)
-    through_tanh(slopes, head.input_columns, SECOND * LANES)
+def _backward(space: Space, head: Any, weights: Floats, point: int, count: int) -> None:
+    """From the `slopes` of the first dense layer through both convolutions."""
+    sums, slopes, second = space.sums, space.second_slopes, convolution_at(space.second_block)
+    own, hidden = (weights + head.start, SECOND), (head.slopes, LANES)
+    multiply_transposed((slopes, LANES), own, hidden, SECOND, head.units, count, False)
+    scale_by(slopes, second.derivatives, SECOND * LANES)
     transpose(space.slope_rows, SECOND, slopes, LANES, SECOND, LANES)
-    transpose(space.winner_rows, SECOND, space.second_winners, LANES, SECOND, LANES)
+    transpose(space.winner_rows, SECOND, second.winners, LANES, SECOND, LANES)
     transpose(space.first_rows, FIRST_PITCH, space.first, LANES, FIRST, LANES)
     biases = load(sums + BIAS_SUMS, 16)
     for sample in range(count):
@@ -265,12 +282,14 @@ def _backward(space: Space, head: mlp.Head, weights: Floats, point: int, count: 
         _second_slopes(rows + i * FIRST_PITCH, space.filters + point * 16 * PATCH, *pooled)
     clear(space.first_rows + count * FIRST_PITCH, (LANES - count) * FIRST_PITCH)
     transpose(space.first_slopes, LANES, space.first_rows, FIRST_PITCH, LANES, FIRST)
-    through_tanh(space.first_slopes, space.first, FIRST * LANES)
+    scale_by(space.first_slopes, convolution_at(space.first_block).derivatives, FIRST * LANES)
     _first_layer_backward(space, sums)
 
 
 @routine
-def _write(out: Floats, sums: Floats, scale: float) -> None:
+def _write(
+    sums: Floats, out: Floats, scale: float, previous: Floats, keep: float, add: bool
+) -> None:
     for i in range(SECOND_WEIGHTS + 16):
         total = 0.0
         for lane in range(LANES):
@@ -278,52 +297,45 @@ def _write(out: Floats, sums: Floats, scale: float) -> None:
         out[i if i < SECOND_WEIGHTS else i + 16 * 150] = total * scale
     for i in range(16 * 150):
         out[SECOND_WEIGHTS + i] = sums[PATCH_SUMS + IN_PATCH[i]] * scale
+    for i in range(SECOND_WEIGHTS + 16 * 151 if add else 0):
+        out[i] += previous[i] * keep
 
 
 @kernel
 def run(
-    points: Any,
-    results: Any,
-    data: Any,
-    scale: float,
-    keep: float,
-    measures: Any,
-    sizes: Any,
-    scratch: Any,
+    about: int, x: int, x_old: int, d: int, out: int, scale: float, keep: float, data: Any
 ) -> bool:
-    """See `compiled.Compiled._call`. An address of 0 stands for a tensor that is not there."""
-    head, space = mlp.make_head(sizes, LANES, scratch), _make_space(scratch[10:])
-    source, second = Source(*data), head.input_columns
-    size = HEAD_WEIGHTS + head.units * (SECOND + 1) + head.classes * (head.units + 1)
-    if not in_range(source, head.classes):
-        return False
-    given, wanted = 1 + (points[1] > 0), (results[0] > 0) + (results[1] > 0)
+    """See `compiled.Compiled._call`."""
+    stack, source = stack_at(about), Source(*data)
+    head, loss, space = layer_at(stack.first), loss_at(stack.loss), space_at(stack.front)
+    first, second = convolution_at(space.first_block), convolution_at(space.second_block)
+    points, pooled = 2 if x_old else 1, head.input_columns
     for agent in range(source.agents):
-        for point in range(wanted):
-            clear(space.sums + point * SUMS, SUMS)
-            weights = pointer(points[point]) + (agent * size + SECOND_WEIGHTS)
+        row, terms = agent * stack.size, terms_of(source, agent, loss)
+        if terms < 0:
+            return False
+        clear(space.sums, SUMS)
+        for point in range(points):
+            weights = pointer(x_old if point else x) + (row + SECOND_WEIGHTS)
             for i in range(16 * 150):
                 space.filters[point * 16 * PATCH + IN_PATCH[i]] = weights[i]
         for start in range(0, source.samples, LANES):
-            count = min(LANES, source.samples - start)
-            gather(space.image_rows, PIXELS, head.labels, source, agent, start, count)
+            count = gather(space.image_rows, PIXELS, loss, source, agent, start, LANES)
             clear(space.image_rows + count * PIXELS, (LANES - count) * PIXELS)
             transpose(space.images, LANES, space.image_rows, PIXELS, LANES, PIXELS)
-            for point in range(given):
-                weights = pointer(points[point]) + agent * size
-                _first_layer(space.first, space.first_winners, space.images, weights, space.window)
-                apply_tanh(space.first, FIRST * LANES)
-                filters = weights + SECOND_WEIGHTS
-                _second_layer(second, space.second_winners, space.first, filters, space.window)
-                apply_tanh(second, SECOND * LANES)
-                dense = weights + HEAD_WEIGHTS
-                mlp.forward(head, dense, count, measures)
-                if point < wanted:
-                    transpose(head.input_rows, mlp.pitch(SECOND), second, LANES, SECOND, LANES)
-                    mlp.backward(head, dense, point, count, start > 0)
+            for point in range(points):
+                weights, add = pointer(x_old if point else x) + row, start + point > 0
+                _first_layer(space.first, first, space.images, weights, space.window)
+                _second_layer(pooled, second, space.first, weights + SECOND_WEIGHTS, space.window)
+                dense.forward(stack, weights, LANES, count, -keep if point else 1.0)
+                if out:
+                    dense.backward(stack, weights, LANES, count, add)
+                    transpose(head.input_rows, head.pitch, pooled, LANES, SECOND, LANES)
+                    dense.add_gradient(head, LANES, count, add)
                     _backward(space, head, weights, point, count)
-        for point in range(wanted):
-            out = pointer(results[point]) + agent * size
-            _write(out, space.sums + point * SUMS, scale)
-            mlp.write(out + HEAD_WEIGHTS, head, point, scale)
+        loss.terms = terms
+        if out:
+            result = pointer(out) + row, scale / (terms or 1.0), pointer(d) + row, keep, d > 0
+            _write(space.sums, *result)
+            dense.write(stack, *result)
     return True

@@ -1,14 +1,15 @@
 """Reading the samples of a call from where they lie."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from dstorm.kernels.arrays import Floats, copy, request
-from dstorm.kernels.compiler import inlined, routine
-from dstorm.kernels.vectors import integers, pointer
+from dstorm.kernels.arrays import Floats, copy
+from dstorm.kernels.compiler import routine
+from dstorm.kernels.losses import CLASSES
+from dstorm.kernels.vectors import LANES, integers, pointer, prefetch
 
 
 class Source(NamedTuple):
-    """Addresses and sizes. Without an index (`order`), the agents' samples follow one another."""
+    """Addresses and sizes. `order` has the numbers of each agent's rows."""
 
     inputs: int
     targets: int
@@ -20,31 +21,36 @@ class Source(NamedTuple):
     samples: int
 
 
-@inlined
-def _row(source: Source, agent: int, sample: int) -> int:
-    place = agent * source.order_pitch + sample
-    return integers(source.order)[place] if source.order else place
-
-
 @routine
-def in_range(source: Source, classes: int) -> bool:
-    """Whether every index names a row, and that row's target a class."""
-    for agent in range(source.agents):
-        for sample in range(source.samples):
-            row = _row(source, agent, sample)
-            if not (0 <= row < source.rows and 0 <= integers(source.targets)[row] < classes):
-                return False
-    return True
+def terms_of(source: Source, agent: int, loss: Any) -> float:
+    """What the agent's loss is a mean over; or −1 if an index names no row, or a label no class."""
+    order, terms = integers(source.order + 8 * agent * source.order_pitch), 0.0
+    for sample in range(source.samples):
+        row = order[sample]
+        if row < 0 or row >= source.rows:
+            return -1.0
+        label = pointer(source.targets)[row * loss.width]
+        if loss.kind != CLASSES:
+            terms += loss.outputs
+        elif label != loss.parameter:
+            if not 0 <= label < loss.outputs:
+                return -1.0
+            terms += loss.weights[int(label)]
+    return terms
 
 
 @routine
 def gather(
-    rows: Floats, pitch: int, labels: Floats, source: Source, agent: int, start: int, count: int
-) -> None:
-    inputs, width = pointer(source.inputs), source.width
+    rows: Floats, pitch: int, loss: Any, source: Source, agent: int, start: int, block: int
+) -> int:
+    """Copy the inputs of a block as rows, and its targets as columns. Gives their number."""
+    order = integers(source.order + 8 * (agent * source.order_pitch + start))
+    inputs, width, count = pointer(source.inputs), source.width, min(block, source.samples - start)
     for i in range(count):  # asking for all the rows first lets their cache misses overlap
-        request(inputs + _row(source, agent, start + i) * width, width)
+        for at in range(0, width + LANES - 1, LANES):
+            prefetch(inputs + (order[i] * width + at))
     for i in range(count):
-        row = _row(source, agent, start + i)
-        copy(rows + i * pitch, 0, inputs + row * width, 0, 1, width, 1.0)
-        labels[i] = integers(source.targets)[row]
+        copy(rows + i * pitch, inputs + order[i] * width, width)
+        for entry in range(loss.width):
+            loss.targets[entry * block + i] = pointer(source.targets)[order[i] * loss.width + entry]
+    return count

@@ -7,8 +7,10 @@ stretches to fit. LLVM splits the vectors on processors with narrower registers.
 import inspect
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -32,7 +34,14 @@ class Group(types.Type):
         super().__init__(f"dstorm.Group({count})")
 
 
+class _Record(types.Record):
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype((np.void, self.size))  # NumPy has no type for a pointer
+
+
 register_model(Pointer)(models.PointerModel)
+register_model(_Record)(models.RecordModel)
 
 
 @register_model(Group)
@@ -212,10 +221,100 @@ def _selection(comparison: str) -> Any:
 if_greater, if_equal = _selection(">"), _selection("==")
 
 
-@_operation(_widest)
-def low_bits_as_exponent(e: _Emitter, group: list[Any]) -> list[Any]:
-    shift = ir.Constant(_INTS, [23] * LANES)
-    return [e.ir.bitcast(e.ir.shl(e.ir.bitcast(v, _INTS), shift), _VECTOR) for v in group]
+class Lanes:
+    """A group as a formula sees it: each operation writes its instructions."""
+
+    def __init__(self, e: _Emitter, vectors: list[Any]) -> None:
+        self.e, self.vectors = e, vectors
+
+    def each(self, emit: Callable[..., Any], *operands: "Lanes | float") -> "Lanes":
+        groups = (
+            one.vectors if isinstance(one, Lanes) else [ir.Constant(_VECTOR, [float(one)] * LANES)]
+            for one in operands
+        )
+        return Lanes(self.e, [emit(*vectors) for vectors in _stretched(*groups)])
+
+    def _apply(self, instruction: str, left: "Lanes | float", right: "Lanes | float") -> "Lanes":
+        return self.each(partial(getattr(self.e.ir, instruction), flags=_FUSE), left, right)
+
+    def __add__(self, other: "Lanes | float") -> "Lanes":
+        return self._apply("fadd", self, other)
+
+    def __mul__(self, other: "Lanes | float") -> "Lanes":
+        return self._apply("fmul", self, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __sub__(self, other: "Lanes | float") -> "Lanes":
+        return self._apply("fsub", self, other)
+
+    def __rsub__(self, other: float) -> "Lanes":
+        return self._apply("fsub", other, self)
+
+    def __truediv__(self, other: "Lanes | float") -> "Lanes":
+        return self._apply("fdiv", self, other)
+
+    def __rtruediv__(self, other: float) -> "Lanes":
+        return self._apply("fdiv", other, self)
+
+    def __gt__(self, other: "Lanes | float") -> "Lanes":
+        return self.each(partial(self.e.ir.fcmp_ordered, ">"), self, other)
+
+    def __lt__(self, other: "Lanes | float") -> "Lanes":
+        return self.each(partial(self.e.ir.fcmp_ordered, "<"), self, other)
+
+    def low_bits_as_exponent(self) -> "Lanes":
+        build, shift = self.e.ir, ir.Constant(_INTS, [23] * LANES)
+        return self.each(
+            lambda v: build.bitcast(build.shl(build.bitcast(v, _INTS), shift), _VECTOR), self
+        )
+
+
+def where(condition: Lanes, then: Lanes | float, otherwise: Lanes | float) -> Lanes:
+    """A comparison with NaN gives `otherwise`."""
+    return condition.each(condition.e.ir.select, condition, then, otherwise)
+
+
+def one_of(formulas: list[Callable[..., tuple[Lanes, ...]]]) -> Any:
+    """For kernels: a function of (a place in `formulas`, their arguments), with two results."""
+
+    def emit(e: _Emitter, choice: Any, *groups: list[Any]) -> Any:
+        end, results = e.ir.append_basic_block(), []
+        cases = [e.ir.append_basic_block() for _ in formulas]
+        switch = e.ir.switch(
+            ir.IntType(64)(choice) if isinstance(choice, int) else choice, cases[0]
+        )
+        for number, (case, formula) in enumerate(zip(cases, formulas, strict=True)):
+            switch.add_case(number, case)
+            e.ir.position_at_end(case)
+            pair = formula(*(Lanes(e, group) for group in groups))
+            packed = [cgutils.pack_array(e.ir, one.vectors) for one in pair]
+            results.append(cgutils.pack_array(e.ir, packed))
+            e.ir.branch(end)
+        e.ir.position_at_end(end)
+        chosen = e.ir.phi(results[0].type)
+        for result, case in zip(results, cases, strict=True):
+            chosen.add_incoming(result, case)
+        return chosen
+
+    arguments = inspect.signature(formulas[0]).parameters.values()
+    first = [inspect.Parameter(n, inspect.Parameter.POSITIONAL_OR_KEYWORD) for n in ("e", "choice")]
+    emit.__signature__ = inspect.Signature([*first, *arguments])  # type: ignore[attr-defined]
+    return _operation(lambda choice, group, *others: types.UniTuple(group, 2))(emit)
+
+
+def structure(**fields: type) -> tuple[np.dtype, Any]:
+    """A record of `int`, `float` and `Pointer` fields: its type in NumPy, where a pointer is an
+    address, and the function by which a kernel reaches the one at an address."""
+    kinds = {int: types.int64, float: types.float64, Pointer: Pointer()}
+    places = [(n, {"type": kinds[k], "offset": 8 * i}) for i, (n, k) in enumerate(fields.items())]
+    record = _Record(places, 8 * len(fields), True)
+
+    @_operation(lambda address: record)
+    def record_at(e: _Emitter, address: Any) -> Any:
+        return e.ir.inttoptr(address, e.context.get_value_type(record))
+
+    return np.dtype([(n, "f8" if k is float else "i8") for n, k in fields.items()]), record_at
 
 
 @_operation(_widest)

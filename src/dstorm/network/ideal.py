@@ -6,7 +6,7 @@ from torch import Tensor
 
 from dstorm.graphs.topology import Topology
 from dstorm.network.exchange import MpiExchange, exchange_for
-from dstorm.network.product import FEW_AGENTS, FusedProduct, Product
+from dstorm.network.product import FEW_AGENTS, NARROWEST, FusedProduct, Product
 from dstorm.network.world import World
 
 
@@ -23,8 +23,8 @@ class Ideal:
         block = np.ix_(np.array(own), self.fetch.visible)
         dense = agents <= FEW_AGENTS or 2 * len(topology.edges) / agents > FEW_AGENTS
         self.weights = Product(topology.weights[block], like, dense)
-        if compiled and agents <= FEW_AGENTS:
-            self.weights = FusedProduct(topology.weights[block], like)
+        if compiled and like.shape[1] >= NARROWEST and (agents <= FEW_AGENTS or not dense):
+            self.weights = FusedProduct(topology.weights[block], like, dense)
         self.adjacency = Product(adjacency[block], like, dense)
         self.degrees: list[int] = adjacency[own].sum(1).tolist()
 

@@ -6,6 +6,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 FEW_AGENTS = 16
+NARROWEST = 64
+"""The least row that the kernel takes: its `GROUP`."""
 
 
 class Product:
@@ -34,12 +36,12 @@ class Product:
 
 
 class FusedProduct(Product):
-    """For few agents, with float32 rows like `like` on the CPU: each call is one compiled pass."""
+    """For few links, with float32 rows like `like` on the CPU: each call is one compiled pass."""
 
-    def __init__(self, matrix: np.ndarray, like: Tensor) -> None:
+    def __init__(self, matrix: np.ndarray, like: Tensor, dense: bool) -> None:
         from dstorm.kernels import mixing
 
-        super().__init__(matrix, like, dense=True)
+        super().__init__(matrix, like, dense)
         self.run, self.plan = mixing.run, mixing.plan(matrix, like.shape[1])
         self.about, self.like = self.plan[0].ctypes.data, like.contiguous()
         self.visible = matrix.shape[1], like.shape[1]

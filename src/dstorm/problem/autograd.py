@@ -13,7 +13,7 @@ from dstorm.problem.backend import SHARD_CHUNK, Backend, Batch, Seeds, Totals
 from dstorm.problem.borrowing import training_modes
 from dstorm.problem.buffers import Buffers
 from dstorm.problem.layout import Layout
-from dstorm.problem.losses import Loss, OfOutputs
+from dstorm.problem.losses import Loss, OfOutputs, hits
 from dstorm.problem.noise import Noise
 from dstorm.problem.pixels import Pixels
 from dstorm.problem.sparse import SparseRows
@@ -144,7 +144,7 @@ class Autograd(Backend):
             elif outputs is None and self.gives_outputs:
                 outputs = self.outputs(chunk[0])
             loss = (weight * value.detach().double()).where(weight > 0, 0)
-            sums += torch.stack([loss, weight, *self._hits(outputs, chunk[1], sums)])
+            sums += torch.stack([loss, weight, *hits(self.loss, outputs, chunk[1], sums)])
         return Totals(sums[0], sums[2], total if gradient else None, sums[1], sums[3])
 
     def _in_two_passes(
@@ -177,16 +177,9 @@ class Autograd(Backend):
                         parts.append(part)  # boosted, or they would underflow in half precision
                         slopes.append(boost * full.grad[done[number] - len(part) : done[number]])
                 total = total + self._backward(parts, slopes).double() / boost
-        correct, judged = self._hits(whole, samples[1], row.new_zeros((), dtype=torch.float64))
+        correct, judged = hits(self.loss, whole, samples[1], row.new_zeros((), dtype=torch.float64))
         loss = rows * value.detach().double().reshape(())
         return Totals(loss, correct, None if total is None else rows * total, rows, judged)
-
-    def _hits(self, outputs: Any, targets: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
-        if outputs is None or (found := self.loss.classified(outputs, targets)) is None:
-            return like.new_zeros(()), like.new_zeros(())
-        scores, labels = found
-        judged = (labels >= 0) & (labels < scores.shape[1])
-        return (scores.argmax(1) == labels).sum().to(like), judged.sum().to(like)
 
     def _forward(self, inputs: Tree) -> Any:
         return call(self.module, self.given(inputs))

@@ -1,130 +1,180 @@
-"""Picking the fastest backend that computes the same gradients."""
+"""Picking the fastest way to the same gradients.
+
+The rules go by the model and by all ranks' agents and data, never by a clock or by one rank's
+share, so that a run repeats to the last bit.
+"""
 
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from dstorm.base.errors import DstormError
 from dstorm.problem.autograd import Autograd
-from dstorm.problem.backend import SHARD_CHUNK, Backend, Batch, Gradients, Seeds, Totals
+from dstorm.problem.backend import Backend, Batch, Gradients, Seeds, Totals
 from dstorm.problem.batched import Batched
 from dstorm.problem.compiled import Compiled
-from dstorm.problem.probe import close, nudged
-from dstorm.problem.recognise import OtherTargets, architecture, is_cross_entropy
-from dstorm.problem.sparse import dense
-from dstorm.problem.trees import Samples, mapped, rows_of
+from dstorm.problem.losses import OfOutputs
+from dstorm.problem.probe import close, gradient_share, nudged, tolerance
+from dstorm.problem.recognise import Unsuited, criterion_of, stack_of
+from dstorm.problem.trees import Samples, Tree, leaves, mapped
+from dstorm.problem.vectorised import Vectorised
 
-# Loading the kernels takes about a second, which a small MLP would never earn back, and a very
-# large one is all matrix products anyway. The limits are on one agent's work, so that the choice,
-# and with it every bit of the result, is the same at any rank count.
+# Loading the kernels takes about a second, which a small model on little data would never earn
+# back, and a very large one is all matrix products anyway.
 KERNEL_PARAMETERS = range(6000, 300_000)
-KERNEL_WORK = 200_000
-"""Parameters × batch size from which a model of at least half that size takes the kernel too."""
-KERNEL_TOTALS_WORK = 20_000_000
+KERNEL_DATA = 1_000_000
+"""Samples × features from which a smaller model takes the kernel too."""
+VECTORISED_AGENTS = 3
+"""On the CPU, the loop is as fast for fewer."""
 
 
-def choose_backend(general: Autograd, example: Samples, fast: bool) -> Backend:
+class Demand(NamedTuple):
+    """What a run asks for, over all its ranks."""
+
+    agents: int
+    samples: int
+    """0 for streams."""
+    batch: int
+    sparse: bool = False
+
+
+def choose_backend(general: Autograd, example: Samples, fast: bool, demand: Demand) -> Backend:
     """`example` is a few samples, of the run's types and on its device, and alike on all ranks."""
-    inputs, layout = example[0], general.layout
-    if not (fast and is_cross_entropy(general.loss) and isinstance(inputs, Tensor)):
+    if not fast:
         return general
+    reasons = []
+    for make in _written_out, _vectorised:
+        try:
+            path, how = make(general, example, demand)
+            _compare(path, general, example)
+        except Unsuited as reason:
+            reasons.append(str(reason))
+        else:
+            account = f"{how}, since {reasons[0]}" if reasons else how
+            return Fast(general, path, example, account)
+    general.account = f"autograd, agent by agent, since {', and '.join(dict.fromkeys(reasons))}"
+    return general
+
+
+def _written_out(general: Autograd, example: Samples, demand: Demand) -> tuple[Gradients, str]:
+    inputs, targets = example
+    if not isinstance(inputs, Tensor):
+        raise Unsuited("a sample has several inputs")
+    model = stack_of(general.module, tuple(inputs.shape[1:]))
+    criterion = criterion_of(general.loss, targets, model.layers[-1].units)
+    assert isinstance(general.loss, OfOutputs)
     types = {inputs.dtype, *(parameter.dtype for parameter in general.parameters)}
-    kind = architecture(general.module, tuple(inputs.shape[1:]))
-    if kind is None or types not in ({torch.float32}, {torch.float64}):
-        return general
-    compiled = None
-    if inputs.dtype == torch.float32 and inputs.is_cpu and kind != "linear":
-        compiled = Compiled(kind, layout, inputs[0].numel())
-    if kind == "lenet":
-        return Fast(general, compiled, None, inputs) if compiled else general
-    worthwhile = compiled if layout.size < KERNEL_PARAMETERS.stop else None
-    return Fast(general, Batched(layout), worthwhile, inputs)
+    if types not in ({torch.float32}, {torch.float64}):
+        raise Unsuited("the weights and inputs are not all float32, or all float64")
+    if not inputs.is_cpu and not demand.samples and criterion.name == "cross_entropy":
+        raise Unsuited("a stream's labels cannot be checked on this device")
+    has_kernel = inputs.dtype == torch.float32 and inputs.is_cpu and not demand.sparse
+    if model.blocks:
+        if not has_kernel:
+            raise Unsuited("LeNet's kernel needs float32 on the CPU")
+        return Compiled(model, criterion), "a compiled kernel, since the model is a LeNet"
+    little_data = demand.samples * inputs[0].numel() < KERNEL_DATA
+    if not has_kernel:
+        why = "the inputs are sparse" if demand.sparse else "the kernel needs float32 on the CPU"
+    elif model.size < KERNEL_PARAMETERS.start and little_data:
+        why = "so small a problem would not repay loading the kernel"
+    elif model.size >= KERNEL_PARAMETERS.stop:
+        why = "the model is too large to gain from the kernel"
+    else:
+        return Compiled(model, criterion), "a compiled kernel, since the model is dense layers"
+    path = Batched(model, criterion, general.loss, inputs)
+    return path, f"dense layers written out for all agents, since {why}"
+
+
+def _vectorised(general: Autograd, example: Samples, demand: Demand) -> tuple[Gradients, str]:
+    if demand.sparse:
+        raise Unsuited("sparse inputs cannot be batched")
+    if general.parameters[0].is_cpu and demand.agents < VECTORISED_AGENTS:
+        raise Unsuited("so few agents gain nothing from batching")
+    path = Vectorised(general, example)
+    if path.most_agents(demand.batch) < 2:
+        raise Unsuited("one agent's work is so large that batching gains nothing")
+    return path, "autograd for many agents at once, by torch.vmap"
+
+
+def _compare(path: Gradients, general: Autograd, example: Samples) -> None:
+    """With autograd, for two agents that have other weights and other samples."""
+    start = general.layout.read(general.module)
+    if start.is_meta:
+        return
+    x, x_old = (torch.stack([nudged(start, seed), nudged(start, seed + 1)]) for seed in (0, 2))
+    batch = Batch.of(mapped(lambda part: torch.stack([part, part.flip(0)]), example), int)
+
+    def results(one: Gradients) -> list[Tensor]:
+        found = [one.recursion(x, x_old, torch.zeros_like(x), 0.5, batch, 1.0)]
+        if not isinstance(path, Vectorised):  # whose totals are autograd's
+            totals = one.totals(x[0], *example, False)
+            found.append(totals.loss / totals.terms)
+        return found
+
+    try:
+        ours, theirs = results(path), results(general)
+    except DstormError:
+        raise Unsuited("the model fails near its start, so no other way can be checked") from None
+    finally:
+        general.layout.write(general.module, start)
+    # A near tie in pooling may go either way, and moves a gradient by more than rounding.
+    share = tolerance(start.dtype)
+    slack = 0.02 if leaves(example)[0].ndim == 4 else gradient_share(share)
+    if not all(part.isfinite().all() for part in theirs):
+        raise Unsuited("the gradient is not finite near the start, so no other way can be checked")
+    if not all(map(close, ours, theirs, (slack, share))):
+        if not isinstance(path, Vectorised):
+            logging.getLogger("dstorm").warning(
+                "a fast path does not give this model's gradient, so autograd is used instead"
+            )
+        raise Unsuited("a faster way gave another gradient")
 
 
 class Fast:
-    """Sends each call to `usual`, to `heavy` if it is large, or to `general` if its targets are
-    anything but class numbers. Before its first use, a path must agree with `general`."""
+    """Sends each call to `path`, and to `general` if that does not take it."""
 
-    def __init__(
-        self, general: Autograd, usual: Gradients, heavy: Gradients | None, inputs: Tensor
-    ) -> None:
-        self.general, self.usual, self.heavy = general, usual, heavy or usual
-        self.inputs, self.start = inputs, general.layout.read(general.module)
-        self.checked: dict[Gradients, Gradients] = {}
-        self.compiled = isinstance(self._pick(1, KERNEL_WORK), Compiled)
+    def __init__(self, general: Autograd, path: Gradients, example: Samples, account: str) -> None:
+        self.general, self.path, self.account = general, path, account
+        self.compiled, self.takes_shards = isinstance(path, Compiled), True
+        self.form = _form(example)
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
         try:
-            return self._for_batch(batch).gradients(points, batch, scale)
-        except OtherTargets:
+            return self.path.gradients(points, batch, scale)
+        except Unsuited:
             return self.general.gradients(points, batch, scale)
 
     def recursion(
         self, x: Tensor, x_old: Tensor, d: Tensor, keep: float, batch: Batch, scale: float
     ) -> Tensor:
         try:
-            return self._for_batch(batch).recursion(x, x_old, d, keep, batch, scale)
-        except OtherTargets:
+            return self.path.recursion(x, x_old, d, keep, batch, scale)
+        except Unsuited:
             return self.general.recursion(x, x_old, d, keep, batch, scale)
 
     def shard_gradients(
         self, rows: Sequence[Tensor], agent: int, shard: Samples, noise: Seeds, scale: float
     ) -> list[Tensor]:
-        results, points = [torch.zeros_like(row) for row in rows], [row[None] for row in rows]
-        try:
-            for start in range(0, len(shard[0]), SHARD_CHUNK):
-                samples = mapped(dense, rows_of(shard, slice(start, start + SHARD_CHUNK)))
-                chunk = Batch.of(rows_of(samples, None), noise)
-                share = scale * chunk.size / len(shard[0])
-                parts = self._for_batch(chunk).gradients(points, chunk, share)
-                for result, part in zip(results, parts, strict=True):
-                    result += part[0]
-        except OtherTargets:
+        if isinstance(self.path, Vectorised):  # whose training mode may differ from evaluation
             return self.general.shard_gradients(rows, agent, shard, noise, scale)
+        results = []
+        for row in rows:
+            totals = self.totals(row, *shard, True)
+            assert totals.gradient is not None
+            results.append((totals.gradient * (scale / totals.terms)).to(row.dtype))
         return results
 
-    def totals(self, row: Tensor, inputs: Tensor, targets: Tensor, gradient: bool) -> Totals:
-        if targets.dtype == torch.int64 and targets.ndim == 1:
-            with suppress(OtherTargets):
-                path = self._pick(len(targets), KERNEL_TOTALS_WORK)
-                return path.totals(row, inputs, targets, gradient)
+    def totals(self, row: Tensor, inputs: Tree, targets: Tree, gradient: bool) -> Totals:
+        if _form((inputs, targets)) == self.form:  # a test set may have another
+            with suppress(Unsuited):
+                return self.path.totals(row, inputs, targets, gradient)
         return self.general.totals(row, inputs, targets, gradient)
 
-    def _for_batch(self, batch: Batch) -> Gradients:
-        if batch.source[1].dtype is not torch.int64 or not batch.scalar_targets:
-            raise OtherTargets
-        path = self.heavy if self.compiled else self._pick(batch.size, KERNEL_WORK)
-        if path is self.general:
-            raise OtherTargets
-        return path
 
-    def _pick(self, samples: int, work: int) -> Gradients:
-        parameters = len(self.start)
-        busy = 2 * parameters >= KERNEL_PARAMETERS.start and parameters * samples >= work
-        path = self.heavy if parameters in KERNEL_PARAMETERS or busy else self.usual
-        if path not in self.checked:
-            self.checked[path] = path if self._agrees(path) else self.general
-        return self.checked[path]
-
-    def _agrees(self, path: Gradients) -> bool:
-        if self.inputs.is_meta:
-            return True
-        classes = self.general.layout.slots[-1].shape[0]
-        labels = torch.arange(len(self.inputs), device=self.inputs.device) % classes
-        row, batch = nudged(self.start), Batch(self.inputs[None], labels[None], int)
-        ours, theirs = (
-            (
-                one.gradients([row[None]], batch, 1.0)[0],
-                one.totals(row, self.inputs, labels, False)[0],
-            )
-            for one in (path, self.general)
-        )
-        # A near tie in pooling may go either way, and moves a gradient by more than rounding.
-        share = 0.02 if self.inputs.ndim == 4 else 1e-3
-        if not (agrees := close(ours[0], theirs[0], share) and close(ours[1], theirs[1], 1e-4)):
-            logging.getLogger("dstorm").warning(
-                "a fast path does not give this model's gradient, so autograd is used instead"
-            )
-        return agrees
+def _form(samples: Samples) -> Tree:
+    return mapped(lambda part: (tuple(part.shape[1:]), part.dtype), samples)

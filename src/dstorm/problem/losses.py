@@ -40,6 +40,15 @@ class Loss(Component):
         return outputs.movedim(1, -1).flatten(0, -2), targets.flatten()
 
 
+def hits(loss: Loss, outputs: Any, targets: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
+    """How many labels the outputs get right, and how many count."""
+    if outputs is None or (found := loss.classified(outputs, targets)) is None:
+        return like.new_zeros(()), like.new_zeros(())
+    scores, labels = found
+    judged = (labels >= 0) & (labels < scores.shape[1])
+    return (scores.argmax(1) == labels).sum().to(like), judged.sum().to(like)
+
+
 class OfOutputs(Loss):
     """A loss that needs only the module's outputs."""
 

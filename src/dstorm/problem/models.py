@@ -117,7 +117,10 @@ class ResNet20(Model):
 
 
 class LeNet(Model):
-    """Two 5×5 convolutions (6 and 16 channels) with tanh and max-pooling, then 84 tanh units."""
+    """Two 5×5 convolutions (6 and 16 channels) with max-pooling, then 84 hidden units."""
+
+    activation: Activation = added("tanh")
+    """After each convolution, and the hidden layer."""
 
     def build(self, shape: tuple[int, ...], outputs: int) -> Module:
         _check_images("lenet", shape, 16)
@@ -125,14 +128,14 @@ class LeNet(Model):
         nn = torch.nn
         return nn.Sequential(
             nn.Conv2d(shape[0], 6, 5),
-            nn.Tanh(),
+            _activation(self.activation),
             nn.MaxPool2d(2),
             nn.Conv2d(6, 16, 5),
-            nn.Tanh(),
+            _activation(self.activation),
             nn.MaxPool2d(2),
             nn.Flatten(),
             nn.Linear(16 * height * width, 84),
-            nn.Tanh(),
+            _activation(self.activation),
             nn.Linear(84, outputs),
         )
 

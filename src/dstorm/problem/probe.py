@@ -126,16 +126,7 @@ def confirm_chunks(general: Autograd, example: Samples, sets: list[Samples]) -> 
         map(_is_stock, module.modules())
     ):
         return verdict[0], verdict[1]
-    saved: list[int] = []
-    with (
-        general.evaluating(row),
-        torch.autograd.graph.saved_tensors_hooks(
-            lambda x: saved.append(x.nbytes * (not x.is_leaf)), lambda never_read: never_read
-        ),
-        torch.enable_grad(),
-    ):
-        call(module, mapped(torch.clone, example[0]))
-    most = max(2 * autograd.CHUNK, CONFIRM_BYTES * count(example) // max(sum(saved), 1))
+    most = max(2 * autograd.CHUNK, CONFIRM_BYTES // activation_bytes(general, row, example))
     if isinstance(large[0][0], SparseRows) and not general.takes_sparse:
         most = min(most, 4 * max(2, autograd.DENSE_CHUNK_VALUES // large[0][0].width))
 
@@ -158,6 +149,24 @@ def confirm_chunks(general: Autograd, example: Samples, sets: list[Samples]) -> 
             verdict[1] = verdict[0] and verdict[1] and agree(inputs, False)
     general.layout.write(module, row)
     return verdict[0], verdict[1]
+
+
+def activation_bytes(general: Autograd, row: Tensor, example: Samples) -> int:
+    """What the backward pass keeps for each sample."""
+    saved: list[int] = []
+    weights = {id(parameter) for parameter in general.parameters}
+
+    def note(x: Tensor) -> None:
+        saved.append(x.numel() * x.itemsize * weights.isdisjoint((id(x), id(x._base))))
+
+    with (
+        general.evaluating(row),
+        torch.autograd.graph.saved_tensors_hooks(note, lambda never_read: never_read),
+        torch.enable_grad(),
+        blamed(FAILS),
+    ):
+        general.loss.value(general.module, *mapped(torch.clone, example))
+    return max(1, sum(saved) // count(example))
 
 
 def _try_sparse(general: Autograd, row: Tensor, example: Samples, share: float) -> None:

@@ -11,12 +11,12 @@ from torch import Tensor
 from dstorm.base.errors import DstormError
 from dstorm.base.randomness import derived_seed, stream
 from dstorm.problem.augmentation import Augment
-from dstorm.problem.backend import Backend, Batch
+from dstorm.problem.backend import SHARD_CHUNK, Backend, Batch
 from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.pixels import Pixels
 from dstorm.problem.sampling import BLOCK, Numbers, Resident, Streams
 from dstorm.problem.sparse import dense
-from dstorm.problem.trees import Samples, count, rows_of, stacked
+from dstorm.problem.trees import Samples, count, joined, rows_of, stacked
 
 
 class NeedsAllData(DstormError):
@@ -52,9 +52,12 @@ class Problem:
         passes: float | None = None,
         penalty: BoundPenalty | None = None,
         augment: Augment | None = None,
+        agents: int | None = None,
     ) -> None:
+        """`agents` is their number on all ranks, if `own` is not all."""
         self._iterations, self.shard_size = iterations, data.mean_size
         self._told_budget = False  # until then, this is also the beginning of any longer run
+        self._place = own.start, agents or own.stop
         self.counts = {"drawn": 0.0, "sweeps": 0.0, "gradients": 0.0}
         self.last_prox: Tensor | None = None
         self._data, self._backend, self._prox = data, backend, prox
@@ -71,21 +74,22 @@ class Problem:
         self.counts["drawn"] += size
         data, noise = self._data, partial(self._noise, 0, (position,))
         if not isinstance(data, Resident):
-            batch = Batch.of(data.take(size), noise)
+            batch = Batch.of(data.take(size), noise, self._place)
         elif data.readers:
             rows = (
                 data.index(position, size).cpu() - torch.tensor(data.starts[:-1])[:, None]
             ).tolist()
             parts = zip(data.readers, rows, self._keys.at(position, size).tolist(), strict=True)
-            batch = Batch.of(stacked([read(chosen, keys) for read, chosen, keys in parts]), noise)
+            samples = stacked([read(chosen, keys) for read, chosen, keys in parts])
+            batch = Batch.of(samples, noise, self._place)
         elif isinstance(data.inputs, Pixels):
             pixels, targets = rows_of((data.inputs, data.targets), data.index(position, size))
-            batch = Batch(pixels.dense(), targets, noise)
+            batch = Batch(pixels.dense(), targets, noise, place=self._place)
         else:
-            batch = Batch(data.inputs, data.targets, noise, data.index(position, size))
+            batch = Batch(data.inputs, data.targets, noise, data.index(position, size), self._place)
         if self._augment:
             keys = self._keys.at(position, size).to(batch.inputs.device, non_blocking=True)
-            return Batch(self._augment(batch.inputs, keys), batch.targets, noise)
+            return Batch(self._augment(batch.inputs, keys), batch.targets, noise, place=self._place)
         return batch
 
     def gradient(self, x: Tensor, batch: Batch | Everything) -> Tensor:
@@ -109,11 +113,15 @@ class Problem:
         self, d: Tensor, x: Tensor, x_old: Tensor, keep: float, batch: Batch | Everything
     ) -> Tensor:
         """g(x; B) + keep · (d − g(x₋; B)), faster than from the two gradients."""
-        if isinstance(batch, Everything) or self._penalty:
+        if isinstance(batch, Everything):
             g, g_old = self.gradients(batch, x, x_old)
             return g.sub_(g_old.sub_(d), alpha=keep)
         self.counts["gradients"] += 2 * batch.size
-        return self._backend.recursion(x, x_old, d, keep, batch, self._scale)
+        result = self._backend.recursion(x, x_old, d, keep, batch, self._scale)
+        if self._penalty:
+            self._penalty.add_gradient(result, x, self._scale)
+            self._penalty.add_gradient(result, x_old, -keep * self._scale)
+        return result
 
     def full_gradient(self, x: Tensor, *, counts_as_pass: bool = True) -> Tensor:
         """Each agent's gradient on its whole shard."""
@@ -162,17 +170,31 @@ class Problem:
         return min(self.passes() / self._passes, 1.0)
 
     def _on_shards(self, points: Sequence[Tensor], moment: int) -> list[Tensor]:
-        if not isinstance(self._data, Resident):
+        """Neighbouring agents with small shards of one size go together, as a batch."""
+        if not isinstance(data := self._data, Resident):
             raise NeedsAllData
-        by_agent = []
-        for row, shard in enumerate(self._data.shards()):
+        backend, parts = self._backend, []
+        as_held = not (data.readers or self._augment or isinstance(data.inputs, Pixels))
+        for rows, size, place in data.groups:
+            if backend.takes_shards and as_held and size <= SHARD_CHUNK:
+                ends = data.starts[rows.start], data.starts[rows.stop]
+                index = torch.arange(*ends, device=points[0].device).view(-1, size)
+                noise = partial(self._noise, rows.start, (moment, 0))
+                batch = Batch(data.inputs, data.targets, noise, index, place)
+                own = [point[rows.start : rows.stop] for point in points]
+                parts.append(backend.gradients(own, batch, self._scale))
+            else:
+                parts += [rows_of(self._on_shard(points, data, row, moment), None) for row in rows]
+        return list(joined(parts) if len(parts) > 1 else parts[0])
 
-            def noise(start: int, row: int = row) -> int:
-                return self._noise(row, (moment, start), 0)
+    def _on_shard(
+        self, points: Sequence[Tensor], data: Resident, row: int, moment: int
+    ) -> list[Tensor]:
+        def noise(start: int) -> int:
+            return self._noise(row, (moment, start), 0)
 
-            rows, shard = [point[row] for point in points], self._varied(shard, row, moment)
-            by_agent.append(self._backend.shard_gradients(rows, row, shard, noise, self._scale))
-        return list(stacked(by_agent))
+        rows, shard = [point[row] for point in points], self._varied(data.shard(row), row, moment)
+        return self._backend.shard_gradients(rows, row, shard, noise, self._scale)
 
     def _varied(self, shard: Samples, row: int, moment: int) -> Samples:
         readers = getattr(self._data, "readers", None)

@@ -1,7 +1,8 @@
 """Where batches come from: shards held in memory, or streams read once."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import groupby
 
 import numpy as np
 import torch
@@ -71,9 +72,24 @@ class Resident:
         self.index = Numbers(self._block, leaves(samples)[0].device).at
         """From a position and a size, where each agent's samples of those numbers lie."""
 
+    def shard(self, row: int) -> Samples:
+        return rows_of((self.inputs, self.targets), slice(*self.starts[row : row + 2]))
+
     def shards(self) -> list[Samples]:
-        spans = map(slice, self.starts, self.starts[1:])
-        return [rows_of((self.inputs, self.targets), span) for span in spans]
+        return [*map(self.shard, range(len(self._own)))]
+
+    @cached_property
+    def groups(self) -> list[tuple[range, int, tuple[int, int]]]:
+        """For each run of agents with shards of one size: its local rows, that size, and their
+        place in the whole run, as a `Batch` has it."""
+        found, first, own = [], 0, self._own
+        for size, run in groupby(self.sizes):
+            length = len([*run])
+            if held := range(max(first, own.start), min(first + length, own.stop)):
+                rows = range(held.start - own.start, held.stop - own.start)
+                found.append((rows, size, (held.start - first, length)))
+            first += length
+        return found
 
     def _block(self, block: int) -> np.ndarray:
         rows = np.stack([self._drawn(agent, block) for agent in self._own])

@@ -214,7 +214,3 @@ def _check(task: Task) -> None:
     with borrowed(task.module):
         general = Autograd(task.module, task.loss)
         input_types.check_targets(general, task.start[0], task.example, sets)
-    if task.start.is_cuda:  # where a fast path cannot look for labels to ignore
-        unusual = any((part < 0).any() for _, targets in sets for part in leaves(targets))
-        if any(task.world.all_gather(unusual)) or not isinstance(task.data, Resident):
-            task.execution = task.execution.model_copy(update={"fast_paths": False})

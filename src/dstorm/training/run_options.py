@@ -74,7 +74,7 @@ class Execution(Settings):
     threads: int = Field(1, ge=1)
     """CPU threads for each rank."""
     fast_paths: bool = True
-    """Use the written-out gradients of the built-in models; false takes autograd for all."""
+    """Take all agents' gradients at once where that can be done; false takes them in turn."""
     checkpoint_seconds: float = Field(60, ge=0)
     """Time between checkpoints."""
     memory_mb: int = Field(2000, ge=1)

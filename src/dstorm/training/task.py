@@ -1,5 +1,6 @@
 """Everything that one run is made of, as one rank holds it."""
 
+import logging
 from dataclasses import dataclass, field
 
 from torch import Tensor, nn
@@ -12,7 +13,7 @@ from dstorm.network.network import Network
 from dstorm.network.world import World
 from dstorm.problem import probe
 from dstorm.problem.autograd import Autograd
-from dstorm.problem.choose import choose_backend
+from dstorm.problem.choose import Demand, choose_backend
 from dstorm.problem.losses import Loss
 from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.problem import Problem
@@ -84,11 +85,11 @@ class Task:
             general.chunks_in_evaluation, general.chunks_in_training = map(
                 all, zip(*verdicts, strict=True)
             )
-        layout = general.layout
+        layout, samples = general.layout, sum(getattr(self.data, "sizes", ()))
+        batch = self.method.batch if isinstance(self.method.batch, int) else 1
+        demand = Demand(self.topology.agents, samples, batch, self.sparse)
         return Evaluator(
-            backend=choose_backend(
-                general, self.example, self.execution.fast_paths and not self.sparse
-            ),
+            backend=choose_backend(general, self.example, self.execution.fast_paths, demand),
             general=general,
             regularizer=setup.regularizer.bind(layout),
             penalty=BoundPenalty(setup.penalty, layout, self.start[0]) if setup.penalty else None,
@@ -114,10 +115,12 @@ class Task:
             faults += method.batch_faults(self.data.smallest)
         if faults:
             raise SettingsError(faults).under("method")
+        if self.world.rank == 0 and self.execution.fast_paths:
+            logging.getLogger("dstorm").info(f"gradients: {grader.backend.account}")
         own, prox = self.world.agents(topology.agents), grader.regularizer.prox
         problem = Problem(
             self.data, grader.backend, prox, own, self.seed, iterations, method.loss_scale,
-            passes, grader.penalty, self.setup.augment,
+            passes, grader.penalty, self.setup.augment, topology.agents,
         )  # fmt: skip
         problem.regularized = not isinstance(self.setup.regularizer, NoRegularizer)
         rounds = method.mixing_rounds(topology.rho)

@@ -1,0 +1,29 @@
+"""The buffers and records that a kernel reaches by their addresses."""
+
+from typing import Any
+
+import numpy as np
+
+CACHE_LINE = 64
+
+
+class Memory:
+    """It keeps alive all that it has handed out."""
+
+    def __init__(self) -> None:
+        self._held: list[np.ndarray] = []
+
+    def floats(self, count: int, values: Any = 0) -> int:
+        """The address of a buffer that starts on a cache line. Vectors may run over its end."""
+        whole = np.zeros(count + 2 * CACHE_LINE, np.float32)
+        aligned = whole[-whole.ctypes.data % CACHE_LINE // 4 :][:count]
+        aligned[:] = values
+        self._held.append(whole)
+        return aligned.ctypes.data
+
+    def records(self, kind: np.dtype, count: int = 1, /, **fields: Any) -> np.ndarray:
+        records = np.zeros(count, kind)
+        for name, values in fields.items():
+            records[name] = values
+        self._held.append(records)
+        return records
