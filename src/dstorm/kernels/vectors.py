@@ -307,7 +307,9 @@ def structure(**fields: type) -> tuple[np.dtype, Any]:
     """A record of `int`, `float` and `Pointer` fields: its type in NumPy, where a pointer is an
     address, and the function by which a kernel reaches the one at an address."""
     kinds = {int: types.int64, float: types.float64, Pointer: Pointer()}
-    places = [(n, {"type": kinds[k], "offset": 8 * i}) for i, (n, k) in enumerate(fields.items())]
+    places: Any = [
+        (n, {"type": kinds[k], "offset": 8 * i}) for i, (n, k) in enumerate(fields.items())
+    ]
     record = _Record(places, 8 * len(fields), True)
 
     @_operation(lambda address: record)

@@ -78,7 +78,7 @@ class Batch:
                 if self.index is None
                 else (self.source, self.index[pick])
             )
-            block = Batch(*source, partial(self._noise_of, taken), index)
+            block = Batch(source[0], source[1], partial(self._noise_of, taken), index)
             parts = work(block, *(one[pick] for one in rows))
             results = results or [part.new_empty(self.agents, part.shape[1]) for part in parts]
             for result, part in zip(results, parts, strict=True):

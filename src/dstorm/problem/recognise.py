@@ -99,7 +99,8 @@ def stack_of(module: nn.Module, shape: tuple[int, ...]) -> Stack:
     if has_hooks(module):
         raise Unsuited("the model has hooks")
     rest, blocks, layers = list(_in_order(module)), [], []
-    tensors: list[Tensor] = []
+    tensors: list[Any] = []
+    own: list[Any]
 
     def next_is(kind: type) -> bool:
         return bool(rest) and type(rest[0]) is kind and rest.pop(0) is not None
