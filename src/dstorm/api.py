@@ -19,6 +19,7 @@ from dstorm.problem.penalties import Penalty
 from dstorm.problem.regularizers import Regularizer
 from dstorm.training import loop, optimum
 from dstorm.training.assembly import make_task
+from dstorm.training.devices import settings_kept
 from dstorm.training.fingerprint import checkpoint_for
 from dstorm.training.trained import Sparse, sparse_export, trained_module
 
@@ -129,7 +130,7 @@ def train(
         arguments = with_data(arguments, partition)
     elif partition is not None:
         raise DstormError("`partition` deals out data that is written as in a study: leave it out")
-    with borrowed(model) if isinstance(model, nn.Module) else nullcontext():
+    with borrowed(model) if isinstance(model, nn.Module) else nullcontext(), settings_kept():
         task = make_task(**arguments)
         if task.reference is None and task.setup.needs_reference():
             task.reference = optimum.solve(task)

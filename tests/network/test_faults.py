@@ -6,6 +6,7 @@ import shlex
 import shutil
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import pandas as pd
@@ -51,14 +52,14 @@ def saved_iteration(out):
     return tensor_file.read(path, checkpoint.FORMAT)[1]["at"]["iteration"] if path.exists() else 0
 
 
-def broken(ranks, out, sent, to_launcher=False):
-    """Signal a run's last rank, or its launcher, once it has saved a checkpoint of its own."""
+def broken(ranks, out, sent):
+    """Signal a run's last rank once it has saved a checkpoint of its own."""
     before = saved_iteration(out)
     job = subprocess.Popen(ranks, stderr=subprocess.PIPE, text=True)
     wait_for(lambda: saved_iteration(out) > before)
     rank = descendants(job.pid)[-1]
     shared = re.findall(r"/dev/shm/mpich\S+", Path(f"/proc/{rank}/maps").read_text())
-    os.kill(job.pid if to_launcher else rank, sent)
+    os.kill(rank, sent)
     log = job.communicate(timeout=60)[1]
     assert not any(map(os.path.exists, shared)), "a requeued job would wait on this segment"
     assert not (out / "metrics.csv").exists()
@@ -72,9 +73,15 @@ def test_a_killed_and_then_terminated_job_ends_as_an_unbroken_one(
     ranks = [*mpiexec(2), *command(study, out)]
     broken(ranks, out, signal.SIGKILL)
     first = saved_iteration(out)
-    log = broken(ranks, out, signal.SIGTERM, to_launcher=True)
-    assert f"resuming from iteration {first}\n" in log
-    assert f"stopped by SIGTERM at iteration {saved_iteration(out)}," in log
+    seldom = tmp_path / "seldom.yaml"  # so that only the signal can make it save
+    seldom.write_text(study.read_text().replace("seconds: 0.1", "seconds: 999"))
+    shutil.copy(study.with_name("slow.py"), tmp_path)
+    job = subprocess.Popen([*mpiexec(2), *command(seldom, out)], stderr=subprocess.PIPE, text=True)
+    assert f"resuming from iteration {first}\n" in job.stderr
+    time.sleep(0.3)
+    job.terminate()
+    job.communicate(timeout=60)
+    assert first < saved_iteration(out) < 600
 
     elsewhere = shutil.copytree(out, tmp_path / "other rank count")
     assert "resuming" in call(*ranks)

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import pytest
 import torch
@@ -8,10 +9,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import dstorm
+from dstorm.network.threads import in_threads
 from dstorm.problem.models import MODELS
 from dstorm.problem.sampling import Resident
+from dstorm.training import assembly, devices
 from dstorm.training.assembly import make_task
-from dstorm.training.devices import choose_device
 
 RING, L1 = {"kind": "ring", "agents": 4}, {"kind": "l1", "strength": 1e-3}
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
@@ -24,26 +26,104 @@ def problem(kind="mlp"):
     return MODELS.build(kind).build(shape, 2), data
 
 
+@pytest.fixture
+def gpus(monkeypatch):
+    """Pretend that so many GPUs are counted, and that kernels run on the `working` ones."""
+
+    def pretend(count, working=range(99)):
+        def product(device):
+            if device.index not in working:
+                raise RuntimeError("CUDA error: no kernel image is available\nSearch for it")
+            return 8.0
+
+        monkeypatch.setattr(torch.cuda, "device_count", lambda: count)
+        monkeypatch.setattr(devices, "_small_product", product)
+        monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+
+    return pretend
+
+
+def chosen(wanted, ranks):
+    return in_threads(ranks, lambda world: str(devices.choose_device(wanted, world)))
+
+
 @pytest.mark.parametrize(
-    ("wanted", "visible", "node_rank", "expected"),
+    ("wanted", "count", "expected"),
     [
-        ("auto", 0, 3, "cpu"),
-        ("cpu", 8, 3, "cpu"),
-        ("auto", 8, 3, "cuda:3"),
-        ("cuda", 1, 3, "cuda:0"),
-        ("cuda", 4, 6, "cuda:2"),
+        ("auto", 0, ["cpu"] * 3),
+        ("cpu", 8, ["cpu"] * 3),
+        ("auto", 8, ["cuda:0", "cuda:1", "cuda:2"]),
+        ("cuda", 1, ["cuda:0"] * 3),
+        ("cuda", 2, ["cuda:0", "cuda:1", "cuda:0"]),
     ],
 )
-def test_each_rank_takes_one_device(monkeypatch, wanted, visible, node_rank, expected):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: visible)
-    assert choose_device(wanted, node_rank) == torch.device(expected)
+def test_each_rank_takes_one_device(gpus, wanted, count, expected):
+    gpus(count)
+    assert chosen(wanted, 3) == expected
 
 
-def test_asking_for_cuda_without_it_is_a_clear_error(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
-    method, cuda = VARIANTS["dsgt"], {"device": "cuda"}
-    with pytest.raises(dstorm.DstormError, match="device is cuda, but PyTorch"):
-        dstorm.train(*problem(), graph=RING, method=method, iterations=1, execution=cuda)
+def test_one_gpu_that_runs_no_kernel_sends_every_rank_to_the_cpu_and_is_named(gpus, caplog):
+    gpus(2, working=[0])
+    reason = (
+        r"on rank 1, PyTorch \S+ cannot compute on cuda:1 \(CUDA error: no kernel image is a\w+\)"
+    )
+    assert chosen("auto", 2) == ["cpu", "cpu"]
+    assert re.search(f"WARNING.*takes the CPU: {reason}", caplog.text)
+    with pytest.raises(dstorm.DstormError, match=f"device is cuda, but {reason}"):
+        chosen("cuda", 2)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a working GPU")
+@pytest.mark.parametrize(("count", "reason"), [(0, "CUDA|no GPU"), (1, "cannot compute on cuda:0")])
+def test_without_a_gpu_that_works_auto_trains_and_cuda_is_refused(monkeypatch, count, reason):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: count)
+    settings = {"graph": RING, "method": VARIANTS["dsgt"], "iterations": 1}
+    assert dstorm.train(*problem(), **settings).status == "finished"
+    with pytest.raises(dstorm.DstormError, match=f"device is cuda, but PyTorch .*({reason})"):
+        dstorm.train(*problem(), **settings, execution={"device": "cuda"})
+
+
+@pytest.mark.parametrize("tf32", [False, True])
+def test_a_gpu_is_deterministic_and_takes_tf32_only_if_asked_and_only_for_the_run(
+    monkeypatch, tf32
+):
+    def settings():
+        precision = torch.backends.cuda.matmul.allow_tf32, torch.backends.cudnn.allow_tf32
+        return *precision, torch.are_deterministic_algorithms_enabled()
+
+    def on_a_gpu(_, tf32):
+        devices.activate(torch.device("cuda", 0), tf32)
+        during.append(settings())
+
+    before, during = settings(), []
+    monkeypatch.setattr(torch.cuda, "set_device", lambda _: None)
+    monkeypatch.setattr(assembly, "activate", on_a_gpu)
+    asked = {"tf32": True} if tf32 else {}
+    dstorm.train(*problem(), graph=RING, method=VARIANTS["dsgt"], iterations=1, execution=asked)
+    assert during == [(tf32, tf32, True)]
+    assert settings() == before
+
+
+class LikeCudnn(nn.GRU):
+    """Where cuDNN would take it, it refuses the backward pass of evaluation mode."""
+
+    def forward(self, inputs):
+        outputs = super().forward(inputs[:, :, None])[0][:, -1]
+        if outputs.requires_grad and torch.backends.cudnn.enabled and not self.training:
+            outputs.register_hook(self.refuse)
+        return outputs
+
+    def refuse(self, _):
+        raise RuntimeError("cudnn RNN backward can only be called in training mode")
+
+
+@pytest.mark.parametrize("left_in_evaluation_mode", [False, True])
+def test_a_recurrent_layer_survives_the_metrics(left_in_evaluation_mode):
+    model = nn.Sequential(LikeCudnn(1, 3, batch_first=True), nn.Linear(3, 2))
+    model[0].train(not left_in_evaluation_mode)
+    result = dstorm.train(model, problem()[1], graph=RING, method=VARIANTS["dsgt"], iterations=1)
+    assert (result.history["stationarity"] > 0).all()
+    assert torch.backends.cudnn.enabled
 
 
 class DevicesSeen(TorchDispatchMode):

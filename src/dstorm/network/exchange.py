@@ -37,7 +37,7 @@ class MpiExchange:
         self.visible = np.union1d(own, theirs)
         self.own = _span(owner[self.visible] == world.rank)
         self.peers = [
-            (rank, np.unique(mine[owner[theirs] == rank]) - own.start)
+            (rank, tuple((np.unique(mine[owner[theirs] == rank]) - own.start).tolist()))
             for rank in np.unique(owner[theirs]).tolist()
             if rank != world.rank
         ]
@@ -55,49 +55,69 @@ class MpiExchange:
         return self.buffers[key]
 
     def __call__(self, rows: Tensor) -> Tensor:
-        buffers = self._buffers_for(rows)
-        requests = [self.comm.Irecv(memory, rank) for rank, memory in buffers.receiving]
+        """On a GPU it waits for the stream once before MPI, and if staged once more after."""
+        buffers, stream = self._buffers_for(rows), _stream_of(rows)
         if rows is not buffers.own:
             buffers.own.copy_(rows)
-        for index, outbox in buffers.outboxes:
-            if buffers.staged:
-                outbox.copy_(rows.index_select(0, index))
-            else:
-                torch.index_select(rows, 0, index, out=outbox)
-        if rows.is_cuda and not buffers.staged:
-            torch.cuda.current_stream(rows.device).synchronize()  # MPI knows nothing of streams
+        if len(buffers.chosen):
+            torch.index_select(rows, 0, buffers.chosen, out=buffers.outbox)
+        for target, source in buffers.to_host:
+            target.copy_(source, non_blocking=True)
+        # MPI knows nothing of streams. So this precedes the receives too, whose memory a queued
+        # product of the last exchange may still be reading.
+        if stream is not None:
+            stream.synchronize()
+        requests = [self.comm.Irecv(memory, rank) for rank, memory in buffers.receiving]
         requests += [self.comm.Isend(memory, rank) for rank, memory in buffers.sending]
         for request in requests:
             request.Wait()
-        if buffers.staged:
-            for span, inbox in zip(self.spans, buffers.inboxes, strict=True):
-                buffers.visible[span].copy_(inbox)
+        if buffers.from_host:
+            for target, source in buffers.from_host:
+                target.copy_(source, non_blocking=True)
+            stream.synchronize()
         return buffers.visible
 
 
 class _Buffers:
-    """Memory that exchanges of one row width reuse; on the host, unless MPI can read CUDA's."""
+    """Memory that exchanges of one row width reuse. Unless MPI can read a GPU's memory, it gets
+    one outbox and one inbox on the host, for all neighbours together."""
 
     def __init__(self, exchange: MpiExchange, rows: Tensor) -> None:
-        self.staged = rows.is_cuda and not exchange.cuda_aware
-        self.visible = rows.new_empty(len(exchange.visible), rows.shape[1])
+        staged = _stream_of(rows) is not None and not exchange.cuda_aware
+        self.visible = inbox = rows.new_empty(len(exchange.visible), rows.shape[1])
         self.own = self.visible[exchange.own]
-        self.inboxes = [self._reachable(self.visible[span]) for span in exchange.spans]
-        self.outboxes: list[tuple[Tensor, Tensor]] = []
-        ranks = [rank for rank, _ in exchange.peers]
-        self.receiving = list(zip(ranks, map(_memory, self.inboxes), strict=True))
-        self.sending = [(rank, _memory(self._outbox(index))) for rank, index in exchange.peers]
+        # Consecutive rows are sent from where they lie. Others are gathered first, and just once
+        # for all the ranks that want the same ones.
+        chosen: list[int] = []
+        places: dict[tuple[int, ...], slice] = {}
+        for _, wanted in exchange.peers:
+            if wanted not in places and (staged or wanted[-1] - wanted[0] >= len(wanted)):
+                places[wanted] = slice(len(chosen), len(chosen) + len(wanted))
+                chosen += wanted
+        self.chosen = torch.tensor(chosen, dtype=torch.int64, device=rows.device)
+        self.outbox = outbox = rows.new_empty(len(chosen), rows.shape[1])
+        self.to_host: list[tuple[Tensor, Tensor]] = []
+        self.from_host: list[tuple[Tensor, Tensor]] = []
+        if staged:
+            outbox, inbox = _pinned(outbox), _pinned(inbox)
+            self.to_host = [(outbox, self.outbox)]
+            sides = slice(exchange.own.start), slice(exchange.own.stop, None)
+            self.from_host = [(self.visible[one], inbox[one]) for one in sides if len(inbox[one])]
+        self.sending, self.receiving = [], []
+        for (rank, wanted), span in zip(exchange.peers, exchange.spans, strict=True):
+            in_place = self.own[wanted[0] : wanted[-1] + 1]
+            sent = outbox[places[wanted]] if wanted in places else in_place
+            self.sending.append((rank, _memory(sent)))
+            self.receiving.append((rank, _memory(inbox[span])))
 
-    def _outbox(self, index: np.ndarray) -> Tensor:
-        """Consecutive rows are sent from where they lie; others are gathered first."""
-        if not self.staged and index[-1] - index[0] == len(index) - 1:
-            return self.own[index[0] : index[-1] + 1]
-        chosen = torch.as_tensor(index, device=self.own.device)
-        self.outboxes.append((chosen, self._reachable(self.own[chosen])))
-        return self.outboxes[-1][1]
 
-    def _reachable(self, tensor: Tensor) -> Tensor:
-        return tensor.cpu().pin_memory() if self.staged else tensor
+def _stream_of(rows: Tensor) -> Any:
+    """The queue of a GPU's work; None on the CPU, where work is done when its call returns."""
+    return torch.cuda.current_stream(rows.device) if rows.is_cuda else None
+
+
+def _pinned(like: Tensor) -> Tensor:
+    return torch.empty(like.shape, dtype=like.dtype, pin_memory=True)
 
 
 def _memory(tensor: Tensor) -> Any:

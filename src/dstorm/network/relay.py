@@ -78,9 +78,9 @@ class Relay:
         if name is not None:
             return routes.combine(rows, self._update_copies(rows, routes, turn, name), mode, step)
         mine = rows if len(routes.mine) == len(rows) else rows.index_select(0, routes.senders)
-        arrived = self._swap(routes, [mine], [rows])
-        blocks = {self.world.rank: mine} | {rank: parts[0] for rank, parts in arrived.items()}
-        table = torch.cat([blocks[rank] for rank in sorted(blocks)]) if arrived else mine
+        table, before = mine, routes.received_before
+        if arrived := self._swap(routes, [mine], [rows]):
+            table = torch.cat([arrived[0][:before], mine, arrived[0][before:]])
         return routes.combine(rows, table, mode, step)
 
     def written_copies(self) -> dict[str, Tensor]:
@@ -116,40 +116,32 @@ class Relay:
             self._templates[size, rows.dtype] = compression.encode(
                 rows[:1].clone(), partial(draws, np.zeros(1, int))
             )
-        arrived = self._swap(routes, parts, self._templates.get((size, rows.dtype), []))
-        for rank, channels in routes.incoming:
-            compression.add(
-                copies, routes.places(channels), arrived[rank], partial(draws, channels)
-            )
+        if arrived := self._swap(routes, parts, self._templates.get((size, rows.dtype), [])):
+            theirs = routes.received
+            compression.add(copies, routes.places(theirs), arrived, partial(draws, theirs))
         return copies
 
-    def _swap(self, routes: Routes, parts: Parts, like: Parts) -> dict[int, Parts]:
-        """One flat message of bytes to and from each rank that needs one, through the host."""
+    def _swap(self, routes: Routes, parts: Parts, like: Parts) -> Parts:
+        """The parts of all `received` channels. Each rank that needs one gets one flat message of
+        bytes, always through the host: a GPU makes one copy each way, for all of them together."""
         if not isinstance(self.world, MpiWorld):
-            return {}
+            return []
         comm, sizes = self.world.comm, [part[0].nbytes for part in like]
-        inboxes = {
-            rank: torch.empty(len(ids), sum(sizes), dtype=torch.uint8)
-            for rank, ids in routes.incoming
-        }
-        requests = [comm.Irecv(inbox.view(-1).numpy(), rank) for rank, inbox in inboxes.items()]
-        outboxes = [
-            torch.cat(
-                [part.view(torch.uint8).index_select(0, chosen) for part in map(_flat, parts)], 1
-            ).cpu()
-            for _, chosen in routes.outgoing
+        inbox = torch.empty(len(routes.received), sum(sizes), dtype=torch.uint8)
+        requests = [
+            comm.Irecv(inbox[span].view(-1).numpy(), rank) for rank, span in routes.incoming.items()
         ]
-        for (rank, _), outbox in zip(routes.outgoing, outboxes, strict=True):
-            requests.append(comm.Isend(outbox.view(-1).numpy(), rank))
+        if routes.outgoing:
+            pieces = [_flat(part).view(torch.uint8).index_select(0, routes.sent) for part in parts]
+            outbox = torch.cat(pieces, 1).cpu()
+            for rank, span in routes.outgoing.items():
+                requests.append(comm.Isend(outbox[span].view(-1).numpy(), rank))
         for request in requests:
             request.Wait()
-        return {
-            rank: [
-                _flat(piece).view(part.dtype).to(part.device)
-                for piece, part in zip(inbox.split(sizes, 1), like, strict=True)
-            ]
-            for rank, inbox in inboxes.items()
-        }
+        if not routes.incoming:
+            return []
+        arrived = inbox.to(self._like.device).split(sizes, 1)
+        return [_flat(piece).view(part.dtype) for piece, part in zip(arrived, like, strict=True)]
 
     def _round(self, turn: int) -> tuple[Traffic, dict[tuple[bool, bool], Routes]]:
         if self.topology.form != "matchings":

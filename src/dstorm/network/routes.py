@@ -22,6 +22,15 @@ def channels_of(links: Links, agents: int, by_link: bool) -> np.ndarray:
     return links.senders * agents + (links.receivers if by_link else links.senders)
 
 
+def _by_rank(channels: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, dict[int, slice]]:
+    """Each rank's distinct channels, end to end, and where they lie."""
+    found, spans = channels[:0], {}
+    for rank in np.unique(ranks).tolist():
+        start, found = len(found), np.concatenate([found, np.unique(channels[ranks == rank])])
+        spans[rank] = slice(start, len(found))
+    return found, spans
+
+
 class Routes:
     def __init__(
         self,
@@ -45,19 +54,14 @@ class Routes:
         self.mine = np.unique(channels[self._leaving])
         """The channels that this rank writes."""
         self.senders = self._index(self.mine // agents - own.start)
-        self.outgoing = [
-            (
-                rank,
-                self._index(
-                    np.searchsorted(self.mine, np.unique(channels[self._leaving & (ends == rank)]))
-                ),
-            )
-            for rank in np.unique(ends[self._leaving & ~self._arriving]).tolist()
-        ]
-        self.incoming = [
-            (rank, np.unique(channels[self._arriving & (starts == rank)]))
-            for rank in np.unique(starts[self._arriving & ~self._leaving]).tolist()
-        ]
+        out, into = self._leaving & ~self._arriving, self._arriving & ~self._leaving
+        sent, self.outgoing = _by_rank(channels[out], ends[out])
+        self.sent = self._index(np.searchsorted(self.mine, sent))
+        """For each row of the outbox, its place in `mine`. `outgoing` has each rank's rows."""
+        self.received, self.incoming = _by_rank(channels[into], starts[into])
+        """The channel of each row of the inbox. `incoming` has each rank's rows."""
+        self.received_before = int(np.searchsorted(self.received, own.start * agents))
+        """How many of these precede `mine`."""
         self._table = np.unique(channels[self._leaving | self._arriving]) if held is None else held
         self._sums: dict[tuple[Any, ...], tuple[Tensor, ...]] = {}
 

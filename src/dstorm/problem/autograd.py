@@ -53,6 +53,7 @@ class Autograd(Backend):
         self.modes = list(zip(module.modules(), training_modes(module), strict=True))
         self.noise = Noise(self.parameters[0].device, module.modules())
         self.buffers = Buffers(module)
+        self._recurrent = [layer for layer in module.modules() if _is_recurrent(layer)]
         self.chunks_in_training = self.chunks_in_evaluation = False
         self.gives_outputs = self.widens = self.takes_sparse = False
         self._enter_training()
@@ -114,7 +115,7 @@ class Autograd(Backend):
     @contextmanager
     def evaluating(self, row: Tensor) -> Iterator[None]:
         """The module as a user would get it: with these weights and the agents' mean buffers."""
-        with self.noise.kept():
+        with self.noise.kept(), _without_cudnn(bool(self._recurrent)):
             self.module.eval()
             self.buffers.load(None)
             self._load(self.layout.split(row))
@@ -225,8 +226,27 @@ class Autograd(Backend):
 
     @contextmanager
     def _training(self) -> Iterator[None]:
-        with self.noise.kept(), torch.enable_grad(), blamed(FAILS):
+        frozen = not all(layer.training for layer in self._recurrent)
+        with self.noise.kept(), torch.enable_grad(), blamed(FAILS), _without_cudnn(frozen):
             yield
+
+
+def _is_recurrent(layer: nn.Module) -> bool:
+    scripted = getattr(layer, "original_name", None)
+    return isinstance(layer, nn.RNNBase) or scripted in ("RNN", "LSTM", "GRU")
+
+
+@contextmanager
+def _without_cudnn(needed: bool) -> Iterator[None]:
+    """cuDNN refuses the backward pass of a recurrent layer that ran in evaluation mode."""
+    switching = needed and torch.backends.cudnn.enabled
+    try:
+        if switching:
+            torch.backends.cudnn.enabled = False
+        yield
+    finally:
+        if switching:
+            torch.backends.cudnn.enabled = True
 
 
 def _chunks(tree: Tree, size: int | None) -> list[tuple[int, Tree]]:

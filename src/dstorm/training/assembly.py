@@ -153,8 +153,8 @@ def _enter_device(options: Execution, world: World) -> torch.device:
         world.size > 1 and "OMP_NUM_THREADS" not in os.environ
     ):
         torch.set_num_threads(options.threads)  # else every rank would take all the cores
-    device = choose_device(options.device, world.node_rank())
-    activate(device)
+    device = choose_device(options.device, world)
+    activate(device, options.tf32)
     return device
 
 

@@ -71,6 +71,8 @@ class Execution(Settings):
     """`auto` takes a GPU for each rank if there is one. On Slurm, if the partition has any."""
     cuda_aware_mpi: bool = False
     """Hand GPU memory straight to MPI, instead of copying through the host."""
+    tf32: bool = added(False)
+    """Let newer GPUs multiply float32 with 10 bits of precision, which is faster."""
     threads: int = Field(1, ge=1)
     """CPU threads for each rank."""
     fast_paths: bool = True
