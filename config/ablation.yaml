@@ -13,10 +13,19 @@ experiments:
       train: a9a
       test: a9a.t
       format: libsvm
-      holdout: 16281 # OpenML's copy has the training rows first
+      holdout: 16281 # OpenML's copy must have the training rows first, which `expect` checks
       shuffle: false
       scale: unit_rows
-      expect: {train_rows: 32561, test_rows: 16281, features: 123, class_counts: [37155, 11687]}
+      expect:
+        train_rows: 32561
+        test_rows: 16281
+        features: 123
+        class_counts: [37155, 11687]
+        train_class_counts: [24720, 7841]
+        test_class_counts: [12435, 3846]
+        label_order: 505959126
+        mean: 0.03027
+        std: 0.08493
     graph: {kind: ladder, agents: 8, weights: laplacian}
     model: {kind: mlp, hidden: 64}
     regularizer: {kind: l1, strength: 1.0e-4}

@@ -13,7 +13,7 @@ experiments:
       test: t10k-images-idx3-ubyte.gz
       test_labels: t10k-labels-idx1-ubyte.gz
       format: idx
-      holdout: 10000 # OpenML's copy has the training rows first
+      holdout: 10000 # OpenML's copy must have the training rows first, which `expect` checks
       shuffle: false
       scale: {mean: 33.3285, std: 78.5655} # (pixel/255 − 0.1307)/0.3081
       shape: [1, 28, 28]
@@ -22,6 +22,11 @@ experiments:
         test_rows: 10000
         features: 784
         class_counts: [6903, 7877, 6990, 7141, 6824, 6313, 6876, 7293, 6825, 6958]
+        train_class_counts: [5923, 6742, 5958, 6131, 5842, 5421, 5918, 6265, 5851, 5949]
+        test_class_counts: [980, 1135, 1032, 1010, 982, 892, 958, 1028, 974, 1009]
+        label_order: 3859813911
+        mean: -0.00013
+        std: 1.00003
     graph: # complete, but for 1-6, 2-3, 2-4 and 5-7
       kind: edges
       agents: 8

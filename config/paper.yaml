@@ -12,10 +12,19 @@ experiments:
       train: a9a
       test: a9a.t
       format: libsvm
-      holdout: 16281 # OpenML's copy has the training rows first
+      holdout: 16281 # OpenML's copy must have the training rows first, which `expect` checks
       shuffle: false
       scale: unit_rows
-      expect: {train_rows: 32561, test_rows: 16281, features: 123, class_counts: [37155, 11687]}
+      expect:
+        train_rows: 32561
+        test_rows: 16281
+        features: 123
+        class_counts: [37155, 11687]
+        train_class_counts: [24720, 7841]
+        test_class_counts: [12435, 3846]
+        label_order: 505959126
+        mean: 0.03027
+        std: 0.08493
     graph: {kind: ladder, agents: 8, weights: laplacian}
     model: {kind: mlp, hidden: 64}
     regularizer: {kind: l1, strength: 1.0e-4}
@@ -99,7 +108,7 @@ experiments:
       test: t10k-images-idx3-ubyte.gz
       test_labels: t10k-labels-idx1-ubyte.gz
       format: idx
-      holdout: 10000 # OpenML's copy has the training rows first
+      holdout: 10000 # OpenML's copy must have the training rows first, which `expect` checks
       shuffle: false
       scale: {mean: 33.3285, std: 78.5655} # (pixel/255 − 0.1307)/0.3081
       shape: [1, 28, 28]
@@ -108,6 +117,11 @@ experiments:
         test_rows: 10000
         features: 784
         class_counts: [6903, 7877, 6990, 7141, 6824, 6313, 6876, 7293, 6825, 6958]
+        train_class_counts: [5923, 6742, 5958, 6131, 5842, 5421, 5918, 6265, 5851, 5949]
+        test_class_counts: [980, 1135, 1032, 1010, 982, 892, 958, 1028, 974, 1009]
+        label_order: 3859813911
+        mean: -0.00013
+        std: 1.00003
     graph: # complete, but for 1-6, 2-3, 2-4 and 5-7
       kind: edges
       agents: 8

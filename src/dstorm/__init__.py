@@ -4,6 +4,7 @@ The names in `__all__` are the public interface; the modules behind them may cha
 """
 
 import os
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
     from dstorm.training.extra_metrics import Metric
     from dstorm.training.metrics import stationarity
     from dstorm.training.saved_model import load_model
+
+if sys.platform == "win32":  # locks, signals and the workflow's shell are those of POSIX
+    sys.exit("On Windows dstorm needs WSL: run `wsl --install`, and then install dstorm inside it.")
 
 # Else MKL rounds by a matrix's address, which for an agent depends on the rank that holds it.
 os.environ.setdefault("MKL_CBWR", "AUTO")

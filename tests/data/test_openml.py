@@ -55,9 +55,10 @@ def assert_fails(folder, message, settings=SMALL):
 
 def test_failures_name_their_causes_and_leave_no_cache(server, tmp_path, monkeypatch):
     server.faults = ["502", "504", "stall", "cut", "checksum"]
+    causes = "status 502 Bad.*status 504 Gateway.*stopped answering; .*cut off; .*checksum\n"
     monkeypatch.setattr(download, "PAUSES_SECONDS", [0] * 4)
     monkeypatch.setattr(download, "SILENCE_SECONDS", 1)
-    assert_fails(tmp_path, "status 502.*error page.*stopped answering.*cut off.*checksum")
+    assert_fails(tmp_path, causes)
 
 
 def test_a_download_that_never_ends_meets_the_deadline(server, tmp_path, monkeypatch):
@@ -75,7 +76,7 @@ def test_offline_the_message_says_which_files_to_put_where(server, tmp_path, mon
 
 def test_an_unknown_id_is_not_retried(server, tmp_path, monkeypatch):
     monkeypatch.setattr(download, "PAUSES_SECONDS", [0, 0])
-    assert_fails(tmp_path, "Unknown dataset", DataSettings(openml=8))
+    assert_fails(tmp_path, "Unknown dataset.*status 412", DataSettings(openml=8))
     assert len(server.requests) == 1
 
 

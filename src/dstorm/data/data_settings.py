@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     Field,
     NonNegativeFloat,
+    NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     field_validator,
@@ -46,6 +47,21 @@ class Expected(Settings):
     """The number of values in a prepared row."""
     class_counts: list[PositiveInt] | None = None
     """The rows of each class, training and test together, with the labels in ascending order."""
+    train_class_counts: list[NonNegativeInt] | None = added(None)
+    """The same for the training rows alone."""
+    test_class_counts: list[NonNegativeInt] | None = added(None)
+    """The same for the test rows alone."""
+    label_order: NonNegativeInt | None = added(None)
+    """A checksum of the targets, row by row. To learn it, give 0 and read the error."""
+    mean: float | None = added(None)
+    """Of all prepared training values, to within 0.1% of their standard deviation. Image files
+    count as their bytes."""
+    std: NonNegativeFloat | None = added(None)
+    """Their standard deviation, to within 0.1%."""
+
+
+# A check changes no data, so making it stricter runs nothing again. These have always counted.
+_IDENTIFYING = ("train_rows", "test_rows", "features", "class_counts")
 
 
 class DataSettings(Settings):
@@ -109,7 +125,13 @@ class DataSettings(Settings):
     encoding: str | None = None
     """The encoding of text files, such as cp1250. By default it is detected."""
     expect: Expected | None = None
-    """Sizes and class counts that identify the data."""
+    """Sizes, class counts, order and scale that identify the data."""
+
+    def identity(self) -> dict[str, Any]:
+        settings = super().identity()
+        if facts := settings.pop("expect", None):
+            facts = {key: value for key, value in facts.items() if key in _IDENTIFYING}
+        return settings | {"expect": facts} if facts or self.expect == Expected() else settings
 
     @property
     def unlabelled(self) -> str | None:

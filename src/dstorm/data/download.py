@@ -7,13 +7,11 @@ own, which can be ended at a deadline, and in a scratch folder, from which whole
 import logging
 import math
 import os
-import re
 import shutil
 import signal
 import subprocess
 import sys
 import time
-from functools import partialmethod
 from pathlib import Path
 from typing import Any
 
@@ -97,8 +95,15 @@ def _run_client(dataset: int, deadline: float, silence: float, *pauses: float) -
     import openml
     from requests import Session
 
-    # Every request gets a timeout: the client passes none, and has no setting for one.
-    Session.get = partialmethod(Session.get, timeout=silence)  # type: ignore[method-assign, assignment]
+    get, statuses = Session.get, [200]
+
+    def watched_get(*arguments: Any, **options: Any) -> Any:
+        """The client has no setting for a timeout, and most of its errors omit the status."""
+        response = get(*arguments, **options, timeout=silence)
+        statuses.append(response.status_code)
+        return response
+
+    Session.get = watched_get  # type: ignore[method-assign]
     openml.config.set_retry_policy("human", n_retries=1)
     if server := os.environ.get("DSTORM_OPENML_SERVER"):
         openml.config.server, openml.config.apikey = server, ""
@@ -107,12 +112,13 @@ def _run_client(dataset: int, deadline: float, silence: float, *pauses: float) -
     causes = []
     for pause in [0, *pauses]:
         time.sleep(pause)
+        statuses.append(200)
         try:
             found = openml.datasets.get_dataset(dataset, download_data=True)
             break
         except Exception as error:
             cause, is_final = _cause(error)
-            causes.append(cause)
+            causes.append(cause if statuses[-1] == 200 else f"{cause} ({_named(statuses[-1])})")
             if is_final or len(causes) > len(pauses):
                 sys.exit("; then ".join(dict.fromkeys(causes)))
     scratch = Path(os.environ["OPENML_CACHE_DIR"])
@@ -147,8 +153,13 @@ def _cause(error: Exception) -> tuple[str, bool]:
         return "the server cannot be reached", False
     if isinstance(error, OSError):
         return f"cannot write to the cache: {error.strerror}", True
-    status = re.search(r"Status code: (\d+)", str(error))
-    return "the server sent an error page" + (f", status {status[1]}" if status else ""), False
+    return "the server sent an error page", False
+
+
+def _named(status: int) -> str:
+    from http.client import responses
+
+    return f"HTTP status {status} {responses.get(status, '')}".strip()
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from dstorm.data import download, generated, sources, transform, whole
 from dstorm.data.columns import Cells, listing
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.dataset import Dataset
+from dstorm.data.expectations import check_expected
 from dstorm.data.features import fit_features
 from dstorm.data.formats import read_builtin, read_table
 from dstorm.data.partitions import hold_out
@@ -47,7 +48,8 @@ def prepare(
         dataset = _prepare(settings, table, read_test, group, notes)
     except MemoryError:
         raise DstormError("the data does not fit in memory: use fewer rows or features") from None
-    _check_expected(settings, dataset)
+    if settings.expect:
+        check_expected(settings.expect, dataset)
     return dataset
 
 
@@ -256,24 +258,3 @@ def _groups(cells: Cells, group: str, rows: np.ndarray) -> tuple[np.ndarray, lis
             + (f"if {mark!r} is a name, set `missing_values` without it" if mark else "fill it in")
         )
     return found.codes, found.names
-
-
-def _check_expected(settings: DataSettings, dataset: Dataset) -> None:
-    if not settings.expect:
-        return
-    found: dict[str, Any] = {
-        "train_rows": dataset.train_rows,
-        "test_rows": dataset.test_rows,
-        "features": prod(dataset.shape),
-    }
-    if dataset.has_labels:
-        labels = np.concatenate([dataset.train_targets, dataset.test_targets])
-        found["class_counts"] = np.bincount(labels).tolist()
-    expected = settings.expect.model_dump(exclude_none=True)
-    if wrong := [
-        f"{k} is {found.get(k)}, not {v}" for k, v in expected.items() if found.get(k) != v
-    ]:
-        raise DstormError(
-            f"this is not the data that `expect` describes: {'; '.join(wrong)}. Check that the "
-            "files are the right ones, and complete"
-        )

@@ -49,7 +49,7 @@ class Checker:
             ):
                 return None
             agents = topology.agents
-        key = digest([data.identity(), group, agents])
+        key = digest([data.model_dump(mode="json"), group, agents])
         if self._last_dataset is None or self._last_dataset[0] != key:
             self._last_dataset = key, prepare(data, self.folder, group, agents)
         return self._last_dataset[1]

@@ -5,8 +5,9 @@ import logging
 import os
 import platform
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +78,8 @@ def activate(device: torch.device, tf32: bool) -> None:
     torch.cuda.set_device(device)
     cudnn.deterministic, cudnn.benchmark = True, False
     # STORM subtracts two nearly equal gradients, of which TF32 would keep three digits.
-    cuda.matmul.allow_tf32 = cudnn.allow_tf32 = tf32
+    torch.set_float32_matmul_precision("high" if tf32 else "highest")
+    cudnn.allow_tf32 = tf32
     for operation in _with_precision():
         operation.fp32_precision = "tf32" if tf32 else "ieee"
     if not torch.are_deterministic_algorithms_enabled():
@@ -89,23 +91,27 @@ def activate(device: torch.device, tf32: bool) -> None:
 def settings_kept() -> Iterator[None]:
     """Undo what `activate` tells PyTorch about arithmetic, for the rest of a user's program."""
     named = [(cudnn, "deterministic"), (cudnn, "benchmark"), (cudnn, "allow_tf32")]
-    named += [(cuda.matmul, "allow_tf32"), (deterministic_mode, "fill_uninitialized_memory")]
+    named += [(deterministic_mode, "fill_uninitialized_memory")]
     named += [(operation, "fp32_precision") for operation in _with_precision()]
-    before = []
-    for owner, name in named:
-        with suppress(RuntimeError):  # `allow_tf32` is unreadable once `fp32_precision` differs
-            before.append((owner, name, getattr(owner, name)))
-    deterministic = torch.are_deterministic_algorithms_enabled()
+    switches: list[tuple[Any, Any]] = [
+        (torch.are_deterministic_algorithms_enabled, torch.use_deterministic_algorithms),
+        (torch.get_float32_matmul_precision, torch.set_float32_matmul_precision),
+        *((partial(getattr, *one), partial(setattr, *one)) for one in named),
+    ]
+    before = [_read(get) for get, _ in switches]
     try:
         yield
     finally:
-        if torch.are_deterministic_algorithms_enabled() != deterministic:
-            torch.use_deterministic_algorithms(deterministic)
-        for owner, name, value in before:
-            with suppress(RuntimeError):
-                if getattr(owner, name) == value:
-                    continue
-            setattr(owner, name, value)
+        for (get, put), value in zip(switches, before, strict=True):
+            if value is not None and _read(get) != value:
+                put(value)
+
+
+def _read(get: Callable[[], Any]) -> Any:
+    try:
+        return get()
+    except RuntimeError:  # an older switch for TF32 is unreadable where `fp32_precision` differs
+        return None
 
 
 def _with_precision() -> list[Any]:
