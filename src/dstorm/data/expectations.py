@@ -51,7 +51,10 @@ def _counts(dataset: Dataset) -> dict[str, Any]:
 
 def _moments(inputs: Any) -> dict[str, float]:
     """In blocks, so that no copy of all the data is made in float64."""
-    size, stored = math.prod(inputs.shape), inputs if isinstance(inputs, np.ndarray) else inputs.data
+    size, stored = (
+        math.prod(inputs.shape),
+        inputs if isinstance(inputs, np.ndarray) else inputs.data,
+    )
     mean = stored.sum(dtype=np.float64) / size
     blocks = np.array_split(stored, 1 + stored.size // 2**20)
     squares = sum(np.square(block.astype(np.float64) - mean).sum() for block in blocks)
