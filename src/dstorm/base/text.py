@@ -59,6 +59,8 @@ def read_start(path: Path, size: int = 2**20) -> bytes:
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     """The content of a file, unpacked if it is gzip, bzip2, xz, or a zip of one file."""
     with _unpacking(path), _unpacked(path) as file:
+        if isinstance(file, io.BufferedReader) and path.stat().st_size <= limit and path.is_file():
+            return path.read_bytes()
         start = file.read(min(limit, _UNMEASURED_BYTES))
         if not file.read(1):
             return start
@@ -126,7 +128,8 @@ def as_text(content: bytes, path: Path, encoding: str | None, note: Callable[[st
     if "\0" in text:
         raise DstormError(f"{path} is not {known} text: save it as plain text in UTF-8")
     # Joined files keep their marks, and DOS programs end a file with Ctrl-Z.
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

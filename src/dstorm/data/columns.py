@@ -15,10 +15,10 @@ from dstorm.base.errors import DstormError
 from dstorm.base.text import tidy
 from dstorm.data.data_settings import MISSING_VALUES, DataSettings
 from dstorm.data.notation import NUMBER, fold, to_numbers
-from dstorm.data.raw_table import Parsed, Table, is_text, text_column, values_of
+from dstorm.data.raw_table import Parsed, Table, is_text, text_column
 
 LARGEST = float(np.finfo(np.float32).max)
-_BLOCK_VALUES = 2**21
+_BLOCK_VALUES = 2**17
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Cells:
         if not len(rows):
             return np.zeros(0), rows
         if not isinstance(column, pa.ChunkedArray):
-            values, texts = values_of(column)[rows].astype(np.float64), rows[:0]
+            values, texts = column.take(rows).astype(np.float64), rows[:0]
         else:
             span = column[rows[0] : rows[-1] + 1]
             values = to_numbers(span, self.table.decimal or ".")[rows - rows[0]]
@@ -82,13 +82,16 @@ class Cells:
         self, names: list[str], rows: np.ndarray, remedy: str = ""
     ) -> Iterator[tuple[list[str], np.ndarray]]:
         """The `numbers` of many columns: some names at a time, and a matrix with a row for each."""
-        step = max(1, _BLOCK_VALUES // len(self.table))
+        step = max(1, _BLOCK_VALUES // len(rows))
         for start in range(0, len(names), step):
             some = names[start : start + step]
             columns = [self.table.columns[name] for name in some]
             if not any(map(is_text, columns)):
-                values = np.array([*map(values_of, columns)], np.float64).take(rows, axis=1)
-                if not (np.abs(self._with_gaps(values)) > LARGEST).any():
+                values = self._with_gaps(np.array([one.take(rows) for one in columns], np.float64))
+                if not (
+                    np.fmax.reduce(values, None) > LARGEST
+                    or np.fmin.reduce(values, None) < -LARGEST
+                ):
                     yield some, values
                     continue
             yield some, np.array([self.numbers(name, rows, remedy) for name in some])
@@ -155,12 +158,15 @@ class Cells:
 
     def _spellings(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
         column = self.table.columns[name]
+        if not len(rows):
+            return rows, []
         if isinstance(column, Parsed):
             column = self.table.columns[name] = column.text()
         if not isinstance(column, pa.ChunkedArray):
-            distinct, codes = np.unique(values_of(column)[rows], return_inverse=True)
+            distinct, codes = np.unique(column.take(rows), return_inverse=True)
             return codes, [_shortest(value) for value in distinct]
-        encoded = pc.fill_null(column.take(rows), "").combine_chunks().dictionary_encode()
+        chosen = column if len(rows) == len(column) else column.take(rows)
+        encoded = pc.fill_null(chosen.combine_chunks(), "").dictionary_encode()
         return encoded.indices.to_numpy(), [tidy(text) for text in encoded.dictionary.to_pylist()]
 
 

@@ -35,6 +35,9 @@ class Parsed:
     def __len__(self) -> int:
         return len(self.values)
 
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        return self.values.take(rows)
+
 
 @dataclass(slots=True)
 class SparseColumn:
@@ -45,23 +48,21 @@ class SparseColumn:
     def __len__(self) -> int:
         return self.matrix.shape[0]
 
-    @property
-    def values(self) -> np.ndarray:
-        values, span = np.zeros(len(self)), slice(*self.matrix.indptr[self.index : self.index + 2])
-        values[self.matrix.indices[span]] += self.matrix.data[span]
-        return values
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        start, stop = self.matrix.indptr[self.index : self.index + 2]
+        places, low, high = self.matrix.indices[start:stop], rows[0], rows[-1] + 1
+        span = slice(*places.searchsorted(np.array([low, high], places.dtype)))
+        values = np.zeros(high - low)
+        values[places[span] - low] += self.matrix.data[start:stop][span]
+        return values[rows - low]
 
 
 Column: TypeAlias = np.ndarray | Parsed | SparseColumn | pa.ChunkedArray
-"""Numbers, or else text."""
+"""Numbers, which `take` gives for some ascending rows; or else text."""
 
 
 def is_text(column: Column) -> bool:
     return isinstance(column, pa.ChunkedArray)
-
-
-def values_of(column: Column) -> np.ndarray:
-    return column if isinstance(column, np.ndarray) else column.values
 
 
 @dataclass

@@ -46,15 +46,11 @@ def labelled_rows(cells: Cells, targets: list[str]) -> np.ndarray:
     """The rows that have their targets. The others can be neither learnt from nor scored."""
     rows = np.arange(len(cells.table))
     for target in targets:
-        rows = np.intersect1d(
-            rows,
-            _rows_with(cells, target, isinstance(cells.settings.target, list)),
-            assume_unique=True,
-        )
+        rows = rows[~_lacking(cells, target, isinstance(cells.settings.target, list))[rows]]
     return rows
 
 
-def _rows_with(cells: Cells, target: str, is_number: bool) -> np.ndarray:
+def _lacking(cells: Cells, target: str, is_number: bool) -> np.ndarray:
     table, rows = cells.table, np.arange(len(cells.table))
     if is_number or cells.settings.task == "regression":
         absent = np.isnan(cells.numbers(target, rows, "" if is_number else _OR_CLASSIFY))
@@ -68,7 +64,7 @@ def _rows_with(cells: Cells, target: str, is_number: bool) -> np.ndarray:
         if cells.settings.missing == "error" or absent.all():
             raise DstormError(f"{fault}; fill it in or remove the row")
         cells.note(f"{fault}; dropped all such rows ({absent.sum():,})")
-    return rows[~absent]
+    return absent
 
 
 def encode_targets(targets: list[str], train: Part, test: Part) -> tuple[list[str], list[Any]]:

@@ -20,11 +20,11 @@ from dstorm.data.columns import Cells, listing
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.features import OR_DECLARE
 from dstorm.data.formats import read_table
-from dstorm.data.raw_table import Table, check_size, values_of
+from dstorm.data.raw_table import Table, check_size
 
 FORMAT = 2
 """Adds `whole` and `literal`. A preparation that has neither is still written as format 1."""
-_CHUNK_VALUES = 2**20
+_CHUNK_VALUES, _CHUNK_ROWS = 2**20, 2**13
 
 
 def read_new_rows(preparation: dict[str, Any], path: Path) -> Any:
@@ -109,7 +109,8 @@ def _align_sparse(
         names = [name for name in preparation["columns"] if name != target]
         numbers = {name: str(n) for n, name in enumerate(names, 0 if "0" in table.columns else 1)}
     known = {*numbers.values(), *preparation["columns"], table.target}
-    if extra := [n for n, one in table.columns.items() if n not in known and values_of(one).any()]:
+    rows = np.arange(len(table))
+    if extra := [n for n, one in table.columns.items() if n not in known and one.take(rows).any()]:
         note(f"{table.source}: ignored the features {listing(extra)}, which training never had")
     zeros = np.zeros(len(table))
     columns = {name: table.columns.get(numbers[name], zeros) for name in features}
@@ -125,36 +126,39 @@ def encode(
     table, scale = cells.table, preparation["scale"]
     check_size(table.source, len(rows), prod(preparation["shape"]))
     inputs = np.zeros((len(rows), prod(preparation["shape"])), preparation.get("dtype", "float32"))
-    gaps: dict[str, int] = {}
+    gaps = {feature["name"]: 0 for feature in preparation["features"]}
 
-    def note_gaps(name: str, absent: np.ndarray) -> None:
+    def note_gaps(name: str, rows: np.ndarray, absent: np.ndarray) -> None:
         if absent.any():
             if cells.settings.missing == "error":
                 raise DstormError(
                     f"{table.where(rows[absent.argmax()])}: '{name}' is missing; fill it in, or "
                     "set `missing` to impute or drop"
                 )
-            gaps[name] = int(absent.sum())
+            gaps[name] += int(absent.sum())
 
     start = 0
     for has_categories, run in groupby(preparation["features"], lambda one: "categories" in one):
         features = {feature["name"]: feature for feature in run}
         if has_categories:
             for name, feature in features.items():
-                note_gaps(name, _one_hot(cells, feature, rows, inputs[:, start:]))
+                note_gaps(name, rows, _one_hot(cells, feature, rows, inputs[:, start:]))
                 start += width(feature)
             continue
-        for names, values in cells.blocks(list(features), rows, OR_DECLARE):
-            mean, std = (np.c_[[features[name][key] for name in names]] for key in ("mean", "std"))
-            absent = np.isnan(values)
-            for place in np.flatnonzero(absent.any(1)):
-                note_gaps(names[place], absent[place])
-                values[place, absent[place]] = mean[place]
-            if scale == "standard":
-                values = (values - mean) / std
-            inputs[:, start : start + len(names)] = values.T
-            start += len(names)
-    if gaps:
+        mean, std = (np.array([[one[key]] for one in features.values()]) for key in ("mean", "std"))
+        for top in range(0, len(rows), _CHUNK_ROWS):  # in tiles, which are transposed in the cache
+            some, done = rows[top : top + _CHUNK_ROWS], 0
+            out = inputs[top : top + _CHUNK_ROWS, start:]
+            for names, values in cells.blocks(list(features), some, OR_DECLARE):
+                span, absent = slice(done, done + len(names)), np.isnan(values)
+                for place in np.flatnonzero(absent.any(1)):
+                    note_gaps(names[place], some, absent[place])
+                    values[place, absent[place]] = mean[done + place]
+                if scale == "standard":
+                    values = (values - mean[span]) / std[span]
+                out[:, span], done = values.T, span.stop
+        start += len(features)
+    if gaps := {name: count for name, count in gaps.items() if count}:
         cells.note(
             f"{table.source}: in {len(rows):,} rows, filled the missing values of "
             f"{listing(f'{name!r} ({count:,})' for name, count in gaps.items())} with the training "

@@ -16,8 +16,9 @@ from dstorm.data.notation import to_numbers
 from dstorm.data.raw_table import Column, Parsed, check_size, text_column
 
 TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
-_PIECE = 2**23
-_PIECE_PER_COLUMN = 2**12
+_PIECE = 2**20
+_PIECE_PER_COLUMN = 2**11
+"""Arrow spends time on each column of each piece, so a wide table has larger ones."""
 
 
 @dataclass
@@ -36,7 +37,7 @@ class Body:
 
         None if there is any row that the careful reader would read in another way.
         """
-        rows = self.text.count("\n", self.start, self._stop()) + 1
+        rows = 1 + sum(map(_line_ends, pieces(self.text, _PIECE, self.start, self._stop())))
         check_size(self.source, rows, self.width)
         others = sorted(set(range(self.width)) - set(numeric))
         types = dict.fromkeys(numeric, pa.float64()) | dict.fromkeys(others, pa.string())
@@ -45,19 +46,21 @@ class Body:
         try:
             for batch in self._batches(types):
                 block = numbers[:, done : done + len(batch)]
+                filled = np.full(len(batch), len(numeric))
                 if numeric:
                     some = batch.select(range(len(numeric)))
                     block[:] = some.to_tensor(null_to_nan=True, row_major=False).to_numpy().T
-                gaps = np.isnan(block)
-                if gaps.any() and gaps.sum() > sum(one.null_count for one in some.columns):
-                    return None  # a NaN that does not count as missing
+                    if (gaps := np.isnan(block)).any():
+                        if gaps.sum() > sum(one.null_count for one in some.columns):
+                            return None  # a NaN that does not count as missing
+                        filled -= gaps.sum(0)
                 words = [
                     *map(
                         pc.utf8_trim_whitespace,
                         batch.select(range(len(numeric), self.width)).columns,
                     )
                 ]
-                if not self._are_rows(len(numeric) - gaps.sum(0), words):
+                if not self._are_rows(filled, words):
                     return None
                 for chunks, chunk in zip(texts, words, strict=True):
                     chunks.append(chunk)
@@ -90,11 +93,12 @@ class Body:
         for piece in pieces(self.text, size, self.start, self._stop()):
             if '"' in piece and piece.count('"') % 2:
                 raise ValueError("a quote may be open")
-            content = (_single_blanks(piece) if self.delimiter == " " else piece).encode() + b"\n"
+            content = (_single_blanks(piece) if self.delimiter == " " else piece).encode()
+            content += b"" if content.endswith(b"\n") else b"\n"
             reading = csv.ReadOptions(
                 column_names=names, block_size=len(content), use_threads=False
             )
-            parsing = csv.ParseOptions(delimiter=self.delimiter)
+            parsing = csv.ParseOptions(delimiter=self.delimiter, quote_char='"' in piece and '"')
             yield from csv.read_csv(
                 pa.BufferReader(content), reading, parsing, convert
             ).to_batches()
@@ -104,14 +108,13 @@ class Body:
         return pc.utf8_trim_whitespace(pa.chunked_array(chunks))
 
     @staticmethod
-    def _are_rows(numbers: np.ndarray, words: list[pa.Array]) -> bool:
+    def _are_rows(filled: np.ndarray, words: list[pa.Array]) -> bool:
         """Not remarks or totals, and with no quote after a blank, which Arrow takes for text."""
-        filled = numbers
         for column in words:
             if filled.min() < 2:
                 filled = filled + (pc.binary_length(column).to_numpy() > 0)
         odd = rf'^"|^(?i:{TOTAL.pattern})$|\n'
-        cells = pa.chunked_array(words, pa.string())
+        cells = pa.chunked_array(words, pa.string()).unique()
         return filled.min() >= 2 and not pc.any(pc.match_substring_regex(cells, odd)).as_py()
 
     def _repeats_header(self, texts: dict[int, Column], numbers: dict[int, np.ndarray]) -> bool:
@@ -125,6 +128,11 @@ class Body:
             if not alike.any():
                 break
         return bool(alike.any())
+
+
+def _line_ends(text: str) -> int:
+    """Several times faster than `str.count`."""
+    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
 
 
 def _single_blanks(text: str) -> str:

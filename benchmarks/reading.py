@@ -1,0 +1,134 @@
+"""Rows for data files: their reading beside a library's, and whole studies on large sparse sets."""
+
+import gc
+import sys
+import time
+import timeit
+from collections.abc import Callable, Iterator
+from contextlib import chdir
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import yaml
+from sklearn.datasets import load_svmlight_file
+from timing import peak_bytes
+
+from dstorm.data.data_settings import DataSettings
+from dstorm.data.prepare import prepare
+
+Cells = tuple[str, str, str, str]
+Shape = tuple[int, int, int]
+"""Rows, features, and non-zeros in a row."""
+
+SPARSE_SETS: dict[str, Shape] = {
+    "real-sim": (72_309, 20_958, 51),
+    "rcv1": (20_242, 47_236, 74),
+    "news20": (19_996, 1_355_191, 455),
+}
+_PIECE_VALUES = 2**21
+
+
+def _write(path: Path, rows: int, width: int, gap: str, cells: Callable[[int], Any]) -> None:
+    """`cells` gives the labels and the other cells of that many rows."""
+    step = max(1, _PIECE_VALUES // width)
+    with path.open("a") as file:
+        for start in range(0, rows, step):
+            labels, texts = cells(min(step, rows - start))
+            lines = pc.binary_join(
+                pa.FixedSizeListArray.from_arrays(texts, width).cast(pa.list_(pa.string())), gap
+            )
+            file.writelines(
+                f"{y}{gap}{line}\n" for y, line in zip(labels, lines.to_pylist(), strict=True)
+            )
+
+
+def write_csv(path: Path, rows: int, columns: int) -> None:
+    rng = np.random.default_rng(0)
+
+    def cells(count: int) -> Any:
+        values = rng.standard_normal(count * columns).round(6)
+        return rng.integers(2, size=count), pa.array(values).cast(pa.string())
+
+    path.write_text(",".join(["y", *(f"x{number}" for number in range(columns))]) + "\n")
+    _write(path, rows, columns, ",", cells)
+
+
+def write_libsvm(path: Path, rows: int, features: int, filled: int) -> None:
+    """A linear rule gives the labels, so that there is something to learn."""
+    rng, band = np.random.default_rng(0), features // filled
+    weights = rng.standard_normal(features + 1)
+
+    def cells(count: int) -> Any:
+        places = (
+            features
+            - band * np.arange(filled)[::-1]
+            - (band * rng.random((count, filled)) ** 3).astype(int)
+        )
+        values = (0.01 + rng.random(places.shape)).round(6)
+        texts = (pa.array(part.ravel()).cast(pa.string()) for part in (places, values))
+        labels = np.where(((weights[places] - weights[places].mean(0)) * values).sum(1) > 0, 1, -1)
+        return labels, pc.binary_join_element_wise(*texts, ":")
+
+    path.write_text("")
+    _write(path, rows, filled, " ", cells)
+
+
+def _against(figure: str, path: Path, name: str, library: Callable[[Path], object]) -> Cells:
+    settings = DataSettings(train=path.name, target="y")
+    works = partial(prepare, settings, path.parent), partial(library, path)
+    rounds = 3 if path.stat().st_size < 2**27 else 1
+    times = [
+        [timeit.timeit(work, timer=time.process_time, number=1, setup=gc.enable) for work in works]
+        for _ in range(rounds)
+    ]
+    ours, theirs = np.median(times, axis=0)
+    return figure, f"{ours:.2f} s", f"{name} {theirs:.2f} s", f"{ours / theirs:.2f}×"
+
+
+def reading() -> Iterator[Cells]:
+    """From the file to the prepared arrays, beside a library that only reads the file."""
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "data")
+        for rows, columns in (130_000, 50), (1_300_000, 50), (100, 100_000):
+            write_csv(path, rows, columns)
+            yield _against(f"CSV, {rows:,} × {columns:,}", path, "pandas", pd.read_csv)
+        for shape in (130_000, 50, 50), (1_300_000, 50, 50), (20_000, 100_000, 75):
+            write_libsvm(path, *shape)
+            figure = "LIBSVM, {:,} × {:,}, {} in a row".format(*shape)
+            yield _against(figure, path, "scikit-learn", load_svmlight_file)
+
+
+def sparse_studies() -> Iterator[Cells]:
+    """The largest process of a study, on made-up files with the shapes of three public sets."""
+    for name, shape in SPARSE_SETS.items():
+        with TemporaryDirectory() as folder:
+            write_libsvm(Path(folder, name), *shape)
+            experiment = {
+                "data": {"train": name, "scale": "unit_rows"},
+                "graph": {"kind": "ring", "agents": 8},
+                "model": {"kind": "linear"},
+                "regularizer": {"kind": "l1", "strength": 1e-6},
+                "budget": {"iterations": 100},
+                "record_every": 50,
+                "methods": {"m": {"kind": "deepstorm", "batch": 64, "step": 30}},
+            }
+            study = Path(folder, "study.yaml")
+            study.write_text(
+                yaml.safe_dump({"name": "s", "seeds": 1, "experiments": {"e": experiment}})
+            )
+            with chdir(folder):
+                peak = peak_bytes([Path(sys.executable).with_name("dstorm"), "run", study])
+        dense = 4 * shape[0] * shape[1]
+        figure = "{}'s shape, {:,} × {:,}: peak of a study".format(name, *shape)
+        yield (
+            figure,
+            f"{peak / 1e9:.2f} GB",
+            f"dense inputs {dense / 1e9:.1f} GB",
+            f"{peak / dense:.2f}×",
+        )
