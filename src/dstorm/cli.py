@@ -21,6 +21,7 @@ app = typer.Typer(
 )
 Study = Annotated[str, Argument(help="A study file, or a shipped study such as demo or paper.")]
 Only = Annotated[list[str] | None, Option(help="Just this experiment. May be repeated.")]
+Profile = Annotated[str | None, Option(help="slurm, or a Snakemake profile's folder.")]
 Folder = Annotated[Path, Option("--dir", help="Where results/ goes.")]
 
 
@@ -46,7 +47,7 @@ def run(
     only: Only = None,
     cores: Annotated[str, Option(help="A number, or all.")] = "all",
     folder: Folder = Path(),
-    profile: Annotated[str | None, Option(help="slurm, or a Snakemake profile's folder.")] = None,
+    profile: Profile = None,
     verbose: Annotated[bool, Option("--verbose", help="Show Snakemake's own output.")] = False,
 ) -> None:
     """Run a study's workflow. Arguments after -- go to Snakemake."""
@@ -112,6 +113,18 @@ def check(study: Study, only: Only = None) -> None:
 
     for line in overview(find_study(study), only or []):
         print(line, flush=True)
+
+
+@app.command(context_settings={"allow_extra_args": True})
+def doctor(context: typer.Context, profile: Profile = None) -> None:
+    """Check this machine's GPUs and MPI, or with --profile those of a cluster job."""
+    from dstorm.jobs.doctor.visit import visit
+
+    failed = False
+    for finding in visit(profile, context.args):
+        print(finding, flush=True)
+        failed |= finding.verdict == "FAILED"
+    raise typer.Exit(failed)
 
 
 @app.command()

@@ -196,3 +196,16 @@ def test_a_run_that_makes_no_progress_is_not_requeued(tmp_path):
     log, (job,) = on_slurm(f"! {SUBMIT}", tmp_path)
     assert (job["JobState"], job["Restarts"]) == ("FAILED", "0")
     assert "before any progress: raise execution.minutes" in log
+
+
+@pytest.mark.cluster
+def test_the_doctor_shows_each_rank_of_a_job_and_blames_a_wrong_launcher(tmp_path):
+    wrong = shutil.copytree(ROOT / "profiles/slurm", tmp_path / "wrong") / "config.yaml"
+    wrong.write_text(wrong.read_text().replace("--mpi=pmi2", "--mpi=none"))
+    doctor = f"{DSTORM[0]} doctor --profile"
+    script = f"{doctor} slurm -- {FLAGS} && ! {doctor} wrong -- {FLAGS}"
+    log, jobs = on_slurm(script, tmp_path, gpus="1,1")
+    assert [job["NodeList"] for job in jobs] == ["one,two"] * 2
+    assert re.findall(r"rank \d: (\w+), cpu, CUDA_VISIBLE_DEVICES=0", log) == ["one", "two"]
+    assert re.search("^ok +2 ranks against one", log, re.M)
+    assert re.search("^FAILED +2 ranks: .*expected 2 MPI ranks.*Remedy", log, re.M | re.S)

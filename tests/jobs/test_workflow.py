@@ -148,7 +148,8 @@ def test_after_a_rank_and_then_snakemake_are_killed_the_same_command_goes_on(tmp
     long = lasting(tmp_path, 3)
     with (tmp_path / "slow.py").open("a") as code:
         code.write(
-            "import os\nif os.getenv('PMI_RANK') == '1': print(os.getpid(), file=open('pid', 'w'))"
+            "import os\nif os.getenv('PMI_RANK') == '1':"
+            " print(os.getpid(), file=open(__file__ + '.pid', 'w'))"
         )
     study = write_study(tmp_path, {"e": long}, execution={"ranks": 2, "checkpoint_seconds": 0.1})
     command = [*SNAKEMAKE, "gather_e", "--cores", "2", "--configfile", "study.yaml"]
@@ -164,7 +165,7 @@ def test_after_a_rank_and_then_snakemake_are_killed_the_same_command_goes_on(tmp
 
     running = start_and_wait_for_a_checkpoint()
     # A rank is a fork of the server, which no longer descends from Snakemake.
-    os.kill(int((tmp_path / "pid").read_text()), signal.SIGKILL)
+    os.kill(int((tmp_path / "slow.py.pid").read_text()), signal.SIGKILL)
     assert "the ranks ended early" in running.communicate(timeout=60)[1]
     assert running.returncode != 0
 

@@ -54,7 +54,9 @@ def launch(launcher: str, ranks: int, stage: str, result: Path) -> None:
     )
 
 
-def run_ranks(launcher: str, ranks: int, arguments: list[str], **streams: Any) -> int:
+def run_ranks(
+    launcher: str, ranks: int, arguments: list[str], timeout: float | None = None, **streams: Any
+) -> int:
     """The launcher's status, once it has run this Python on each rank."""
     command = [local_launcher()] if launcher == "auto" else shlex.split(launcher)
     # srun and Open MPI answer SIGTERM by killing, but pass on SIGUSR1. gforker would die of that.
@@ -74,7 +76,7 @@ def run_ranks(launcher: str, ranks: int, arguments: list[str], **streams: Any) -
             reason = error.strerror
             raise DstormError(f"cannot start the launcher {command[0]}: {reason}") from error
         with stopping.requests.caught(lambda: process.send_signal(request)):
-            return process.wait()
+            return process.wait(timeout)
 
 
 @contextmanager

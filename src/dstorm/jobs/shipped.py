@@ -26,6 +26,15 @@ def find_study(given: str) -> Path:
     )
 
 
+def find_profile(given: str) -> Path:
+    folder = ROOT / "profiles" / "slurm" if given == "slurm" else Path(given).absolute()
+    if not folder.exists():
+        raise DstormError(
+            f"--profile should be slurm or a profile's folder, but there is no {given}"
+        )
+    return folder
+
+
 def study_argument(path: Path) -> str:
     """What to give `dstorm run` for this file. It is published, so it names no outer folder."""
     for name, shipped in shipped_studies().items():

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+from dstorm.jobs.internals import slurm_partition
 from dstorm.training.run_options import Execution
 
 BY_EXECUTION: dict[str, Callable[[Execution], Any]] = {
@@ -24,6 +25,12 @@ FIXED = {"launcher": "auto", "tasks_per_gpu": 1}
 
 def gpus(run: Execution, has_any: Callable[[], bool]) -> int:
     return run.ranks * (run.device == "cuda" or (run.device == "auto" and has_any()))
+
+
+def of_one_run(run: Execution, workflow: Any) -> dict[str, Any]:
+    wishes = {name: ask(run) for name, ask in BY_EXECUTION.items()} | FIXED
+    wishes["gpu"] = gpus(run, lambda: partition_has_gpus(slurm_partition(workflow, "train")))
+    return {name: value for name, value in wishes.items() if value is not None}
 
 
 @cache

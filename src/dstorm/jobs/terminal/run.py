@@ -11,7 +11,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from dstorm.jobs.shipped import ROOT
+from dstorm.jobs.shipped import ROOT, find_profile
 from dstorm.jobs.terminal.display import Display, Tally
 from dstorm.jobs.terminal.watching import NOTICE, Notice, failures
 
@@ -26,8 +26,7 @@ def snakemake_command(
     command += [f"--directory={folder.absolute()}", f"--cores={cores}"]
     command += [f"--workflow-profile={ROOT / 'profiles' / 'default'}"]
     if profile:
-        chosen = ROOT / "profiles" / "slurm" if profile == "slurm" else Path(profile)
-        command.append(f"--profile={chosen.absolute()}")
+        command.append(f"--profile={find_profile(profile)}")
     # As JSON, since Snakemake reads these values as YAML.
     settings = {"study": str(study.absolute()), "only": only}
     config = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in settings.items()]

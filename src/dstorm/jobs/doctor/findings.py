@@ -1,0 +1,36 @@
+"""What a check found, and how the processes that check pass it on."""
+
+import json
+import textwrap
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+
+class Finding(NamedTuple):
+    verdict: Literal["", "ok", "skipped", "FAILED"]
+    """Empty for a plain fact."""
+    subject: str
+    detail: str
+    remedy: str = ""
+
+    def __str__(self) -> str:
+        text = f"{self.subject}: {self.detail.strip()}"
+        if self.verdict == "FAILED":
+            text += f"\nRemedy: {self.remedy}"
+        return f"{self.verdict:8}{textwrap.indent(text, ' ' * 10).lstrip()}"
+
+
+def append(path: Path, *findings: Finding) -> None:
+    """At once, since the next check may crash or hang."""
+    with path.open("a") as file:
+        file.writelines(json.dumps(finding) + "\n" for finding in findings)
+
+
+def stored(path: Path) -> list[Finding]:
+    lines = path.read_text().splitlines() if path.exists() else []
+    return [Finding(*json.loads(line)) for line in lines]
+
+
+def last_lines(log: Path, count: int = 12) -> str:
+    text = log.read_text("utf-8", "replace") if log.exists() else ""
+    return "".join(f"\n{line}" for line in text.strip().splitlines()[-count:])
