@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import median
 
 DSTORM = str(Path(sys.executable).with_name("dstorm"))
-FEW, MANY, REPEATS = 2, 42, 3
+FEW, MANY, REPEATS = 2, 32, 2
 
 
 def seconds(*command: str, folder: str | None = None) -> float:

@@ -2,6 +2,7 @@
 
 import shutil
 import site
+import subprocess
 import sys
 import zipfile
 
@@ -39,6 +40,14 @@ def environment_with(requirement, folder):
     return folder / "bin/dstorm"
 
 
+def read_only(dstorm):
+    """The command, with its environment mounted read-only where this machine allows that."""
+    if subprocess.run(["sh", "-c", "unshare -rm true"], capture_output=True).returncode:
+        return [dstorm]
+    script = 'mount --bind "$0" "$0" && mount -o remount,bind,ro "$0" && exec "$@"'
+    return ["unshare", "-rm", "sh", "-c", script, dstorm.parents[1], dstorm]
+
+
 def test_the_wheel_carries_the_workflow_and_runs_the_starter_study(source, tmp_path):
     call(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source)
     (wheel,) = tmp_path.glob("*.whl")
@@ -46,7 +55,7 @@ def test_the_wheel_carries_the_workflow_and_runs_the_starter_study(source, tmp_p
     dstorm = environment_with(wheel, tmp_path / "env")
     call(dstorm, "init", cwd=tmp_path)
     assert "exists already" in call(dstorm, "init", cwd=tmp_path, fails=True)
-    assert "results/my-study" in call(dstorm, "run", "study.yaml", cwd=tmp_path)
+    assert "results/my-study" in call(*read_only(dstorm), "run", "study.yaml", cwd=tmp_path)
     assert "DSGT" in (tmp_path / "results/my-study/report.html").read_text("utf-8")
     assert "DSGT: 2 runs; 2 done" in call(dstorm, "check", "study.yaml", cwd=tmp_path)
 

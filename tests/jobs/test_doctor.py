@@ -5,7 +5,7 @@ import pytest
 import torch
 from support import DSTORM, call
 
-from dstorm.jobs.doctor import checks, visit
+from dstorm.jobs.doctor import examination, visit
 from dstorm.network.world import World
 
 
@@ -38,7 +38,7 @@ def test_a_gpu_that_cannot_compute_is_a_failure(monkeypatch):
         pytest.skip("needs a machine on which CUDA fails")
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    found = list(checks.alone())
+    found = list(examination.alone())
     assert [(one.verdict, one.subject[:6]) for one in found] == [
         ("FAILED", "cuda:0"),
         ("FAILED", "cuda:1"),
@@ -47,10 +47,10 @@ def test_a_gpu_that_cannot_compute_is_a_failure(monkeypatch):
 
 def test_other_weights_and_a_lost_checkpoint_are_noticed(tmp_path, monkeypatch):
     def run(iterations):
-        return lambda convolution: checks.train(World(), "cpu", convolution, iterations)
+        return lambda convolution: examination.train(World(), "cpu", convolution, iterations)
 
     with pytest.raises(ArithmeticError, match="the weights differ"):
-        checks.agree(run(2), run(3))
-    monkeypatch.setattr(checks, "checkpoint_for", lambda *_: None)
+        examination.agree(run(2), run(3))
+    monkeypatch.setattr(examination, "checkpoint_for", lambda *_: None)
     with pytest.raises(OSError, match="started afresh"):
-        checks.resumes(World(), tmp_path / "checkpoint")
+        examination.resumes(World(), tmp_path / "checkpoint")

@@ -145,7 +145,7 @@ def test_stored_data_and_graphs_run_again_only_if_they_were_misread(tmp_path, mo
     (tmp_path / "g.txt").write_text("(0, 0) (0, 1)\n(0, 1) (0, 2)\n" if wrong else "0 1\n1 2\n")
     given = {"data": {"train": "d.arff"}, "graph": {"kind": "edges", "file": "g.txt"}}
     with monkeypatch.context() as earlier:
-        earlier.setattr("dstorm.jobs.plan.CORRECTIONS", [])
+        earlier.setattr("dstorm.jobs.folders.CORRECTIONS", [])
         earlier.setattr("dstorm.data.raw_table.Table._keep_apart", lambda *_: None)
         read = "0 1\n0 2\n" if wrong else "0 1\n1 2\n"
         earlier.setattr("dstorm.graphs.graph_files._with_tuples_quoted", lambda *_: read)

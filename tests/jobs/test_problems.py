@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from dstorm.jobs.overview import overview
 from support import experiment, metrics, write_study
 
 import dstorm
@@ -12,6 +11,7 @@ from dstorm.analysis.draw import draw_tables
 from dstorm.base.errors import DstormError
 from dstorm.jobs import records
 from dstorm.jobs.plan import Plan
+from dstorm.jobs.terminal.overview import overview
 from dstorm.network.world import World
 from dstorm.study.load import load_study
 from dstorm.training.saved_model import predict

@@ -1,4 +1,5 @@
 import json
+import os
 import sys
 from collections import Counter
 from pathlib import Path
@@ -73,3 +74,15 @@ def test_iterations_send_one_flat_message_along_each_edge_between_ranks_and_noth
                     expected[str([kind, peer, [rows * PARAMETERS]])] = noted["rounds"]
             assert noted["rounds"] >= 4  # NIDS sends nothing at first
             assert Counter(map(str, noted["calls"])) == expected, name
+
+
+@pytest.mark.cluster
+def test_a_checkpoint_above_2_gib_crosses_ranks_both_ways(tmp_path, mpiexec):
+    if os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") < 12e9:
+        pytest.skip("needs 12 GB of memory")
+    file = tmp_path / "checkpoint"
+    log = call(*mpiexec(2), sys.executable, Path(__file__).with_name("large_state.py"), file)
+    assert file.stat().st_size > 2**31
+    file.unlink()
+    assert "rank 0: True" in log
+    assert "rank 1: True" in log

@@ -34,6 +34,7 @@ def train(path, stop_after=None, **changes):
         "method": {"kind": "deepstorm", "step": 0.3, "batch": 4},
         "iterations": 40,
         "record_every": 7,
+        "execution": {"fast_paths": False},  # so that the loss is called for each agent
     }
     result = dstorm.train(model, loss=loss, checkpoint=path, **settings | changes)
     return result.history.drop(columns="seconds"), result.model[0].weight, len(calls)

@@ -7,10 +7,11 @@ import sys
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
+from typing import Any
 
 from dstorm.jobs.warm.server import serve
 
-_RUN = ("dstorm.jobs.runs",)
+_RUN = ("dstorm.jobs.runs", "dstorm.kernels.warming")
 _DRAWING = ("dstorm.analysis.draw", "dstorm.analysis.figures.plot_setup")
 _MODULES = {
     "check": ("dstorm.study.trial", "dstorm.data.prepare"),
@@ -27,6 +28,19 @@ def preload(stage: str) -> None:
     with suppress(Exception):  # the job will meet the same error, and can report it
         for name in ("dstorm.jobs.perform", *_MODULES.get(stage, ())):
             import_module(name)
+        if _MODULES.get(stage) is _RUN:
+            _build_validators()
+
+
+def _build_validators() -> None:
+    """pydantic builds each at its first use, which every run would pay for again."""
+    from dstorm.base.settings import Settings
+    from dstorm.jobs.records import Record
+
+    waiting: list[Any] = [Settings, Record]
+    while waiting:
+        (declared := waiting.pop()).model_rebuild()
+        waiting += declared.__subclasses__()
 
 
 def job(arguments: list[str]) -> None:

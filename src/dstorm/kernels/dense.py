@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dstorm.kernels import losses
+from dstorm.kernels import criteria
 from dstorm.kernels.arrays import (
     Floats,
     activate,
@@ -18,8 +18,8 @@ from dstorm.kernels.arrays import (
     transpose,
 )
 from dstorm.kernels.compiler import kernel, routine
+from dstorm.kernels.criteria import CLASSES, cross_entropy, entry_by_entry, loss_at
 from dstorm.kernels.formulas import ACTIVATIONS
-from dstorm.kernels.losses import CLASSES, cross_entropy, entry_by_entry, loss_at
 from dstorm.kernels.memory import Memory
 from dstorm.kernels.samples import Source, gather, terms_of
 from dstorm.kernels.vectors import LANES, Pointer, load, pointer, store, structure
@@ -73,7 +73,7 @@ def plan(memory: Memory, model: Any, criterion: Any) -> tuple[np.ndarray, np.nda
         slopes=[columns(layer.units) for layer in dense],
         sums=[memory.floats(one.units * pitch) for one, pitch in zip(dense, pitches, strict=True)],
     )
-    loss = losses.plan(memory, criterion, dense[-1].units, BLOCK)
+    loss = criteria.plan(memory, criterion, dense[-1].units, BLOCK)
     ends = {"first": layers.ctypes.data, "last": layers[-1:].ctypes.data}
     kept = columns(dense[0].units)
     return memory.records(STACK, size=model.size, loss=loss.ctypes.data, kept=kept, **ends), loss

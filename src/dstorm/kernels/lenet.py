@@ -13,9 +13,9 @@ import numpy as np
 from dstorm.kernels import dense
 from dstorm.kernels.arrays import Floats, activate, clear, multiply_transposed, scale_by, transpose
 from dstorm.kernels.compiler import WIDE, inlined, kernel, routine, variant
+from dstorm.kernels.criteria import loss_at
 from dstorm.kernels.dense import layer_at, stack_at
 from dstorm.kernels.formulas import ACTIVATIONS
-from dstorm.kernels.losses import loss_at
 from dstorm.kernels.memory import Memory
 from dstorm.kernels.samples import Source, gather, terms_of
 from dstorm.kernels.vectors import (

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from dstorm.kernels.arrays import Floats, copy
 from dstorm.kernels.compiler import routine
-from dstorm.kernels.losses import CLASSES
+from dstorm.kernels.criteria import CLASSES
 from dstorm.kernels.vectors import LANES, integers, pointer, prefetch
 
 

@@ -96,8 +96,7 @@ def _vectorised(general: Autograd, example: Samples, demand: Demand) -> tuple[Gr
     if general.parameters[0].is_cpu and demand.agents < VECTORISED_AGENTS:
         raise Unsuited("so few agents gain nothing from batching")
     path = Vectorised(general, example)
-    if path.most_agents(demand.batch) < 2:
-        raise Unsuited("one agent's work is so large that batching gains nothing")
+    path.most_agents(demand.batch)
     return path, "autograd for many agents at once, by torch.vmap"
 
 

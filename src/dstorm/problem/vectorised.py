@@ -20,8 +20,10 @@ from dstorm.problem.probe import activation_bytes
 from dstorm.problem.recognise import Unsuited, has_hooks
 from dstorm.problem.trees import Samples, Tree, leaves, mapped
 
-CPU_BYTES, DEVICE_BYTES = 2**21, 2**28
+CPU_BYTES, DEVICE_BYTES = 2**23, 2**30
 """Agents are taken in blocks whose weights and activations, at one point, fill about this much."""
+FEWEST = 8
+"""If fewer would fill a block, one agent's work is large enough for the loop."""
 _FUSED = (nn.RNNBase, nn.RNNCellBase, torch.jit.ScriptModule)
 
 
@@ -57,11 +59,13 @@ class Vectorised(Gradients):
         self._try_out(start, example)
 
     def most_agents(self, samples: int) -> int:
-        return self.budget // (self.row_bytes + samples * self.sample_bytes)
+        most = self.budget // (self.row_bytes + samples * self.sample_bytes)
+        if most < FEWEST:
+            raise Unsuited("one agent's work is so large that batching gains nothing")
+        return most
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
-        if (most := self.most_agents(batch.size)) < 2:
-            raise Unsuited("one agent's work is so large that batching gains nothing")
+        most = self.most_agents(batch.size)
         try:
             return batch.in_blocks(most, partial(self._block, scale), *points)
         except Exception as error:  # the loop will say what is wrong, if anything is

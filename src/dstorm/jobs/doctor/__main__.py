@@ -14,7 +14,7 @@ def main(task: str, notes: Path, how: str) -> None:
 
         findings.append(notes, *visit.on_ranks(notes.parent, Allocation().completed(how, 1)))
     else:
-        from dstorm.jobs.doctor.checks import examine
+        from dstorm.jobs.doctor.examination import examine
         from dstorm.network.world import join
 
         examine(world := join(int(how)), notes)
