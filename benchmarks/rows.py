@@ -200,7 +200,7 @@ def start_up() -> Iterator[Row]:
     yield Row("`dstorm --help`", f"{seconds:.2f} s", "", "")
 
 
-ROWS: dict[str, Callable[[], Iterator[Row]]] = {
+ROWS: dict[str, Callable[[], Iterator[tuple[str, ...]]]] = {
     row.__name__.replace("_", "-"): row
     for row in (
         a9a,
@@ -213,6 +213,8 @@ ROWS: dict[str, Callable[[], Iterator[Row]]] = {
         scaling,
         links,
         memory,
+        reading,
+        sparse_studies,
         dry_run,
         start_up,
     )

@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import median
 
 DSTORM = str(Path(sys.executable).with_name("dstorm"))
-FEW, MANY, REPEATS = 2, 32, 2
+FEW, MANY, REPEATS = 2, 42, 3
 
 
 def seconds(*command: str, folder: str | None = None) -> float:
@@ -18,12 +18,12 @@ def seconds(*command: str, folder: str | None = None) -> float:
     return time.perf_counter() - begun
 
 
-def tiny_study(seeds: int, model: dict[str, object]) -> float:
+def tiny_study(seeds: int) -> float:
     """On one core, so that wall time is work. Each seed also has a partition job."""
     experiment = {
         "data": {"builtin": "digits", "scale": "standard"},
         "graph": {"kind": "ring", "agents": 4},
-        "model": model,
+        "model": {"kind": "linear"},
         "budget": {"iterations": 10},
         "methods": {"m": {"kind": "deepstorm", "batch": 8, "step": 0.3}},
     }
@@ -33,21 +33,23 @@ def tiny_study(seeds: int, model: dict[str, object]) -> float:
         return seconds(DSTORM, "run", "s.yaml", "--cores", "1", "--", "gather_e", folder=folder)
 
 
-def main() -> None:
-    for model in ({"kind": "linear"}, {"kind": "mlp", "hidden": 128}):
-        tiny_study(1, model)  # which compiles any kernel
-        imports, added = [], []
-        for _ in range(REPEATS):
-            imports.append(seconds(sys.executable, "-c", "import os, torch; os._exit(0)"))
-            added.append((tiny_study(MANY, model) - tiny_study(FEW, model)) / (MANY - FEW))
-        run, torch = median(added), median(imports)
-        print(
-            f"One more run, {model['kind']}: {run:.2f} s;"
-            f" import torch {torch:.2f} s; {run / torch:.2f}×"
-        )
+def one_more_run() -> None:
+    tiny_study(1)  # which compiles any kernel
+    imports, added = [], []
+    for _ in range(REPEATS):
+        imports += [
+            seconds(sys.executable, "-c", "import os, torch; os._exit(0)") for _ in range(2)
+        ]
+        added.append((tiny_study(MANY) - tiny_study(FEW)) / (MANY - FEW))
+    run, torch = median(added), median(imports)
+    print(f"One more run: {run:.2f} s; import torch {torch:.2f} s; {run / torch:.2f}×", flush=True)
+
+
+def demo() -> None:
     with tempfile.TemporaryDirectory() as folder:
         print(f"The demo: {seconds(DSTORM, 'run', 'demo', folder=folder):.0f} s")
 
 
 if __name__ == "__main__":
-    main()
+    one_more_run()
+    demo()

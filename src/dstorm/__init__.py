@@ -6,9 +6,11 @@ The names in `__all__` are the public interface; the modules behind them may cha
 import os
 import sys
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
+TYPE_CHECKING = False  # every job starts here, and `typing` would be a third of its start
 if TYPE_CHECKING:
+    from typing import Any
+
     from dstorm.api import Result, local_agents, train
     from dstorm.base.errors import DstormError
     from dstorm.contract import check_method
@@ -71,7 +73,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
     for home, names in _HOMES.items():
         if name in names.split():
             return getattr(import_module(f"dstorm.{home}"), name)

@@ -3,7 +3,11 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT
+import torch
+from support import ROOT, call
+
+import dstorm
+from dstorm.kernels import warming
 
 
 @pytest.mark.slow
@@ -35,3 +39,22 @@ def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
 
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
     assert kernel(is_even)(4)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("kernels")
+def test_warming_loads_what_a_run_calls_and_compiles_nothing(tmp_path):
+    data = [(torch.randn(9, 40), torch.arange(9) % 2)] * 3
+    settings = {"graph": {"kind": "ring", "agents": 3}, "iterations": 1, "progress": False}
+    dstorm.train(
+        torch.nn.Linear(40, 2), data, method={"kind": "dsgt", "step": 1, "batch": 4}, **settings
+    )
+    assert all(one.signatures == [wanted] for one, wanted in warming.SIGNATURES.items())
+    code = (
+        "from dstorm.kernels import warming as w; w.load_cached();"
+        " print([len(one.signatures) for one in w.SIGNATURES], w.announcer.said)"
+    )
+    assert "[1, 1] False" in call(sys.executable, "-c", code)
+    assert "[0, 0] False" in call(
+        sys.executable, "-c", code, env={"NUMBA_CACHE_DIR": str(tmp_path)}
+    )

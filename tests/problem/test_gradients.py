@@ -2,9 +2,8 @@
 
 import copy
 import random
-import subprocess
-import sys
 from typing import get_args
+from unittest import mock
 
 import pytest
 import torch
@@ -92,12 +91,12 @@ def _seed():
     torch.manual_seed(0)
 
 
-def choose_backend(module, loss, inputs, fast, targets=None, samples=1):
+def choose_backend(module, loss, inputs, fast, targets=None):
     general = Autograd(copy.deepcopy(module), LOSSES.build(loss))
     if targets is None:
         targets = torch.zeros(len(inputs), dtype=torch.int64, device=inputs.device)
     probe.examine(general, (inputs, targets), 1)
-    return choose.choose_backend(general, (inputs, targets), fast, choose.Demand(8, samples, 4))
+    return choose.choose_backend(general, (inputs, targets), fast, choose.Demand(8, 1, 4))
 
 
 def path_of(backend):
@@ -143,8 +142,8 @@ class Case:
         self.module = model.build(self.shape, self.classes).to(self.dtype)
         self.agents, self.points = agents, points_near(self.module, agents)
         inputs, targets = self.batch(4).of_agent(0)
-        samples = 10**6 if path is Compiled else 1
-        self.fast = choose_backend(self.module, self.loss, inputs, True, targets, samples)
+        with mock.patch.object(choose, "KERNEL_PARAMETERS", 10**6 * (path is Compiled)):
+            self.fast = choose_backend(self.module, self.loss, inputs, True, targets)
         self.general, self.path = self.fast.general, path_of(self.fast)
         assert self.path is path
 
@@ -497,21 +496,3 @@ def test_nothing_is_read_back_from_the_device(model, fast):
     totals = backend.totals(points[0][0], inputs[0], targets[0], True)
     assert all(tensor.is_meta for tensor in [*results, *totals[:3]])
     assert results[1].shape == points[1].shape
-
-
-@pytest.mark.slow
-def test_a_small_model_never_loads_numba():
-    code = """if True:
-        import sys, torch
-        from dstorm.problem.choose import Autograd, Batch, Demand, choose_backend
-        from dstorm.problem.losses import LOSSES
-        from dstorm.problem.models import MLP
-        x, y, rows = torch.randn(8, 32, 64), torch.zeros(8, 32).long(), torch.zeros(8, 2410)
-        module = MLP(hidden=32).build((64,), 10)
-        general = Autograd(module, LOSSES.build("cross_entropy"))
-        path = choose_backend(general, (x[0], y[0]), True, Demand(8, 1797, 32))
-        path.gradients([rows], Batch(x, y, int), 1.0)
-        path.totals(rows[0], x.flatten(0, 1), y.flatten(), True)
-        print("numba" in sys.modules)
-    """
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

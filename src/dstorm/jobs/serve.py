@@ -11,13 +11,13 @@ from typing import Any
 
 from dstorm.jobs.warm.server import serve
 
-_RUN = ("dstorm.jobs.runs", "dstorm.kernels.warming")
+_RUNS = ("solve", "tune", "train")
 _DRAWING = ("dstorm.analysis.draw", "dstorm.analysis.figures.plot_setup")
 _MODULES = {
     "check": ("dstorm.study.trial", "dstorm.data.prepare"),
     "prepare": ("dstorm.jobs.inputs", "dstorm.data.prepare"),
     **dict.fromkeys(("fetch", "partition", "graph"), ("dstorm.jobs.inputs",)),
-    **dict.fromkeys(("solve", "tune", "train"), _RUN),
+    **dict.fromkeys(_RUNS, ("dstorm.jobs.runs",)),
     **dict.fromkeys(("choose", "gather", "describe"), ("dstorm.jobs.collect",)),
     **dict.fromkeys(("figures", "report"), _DRAWING),
 }
@@ -28,8 +28,18 @@ def preload(stage: str) -> None:
     with suppress(Exception):  # the job will meet the same error, and can report it
         for name in ("dstorm.jobs.perform", *_MODULES.get(stage, ())):
             import_module(name)
-        if _MODULES.get(stage) is _RUN:
-            _build_validators()
+        if stage in _RUNS:
+            _prepare_for_runs()
+
+
+@cache
+def _prepare_for_runs() -> None:
+    from dstorm.jobs.environment import describe_environment
+    from dstorm.kernels.warming import load_cached
+
+    describe_environment(None, 1)  # it keeps its answers
+    _build_validators()
+    load_cached()
 
 
 def _build_validators() -> None:

@@ -45,7 +45,8 @@ class _Announcer(event.Listener):
         pass
 
 
-event.register("numba:compile", _Announcer())
+announcer = _Announcer()
+event.register("numba:compile", announcer)
 
 
 def kernel(function: Callable[..., bool]) -> Callable[..., bool]:

@@ -1,7 +1,34 @@
-"""The part of loading a kernel that is the same for all, and takes most of the time."""
+"""Loading the usual kernels ahead of their use, for a process that others are forked from."""
 
-from numba.core.registry import cpu_target
+from contextlib import suppress
 
-from dstorm.kernels import dense, mixing, vectors  # noqa: F401
+from numba import float64, int64, types
+from numba.core import event
 
-cpu_target.target_context.refresh()
+from dstorm.kernels import dense, mixing
+from dstorm.kernels.compiler import announcer
+
+SIGNATURES = {
+    dense.run: (*[int64] * 5, float64, float64, types.UniTuple(int64, 8)),
+    mixing.run: (*[int64] * 6, float64),
+}
+
+
+class _NotCached(Exception):
+    """The run that needs it will compile it, and can say so."""
+
+
+class _Refusal(event.Listener):
+    def on_start(self, compilation: event.Event) -> None:
+        raise _NotCached
+
+    def on_end(self, compilation: event.Event) -> None:
+        pass
+
+
+def load_cached() -> None:
+    with event.install_listener("numba:compile", _Refusal()):
+        for kernel, signature in SIGNATURES.items():
+            with suppress(_NotCached):
+                kernel.compile(signature)  # type: ignore[attr-defined]
+    announcer.said = False

@@ -99,10 +99,10 @@ class Batch:
 
 
 class Totals(NamedTuple):
-    """Sums over some samples, as tensors on their device."""
+    """Sums over some samples."""
 
-    loss: Tensor
-    correct: Tensor
+    loss: Tensor | float
+    correct: Tensor | float
     gradient: Tensor | None
     terms: Tensor | float
     """What `loss` and `gradient` are divided by, for their means."""

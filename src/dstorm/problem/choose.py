@@ -23,11 +23,8 @@ from dstorm.problem.recognise import Unsuited, criterion_of, stack_of
 from dstorm.problem.trees import Samples, Tree, leaves, mapped
 from dstorm.problem.vectorised import Vectorised
 
-# Loading the kernels takes about a second, which a small model on little data would never earn
-# back, and a very large one is all matrix products anyway.
-KERNEL_PARAMETERS = range(6000, 300_000)
-KERNEL_DATA = 1_000_000
-"""Samples × features from which a smaller model takes the kernel too."""
+KERNEL_PARAMETERS = 300_000
+"""A larger model is all matrix products anyway."""
 VECTORISED_AGENTS = 3
 """On the CPU, the loop is as fast for fewer."""
 
@@ -77,12 +74,9 @@ def _written_out(general: Autograd, example: Samples, demand: Demand) -> tuple[G
         if not has_kernel:
             raise Unsuited("LeNet's kernel needs float32 on the CPU")
         return Compiled(model, criterion), "a compiled kernel, since the model is a LeNet"
-    little_data = demand.samples * inputs[0].numel() < KERNEL_DATA
     if not has_kernel:
         why = "the inputs are sparse" if demand.sparse else "the kernel needs float32 on the CPU"
-    elif model.size < KERNEL_PARAMETERS.start and little_data:
-        why = "so small a problem would not repay loading the kernel"
-    elif model.size >= KERNEL_PARAMETERS.stop:
+    elif model.size >= KERNEL_PARAMETERS:
         why = "the model is too large to gain from the kernel"
     else:
         return Compiled(model, criterion), "a compiled kernel, since the model is dense layers"
@@ -112,7 +106,7 @@ def _compare(path: Gradients, general: Autograd, example: Samples) -> None:
         found = [one.recursion(x, x_old, torch.zeros_like(x), 0.5, batch, 1.0)]
         if not isinstance(path, Vectorised):  # whose totals are autograd's
             totals = one.totals(x[0], *example, False)
-            found.append(totals.loss / totals.terms)
+            found.append(torch.as_tensor(totals.loss, dtype=torch.float64) / totals.terms)
         return found
 
     try:

@@ -51,8 +51,7 @@ class Compiled(Gradients):
             loss["measuring"] = 0
         value, correct, judged = (float(loss[name][0]) for name in ("total", "correct", "judged"))
         classifies = self.criterion.name in ("cross_entropy", "logistic")
-        sums = [value / self.target_width, correct * classifies]
-        summed, hits = torch.tensor(sums, dtype=torch.float64)
+        summed, hits = value / self.target_width, correct * classifies
         return Totals(summed, hits, total, terms / self.target_width, judged * classifies)
 
     def _call(

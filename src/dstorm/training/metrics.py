@@ -140,17 +140,18 @@ class Evaluator:
     ) -> tuple[float, float, Tensor]:
         """The loss, the share of correct answers and the gradient: of the parts as one set, or
         as the mean of the agents' means."""
-        sums = row.new_zeros(4 + gradient * len(row), dtype=torch.float64)
+        numbers, slopes = np.zeros(4), row.new_zeros(gradient * len(row), dtype=torch.float64)
         for samples in parts:
             totals = self.backend.totals(row, *samples, gradient)
-            weight = float(1 / torch.as_tensor(totals.terms).double()) if by_agent else 1.0
-            for place, value in enumerate(
-                (totals.loss, totals.terms, totals.correct, totals.judged)
-            ):
-                sums[place].add_(value, alpha=weight)
+            own = np.array(
+                [*map(float, (totals.loss, totals.terms, totals.correct, totals.judged))]
+            )
+            with np.errstate(all="ignore"):
+                weight = 1 / own[1] if by_agent else 1.0
+                numbers += weight * own
             if totals.gradient is not None:
-                sums[4:].add_(totals.gradient, alpha=weight)
-        sums = self._everywhere(sums)
+                slopes.add_(totals.gradient, alpha=weight)
+        sums = self._everywhere(torch.cat([torch.from_numpy(numbers).to(slopes), slopes]))
         accuracy = math.nan if sums[0].isnan() else float(sums[2] / sums[3])
         terms = self.agents if by_agent else sums[1]
         return float(sums[0] / terms), accuracy, (sums[4:] / terms).to(row.dtype)

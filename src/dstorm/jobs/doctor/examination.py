@@ -41,7 +41,7 @@ def train(
     iterations: int = ITERATIONS,
     file: Path | None = None,
 ) -> loop.Outcome:
-    """The two models take different ways to their gradients. Neither needs a kernel compiled."""
+    """The two models take different ways to their gradients."""
     torch.manual_seed(0)
     inputs = torch.randn(AGENTS, 40, 2, 6, 6)
     first = [nn.Conv2d(2, 2, 3, padding=1), nn.Tanh()] if convolution else []

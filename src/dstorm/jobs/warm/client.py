@@ -12,7 +12,6 @@ import socket
 import sys
 import zlib
 from contextlib import suppress
-from typing import NoReturn
 
 HOME = "DSTORM_WARM"
 """The variable that names the servers' private folder."""
@@ -56,7 +55,7 @@ def hand_over(arguments: list[str]) -> None:
     _end(int(status or -signal.SIGKILL))
 
 
-def _end(status: int) -> NoReturn:
+def _end(status: int) -> None:
     if status < 0:
         hint = ", perhaps for lack of memory" * (status == -signal.SIGKILL)
         print(f"error: killed by {signal.Signals(-status).name}{hint}", file=sys.stderr, flush=True)
