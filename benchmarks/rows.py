@@ -11,6 +11,7 @@ import numpy as np
 import peer
 import torch
 import workloads
+from reading import reading, sparse_studies
 from timing import medians, output_of, peak_bytes, wall_seconds
 from workloads import (
     A9A,

@@ -4,6 +4,7 @@ import gc
 import io
 import logging
 import os
+import select
 import sys
 import time
 import traceback
@@ -48,8 +49,22 @@ def run_and_exit(work: Callable[[], object]) -> NoReturn:
             abort_job()
         mpi.Finalize()
     if "torch" in sys.modules and "coverage" not in sys.modules:
+        if mpi and under_gforker():
+            _take_leave()
         os._exit(status)  # every file is closed, and taking torch apart would cost half a second
     sys.exit(status)
+
+
+def under_gforker() -> bool:
+    return "PMI_FD" in os.environ and "MPI_UNIVERSE_SIZE" in os.environ
+
+
+def _take_leave() -> None:
+    """MPICH does this only in a C exit handler. Without it, gforker spends two seconds on ending
+    the other ranks."""
+    with suppress(OSError):
+        os.write(launcher := int(os.environ["PMI_FD"]), b"cmd=finalize\n")
+        select.select([launcher], [], [], 1)
 
 
 def limit_threads(threads: int) -> None:

@@ -90,7 +90,9 @@ class Call:
         if unfinished := [name for name, job in self.gathers.items() if not job.result.exists()]:
             asked = Path(os.environ[HOME], "request.json")
             asked.write_text(self.request.model_copy(update={"only": unfinished}).model_dump_json())
-            if subprocess.run([sys.executable, "-Pm", "dstorm.jobs", "check", asked]).returncode:
+            builtin = any(self.plan.experiments[name].data.builtin for name in unfinished)
+            stage = "check-builtin" if builtin else "check"
+            if subprocess.run([sys.executable, "-Pm", "dstorm.jobs", stage, asked]).returncode:
                 self.end()
                 raise DstormError  # it has said why
 

@@ -15,7 +15,7 @@ from dstorm.jobs.warm.client import HOME
 def main(arguments: list[str], forked: bool = False) -> None:
     """With a launcher, a run of several ranks starts them, and each comes here without one."""
     stage, path, launcher, gpus = [*arguments, "", ""][:4]
-    if stage == "check":
+    if stage.startswith("check"):
         from dstorm.jobs.request import Request
 
         return Request.model_validate_json(Path(path).read_bytes()).check()

@@ -15,6 +15,7 @@ _RUNS = ("solve", "tune", "train")
 _DRAWING = ("dstorm.analysis.draw", "dstorm.analysis.figures.plot_setup")
 _MODULES = {
     "check": ("dstorm.study.trial", "dstorm.data.prepare"),
+    "check-builtin": ("dstorm.study.trial", "dstorm.data.prepare", "sklearn.datasets"),
     "prepare": ("dstorm.jobs.inputs", "dstorm.data.prepare"),
     **dict.fromkeys(("fetch", "partition", "graph"), ("dstorm.jobs.inputs",)),
     **dict.fromkeys(_RUNS, ("dstorm.jobs.runs",)),

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dstorm.base.errors import DstormError
-from dstorm.base.process import abort_job
+from dstorm.base.process import abort_job, under_gforker
 
 T = TypeVar("T")
 
@@ -82,8 +82,7 @@ class MpiWorld(World):
 
 def join(expected: int | None = None) -> World:
     """The world that this process was started in. Without a launcher, MPI is never loaded."""
-    if "PMI_FD" in os.environ and "MPI_UNIVERSE_SIZE" in os.environ:
-        # Under mpiexec.gforker, which closes a rank's output at the first byte beyond ASCII.
+    if under_gforker():  # which closes a rank's output at the first byte beyond ASCII
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(encoding="ascii", errors="backslashreplace")
