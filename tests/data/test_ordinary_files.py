@@ -231,6 +231,9 @@ def test_workbooks(load):
     content = workbook(Notes=[["none"]], Data=[*SHEET, [1.234, None, 2, 1], ["Total", 3, 9]])
     dataset = load(content, target="y", sheet="data")
     np.testing.assert_allclose(dataset.test_inputs, [*X, [1.234, 0.75, 2]])
+    assert load(content, target="y").digest == dataset.digest
+    typed = load(workbook(Data=[*SHEET, ["2,5", 1.234, 2, 1]]), target="y", decimal=",")
+    np.testing.assert_allclose(typed.test_inputs, [*X, [2.5, 1.234, 2]])
     with pytest.raises(DstormError, match="no sheet 'dta'; did you mean 'Data'"):
         load(content, target="y", sheet="dta")
     parts = load(workbook(Test=SHEET[2:5], Train=SHEET), target="y")

@@ -300,6 +300,7 @@ GRID = nx.grid_2d_graph(3, 3)
         lambda graph: written(nx.write_edgelist, graph, ...),
         lambda graph: "source,target\n" + "\n".join(nx.generate_edgelist(graph, ",", data=False)),
         lambda graph: str(list(graph.edges)),
+        lambda graph: "\n".join(nx.generate_edgelist(graph)).replace("(0, 1)", "（0, 1）"),
         lambda graph: "\n".join(map(str, graph.edges(data=True))),
     ],
 )
@@ -323,6 +324,7 @@ def test_formats_that_declare_their_graph(read, save):
 
     plain = topology_of({"kind": "edges", "edges": EDGES}).weights
     assert (read(content(nx.Graph(EDGES))).weights == plain).all()
+    assert (read(content(nx.Graph(EDGES)).decode().encode("utf-16")).weights == plain).all()
     assert (read(content(nx.Graph(EDGES)), "matrix", weights="metropolis").weights == plain).all()
     for kind in "edges", "matrix":
         given = read(content(nx.from_numpy_array(W)), kind, weights="given")

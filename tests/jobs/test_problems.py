@@ -63,6 +63,15 @@ def test_next_token_prediction(tmp_path, length, loss):
             ran(tmp_path, **settings)
 
 
+def test_a_model_of_ones_own_predicts_from_behind_a_link(tmp_path):
+    (tmp_path / "scratch/user/project").mkdir(parents=True)
+    (tmp_path / "results").symlink_to(tmp_path / "scratch/user/project")
+    tokens = (np.arange(60)[:, None] + np.arange(4)) % 5
+    np.savez(tmp_path / "text.npz", X=tokens[:, :-1], y=tokens[:, 1:])
+    run = ran(tmp_path, data={"train": "text.npz"}, model="own.py:Bigram", methods=sgd(3))
+    assert predict(run, tmp_path / "text.npz") == tokens[:, 1:].astype(str).tolist()
+
+
 def test_an_autoencoder_predicts_its_inputs(tmp_path):
     points = np.random.default_rng(0).normal(size=(80, 1)) * [1, -1, 0.5]
     pd.DataFrame(points, columns=list("abc")).to_csv(tmp_path / "points.csv", index=False)

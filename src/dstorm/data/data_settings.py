@@ -88,7 +88,7 @@ class DataSettings(Settings):
     format: Format | None = None
     """The format of the local files. By default it is told from their content."""
     sheet: Name | None = added(None)
-    """The sheet of a workbook. By default the one called train or test, or else the first."""
+    """The sheet of a workbook. By default the one called train or test, or else the first table."""
     target: Name | Annotated[list[Name], Field(min_length=1)] | None = None
     """The column to predict, or a list of them, or `inputs` or `none`. CSV files need it."""
     task: Literal["classification", "regression"] = "classification"

@@ -31,8 +31,9 @@ def read_declared(path: Path, content: bytes) -> EdgeList | None:
         return None
     notes: list[str] = []
     readers: dict[str, Callable[[Any], Any]] = {"GML": _gml, "GraphML": _graphml}
-    # XML names its own encoding.
-    given = content if kind == "GraphML" else as_text(content, path, None, notes.append).lstrip()
+    # XML names its own encoding, but an editor that saves it as UTF-16 leaves that name alone.
+    is_xml = kind == "GraphML" and not is_wide
+    given = content if is_xml else as_text(content, path, None, notes.append).lstrip()
     try:
         graph = readers.get(kind, _matrix_market)(given)
     except (DstormError, MemoryError):
@@ -56,10 +57,12 @@ def _gml(text: str) -> Any:
     return nx.relabel_nodes(graph, labels) if len({*labels.values()}) == len(graph) else graph
 
 
-def _graphml(content: bytes) -> Any:
+def _graphml(content: bytes | str) -> Any:
     import networkx as nx
 
-    return nx.read_graphml(io.BytesIO(content))
+    return nx.read_graphml(
+        io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
+    )
 
 
 def _matrix_market(text: str) -> Any:

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -88,6 +89,7 @@ def _with_tuples_quoted(text: str, path: Path) -> str:
         cells = (re.sub(r"\s*,\s*", ", ", end.replace('"', "'")) for end in (one, other))
         return "\t".join([*(f'"{cell}"' for cell in cells), rest or ""])
 
+    text = re.sub(r"[(（][-\d,， ]+[)）]", lambda found: normalize("NFKC", found[0]), text)
     lines = [line for line in text.split("\n") if "(" in _COMMENT.sub("", line)]
     pairs = [line for line in lines if _TWO_TUPLES.match(line) and line.rstrip()[-1] not in ",]"]
     if len(pairs) == len(lines) > 1:

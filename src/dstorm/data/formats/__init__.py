@@ -68,11 +68,12 @@ class _Reader:
             refuse_foreign(self.path, members=list(members))
             if "xl/workbook.xml" in members:
                 self._found("xlsx")
-                sheet = self.settings.sheet, self.part, self.note
+                mark = self.settings.decimal or "."  # of numbers that were typed as text
+                sheet = self.settings.sheet, mark, self.part, self.note
                 text = sheet_as_text(self.path, content, *sheet)
-                layout = self.settings.model_copy(update={"delimiter": "\t", "decimal": "."})
+                layout = self.settings.model_copy(update={"delimiter": "\t", "decimal": mark})
                 table = read_delimited(name, text, layout, self.note, self.like, bool(self.part))
-                table.delimiter, table.decimal = "\t", None
+                table.delimiter, table.decimal = "\t", self.settings.decimal
                 return table
             if images.has_batches(members):
                 self._found("cifar")
