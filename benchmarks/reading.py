@@ -1,11 +1,10 @@
-"""Rows for data files: their reading beside a library's, and whole studies on large sparse sets."""
+"""Rows for data files: their reading beside a library's, and whole runs on large sparse sets."""
 
 import gc
 import sys
 import time
 import timeit
 from collections.abc import Callable, Iterator
-from contextlib import chdir
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -20,6 +19,7 @@ from sklearn.datasets import load_svmlight_file
 from timing import peak_bytes
 
 from dstorm.data.data_settings import DataSettings
+from dstorm.data.formats import read_table
 from dstorm.data.prepare import prepare
 
 Cells = tuple[str, str, str, str]
@@ -81,18 +81,20 @@ def write_libsvm(path: Path, rows: int, features: int, filled: int) -> None:
 
 def _against(figure: str, path: Path, name: str, library: Callable[[Path], object]) -> Cells:
     settings = DataSettings(train=path.name, target="y")
-    works = partial(prepare, settings, path.parent), partial(library, path)
+    read = partial(read_table, path, settings, lambda _: None, part="train")
+    works = read, partial(prepare, settings, path.parent), partial(library, path)
     rounds = 3 if path.stat().st_size < 2**27 else 1
     times = [
         [timeit.timeit(work, timer=time.process_time, number=1, setup=gc.enable) for work in works]
         for _ in range(rounds)
     ]
-    ours, theirs = np.median(times, axis=0)
-    return figure, f"{ours:.2f} s", f"{name} {theirs:.2f} s", f"{ours / theirs:.2f}×"
+    ours, whole, theirs = np.median(times, axis=0)
+    ratios = f"{ours / theirs:.2f}×; {whole / theirs:.2f}×"
+    return figure, f"{ours:.2f} s; {whole:.2f} s", f"{name} {theirs:.2f} s", ratios
 
 
 def reading() -> Iterator[Cells]:
-    """From the file to the prepared arrays, beside a library that only reads the file."""
+    """Reading a file, and then all the way to the prepared arrays, beside a library's reading."""
     with TemporaryDirectory() as folder:
         path = Path(folder, "data")
         for rows, columns in (130_000, 50), (1_300_000, 50), (100, 100_000):
@@ -104,8 +106,8 @@ def reading() -> Iterator[Cells]:
             yield _against(figure, path, "scikit-learn", load_svmlight_file)
 
 
-def sparse_studies() -> Iterator[Cells]:
-    """The largest process of a study, on made-up files with the shapes of three public sets."""
+def sparse() -> Iterator[Cells]:
+    """From the file to the model in one process, on made-up files shaped like three public sets."""
     for name, shape in SPARSE_SETS.items():
         with TemporaryDirectory() as folder:
             write_libsvm(Path(folder, name), *shape)
@@ -114,18 +116,18 @@ def sparse_studies() -> Iterator[Cells]:
                 "graph": {"kind": "ring", "agents": 8},
                 "model": {"kind": "linear"},
                 "regularizer": {"kind": "l1", "strength": 1e-6},
-                "budget": {"iterations": 100},
-                "record_every": 50,
+                "budget": {"iterations": 20},
+                "record_every": 10,
                 "methods": {"m": {"kind": "deepstorm", "batch": 64, "step": 30}},
             }
             study = Path(folder, "study.yaml")
             study.write_text(
                 yaml.safe_dump({"name": "s", "seeds": 1, "experiments": {"e": experiment}})
             )
-            with chdir(folder):
-                peak = peak_bytes([Path(sys.executable).with_name("dstorm"), "run", study])
+            run = ["--experiment", "e", "--method", "m", "--out", Path(folder, "run")]
+            peak = peak_bytes([Path(sys.executable).with_name("dstorm"), "train", study, *run])
         dense = 4 * shape[0] * shape[1]
-        figure = "{}'s shape, {:,} × {:,}: peak of a study".format(name, *shape)
+        figure = "{}'s shape, {:,} × {:,}: peak memory".format(name, *shape)
         yield (
             figure,
             f"{peak / 1e9:.2f} GB",

@@ -11,7 +11,7 @@ import numpy as np
 import peer
 import torch
 import workloads
-from reading import reading, sparse_studies
+from reading import reading, sparse
 from timing import medians, output_of, peak_bytes, wall_seconds
 from workloads import (
     A9A,
@@ -215,7 +215,7 @@ ROWS: dict[str, Callable[[], Iterator[tuple[str, ...]]]] = {
         links,
         memory,
         reading,
-        sparse_studies,
+        sparse,
         dry_run,
         start_up,
     )

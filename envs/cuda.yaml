@@ -9,12 +9,12 @@ dependencies:
   - jinja2>=3.1
   - liac-arff>=2.5
   - matplotlib-base>=3.9
-  - networkx>=3.3
+  - networkx>=3.4
   - numba>=0.61
   - numpy>=2.0
   - openml>=0.15.1
   - openpyxl>=3.1
-  - pandas>=2.2
+  - pandas>=2.2.2
   - pillow>=10
   - pyarrow>=17
   - pydantic>=2.12
@@ -25,6 +25,6 @@ dependencies:
   - scipy>=1.13
   - snakemake-minimal>=9.20,<10
   - pytorch-gpu>=2.6
-  - typer>=0.15
+  - typer>=0.16
   - mpi4py>=4.1
   - snakemake-executor-plugin-slurm>=2.8

@@ -456,7 +456,7 @@ def decayed(module):
 @pytest.mark.parametrize(
     ("kind", "loss", "path", "words"),
     [
-        (nn.Linear, lambda _: nn.CrossEntropyLoss(), Batched, "so small a problem"),
+        (nn.Linear, lambda _: nn.CrossEntropyLoss(), Compiled, "the model is dense layers"),
         (nn.Linear, lambda _: nn.CrossEntropyLoss(reduction="sum"), Vectorised, "this loss"),
         (Keeps, lambda _: cross_entropy, Autograd, "keeps values between calls"),
         (Branches, lambda _: cross_entropy, Autograd, "data-dependent control flow"),

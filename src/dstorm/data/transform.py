@@ -24,7 +24,7 @@ from dstorm.data.raw_table import Table, check_size
 
 FORMAT = 2
 """Adds `whole` and `literal`. A preparation that has neither is still written as format 1."""
-_CHUNK_VALUES, _CHUNK_ROWS = 2**20, 2**13
+_CHUNK_VALUES, _CHUNK_ROWS = 2**20, 2**11
 
 
 def read_new_rows(preparation: dict[str, Any], path: Path) -> Any:
