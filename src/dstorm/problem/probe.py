@@ -180,7 +180,11 @@ def _try_sparse(general: Autograd, row: Tensor, example: Samples, share: float) 
         batch = Batch(
             inputs, example[1], int, torch.arange(count(example), device=row.device)[None]
         )
-        return [totals.loss, totals.gradient, general.gradients([row[None]], batch, 1.0)[0]]
+        return [
+            torch.as_tensor(totals.loss),
+            totals.gradient,
+            general.gradients([row[None]], batch, 1.0)[0],
+        ]
 
     expected, general.takes_sparse = results(example[0]), True
     try:
@@ -213,7 +217,7 @@ def _chunks_agree(general: Autograd, row: Tensor, example: Samples, share: float
     def means(size: int | None) -> tuple[Tensor, Tensor]:
         totals: Totals = general.sums(row, example, size, int, True)
         assert totals.gradient is not None
-        return totals.loss / totals.terms, totals.gradient / totals.terms
+        return torch.as_tensor(totals.loss / totals.terms), totals.gradient / totals.terms
 
     with suppress(Exception):
         chunked, whole = means(max(1, 3 * count(example) // 4)), means(None)

@@ -84,7 +84,8 @@ def activate(device: torch.device, tf32: bool) -> None:
         operation.fp32_precision = "tf32" if tf32 else "ieee"
     if not torch.are_deterministic_algorithms_enabled():
         torch.use_deterministic_algorithms(True, warn_only=True)
-        deterministic_mode.fill_uninitialized_memory = False  # a kernel for each `empty`
+        # It would cost a kernel for each `empty`.
+        deterministic_mode.fill_uninitialized_memory = False  # type: ignore[attr-defined]
 
 
 @contextmanager
