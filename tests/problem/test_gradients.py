@@ -344,7 +344,7 @@ def test_a_diverged_agent_shows_and_harms_no_other(name, value):
         assert torch.equal(results[0][1], healthy[0][1])
         assert torch.equal(results[1], healthy[1])
         totals = case.fast.totals(broken[0], batch.inputs[0], batch.targets[0], False)
-        assert not totals.loss.isfinite()
+        assert not torch.as_tensor(totals.loss).isfinite()
 
 
 @cases("lenet", "a9a", "linear")
