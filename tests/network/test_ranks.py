@@ -26,7 +26,9 @@ def alone(tmp_path_factory):
     return reports(tmp_path_factory.mktemp("alone"), 1)[0]
 
 
-@pytest.fixture(scope="module", params=[2, 3, 8])
+@pytest.fixture(
+    scope="module", params=[3, *(pytest.param(n, marks=pytest.mark.cluster) for n in (2, 8))]
+)
 def by_rank(request, tmp_path_factory, mpiexec):
     return reports(tmp_path_factory.mktemp("ranks"), request.param, mpiexec)
 
