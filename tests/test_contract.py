@@ -18,6 +18,7 @@ def test_our_methods_keep_the_contract(name):
     dstorm.check_method(VARIANTS[name] | changes, iterations=400)
 
 
+@pytest.mark.slow
 def test_the_published_proxgt_keeps_all_of_it_but_convergence():
     """Its tracker holds the first gradient twice, which shifts its fixed point."""
     with pytest.raises(dstorm.DstormError) as caught:

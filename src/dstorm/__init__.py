@@ -11,6 +11,7 @@ TYPE_CHECKING = False  # every job starts here, and `typing` would be a third of
 if TYPE_CHECKING:
     from typing import Any
 
+    from dstorm.analysis.loaded import load_results
     from dstorm.api import Result, local_agents, train
     from dstorm.base.errors import DstormError
     from dstorm.contract import check_method
@@ -49,6 +50,7 @@ __all__ = [
     "State",
     "check_method",
     "load_model",
+    "load_results",
     "local_agents",
     "stationarity",
     "train",
@@ -56,6 +58,7 @@ __all__ = [
 
 # Imported on first use: torch takes seconds, and most commands never need it.
 _HOMES = {
+    "analysis.loaded": "load_results",
     "api": "Result local_agents train",
     "base.errors": "DstormError",
     "contract": "check_method",

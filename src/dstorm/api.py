@@ -63,6 +63,7 @@ def train(
     network: Mapping[str, Any] | None = None,
     iterations: int | None = None,
     passes: float | None = None,
+    budget: Mapping[str, float] | None = None,
     test: Any = None,
     evaluation: Any = None,
     partition: Entry | None = None,
@@ -98,6 +99,7 @@ def train(
         network: Such as `{"link_failure": 0.3, "latency_ms": 20}`.
         iterations: The budget. Streams with no budget run until the first of them ends.
         passes: The budget in passes over the data instead.
+        budget: Or in any other cost, such as `{"bytes": 1e8}`.
         test: `(inputs, targets)` for the test metrics; the same on every rank.
         evaluation: `(inputs, targets)` for the training metrics, in place of the agents' data; the
             same on every rank. Streams need it.

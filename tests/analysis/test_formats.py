@@ -108,7 +108,7 @@ def test_a_studys_options_name_its_experiments_and_settings():
         "c": {"experiments": ["e"], "setting": "graph.agents", "lines": {"l": ["B"]}},
     }
     report = StudyReport.parse({"ablation": {"base": "f", "variants": ["g"]}, "sweeps": sweeps})
-    assert [path for path, _ in report.faults(settings)] == [
+    assert [path for path, _ in report.faults(settings, {})] == [
         "ablation.base",
         "ablation.variants",
         "sweeps.a.experiments",
@@ -117,6 +117,7 @@ def test_a_studys_options_name_its_experiments_and_settings():
     ]
 
 
+@pytest.mark.slow
 def test_drawing_needs_nothing_that_trains_and_options_need_no_numpy():
     code = """if True:
         import sys, dstorm.analysis.report_options, dstorm.base.spreadsheet
@@ -133,6 +134,7 @@ def test_drawing_needs_nothing_that_trains_and_options_need_no_numpy():
 
 def test_the_manuals_examples_are_valid():
     page = (Path(__file__).parents[2] / "docs/results.md").read_text()
-    first, second = map(yaml.safe_load, re.findall(r"```yaml\n(.*?)```", page, re.DOTALL))
+    figures, first, second = map(yaml.safe_load, re.findall(r"```yaml\n(.*?)```", page, re.DOTALL))
     assert ExperimentReport.parse(first["report"]).faults(["DSGT"]) == []
     assert list(StudyReport.parse(second["report"]).sweeps) == ["Speed-up", "Batch size"]
+    assert StudyReport.parse(figures["report"]).figures["main"].width == "column"

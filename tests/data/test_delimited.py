@@ -38,6 +38,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_every_form_gives_the_clean_result(load, write, form):
     dataset = load(FORMS[form], target="label")
     assert dataset.train_inputs.tolist() == dataset.test_inputs.tolist() == INPUTS
@@ -140,6 +141,7 @@ def prepared(content, **options):
     title=st.sampled_from([[], [["Results, 2024"], []], [["Run", 7, ""], ["", "", ""]]]),
     blank=st.booleans(),
 )
+@pytest.mark.slow
 def test_what_a_spreadsheet_writes_is_read_back(
     values, tail, delimiter, decimal, quoting, encoding, title, blank
 ):
@@ -168,6 +170,7 @@ ARFF = "@relation r\n@attribute x real\n@attribute label {a,b}\n@data\n1,'a'\n{0
         max_size=3,
     ),
 )
+@pytest.mark.slow
 def test_a_damaged_file_gives_finite_numbers_or_a_message(start, edits):
     for place, length, insert in edits:
         place %= len(start)

@@ -290,6 +290,7 @@ CELLS += ["1,5", "a", "Total", "# a", "x", "y", "inf", '"a\nb"', '"']
     delimiter=st.sampled_from([",", ";", "\t", "  "]),
     categorical=st.sampled_from([[], ["z"]]),
 )
+@pytest.mark.slow
 def test_the_quick_reader_gives_what_the_careful_one_does(edits, delimiter, categorical):
     cells = [cell for n in range(6) for cell in (str(n % 4), f"{n}.25", "ab"[n % 2])]
     for place, cell in edits:

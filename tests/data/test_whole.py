@@ -56,6 +56,7 @@ def arff(matrix):
         {"holdout": 0, "dtype": "float64", "drop": 0},
     ],
 )
+@pytest.mark.slow
 def test_sparse_data_has_the_values_and_the_digest_of_dense(
     load, write, tmp_path, monkeypatch, form, settings
 ):
@@ -188,6 +189,7 @@ def test_cifar_batches(tmp_path, write, names, labels):
         ("cnn", {"augment": {"crop": 2, "flip": True}, "metrics": ["f1"]}),
     ],
 )
+@pytest.mark.slow
 def test_bytes_train_as_their_scaled_values_do(tmp_path, pictures, model, keys):
     dataset = prepared(tmp_path, "set", scale="standard")
     data, test = dealt(

@@ -19,6 +19,7 @@ def left_over(matrices):
 
 
 @pytest.mark.parametrize("degree", [1, 2, 4])
+@pytest.mark.slow
 def test_base_graphs_average_exactly_within_their_degree_and_length(degree):
     for agents in [*range(2, 27), 97]:
         matrices = rounds("base", agents, degree=degree)

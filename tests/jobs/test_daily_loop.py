@@ -68,6 +68,7 @@ def command(*words):
     return CliRunner().invoke(app, words, catch_exceptions=False).stdout
 
 
+@pytest.mark.slow
 def test_a_new_name_trains_nothing_and_the_old_folders_can_go():
     carry_out(plan_of(e={"methods": BOTH}))
     renamed = {"other": {"methods": {"A": FIXED, "B": TUNED}}}
@@ -86,6 +87,7 @@ def test_a_new_name_trains_nothing_and_the_old_folders_can_go():
     assert pending(plan_of(**renamed)) == {}
 
 
+@pytest.mark.slow
 def test_equal_runs_run_once_unless_they_would_differ_in_their_seconds():
     same = {"methods": BOTH}
     plan = plan_of(a=same, b=same | {"window": {"iterations": [5, 10]}})
@@ -96,6 +98,7 @@ def test_equal_runs_run_once_unless_they_would_differ_in_their_seconds():
     assert pending(plan_of(a=same, c=wide)) == {"tune": 2, "choose": 1, "train": 2, "gather": 1}
 
 
+@pytest.mark.slow
 def test_a_raised_budget_goes_on_from_the_finished_runs_and_keeps_them(caplog):
     methods = BOTH | {"cosine": FIXED | {"schedule": "cosine"}}
     carry_out(plan_of(e={"methods": methods}))

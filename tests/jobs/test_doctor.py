@@ -23,6 +23,7 @@ def test_a_healthy_machine_passes_and_keeps_no_files(tmp_path):
     ("script", "said"),
     [("echo no ranks today", "status 0\nno ranks today"), ("exec sleep 60", "did not end within")],
 )
+@pytest.mark.slow
 def test_a_launcher_that_does_nothing_or_hangs_fails_with_a_remedy(
     tmp_path, monkeypatch, script, said
 ):
@@ -45,6 +46,7 @@ def test_a_gpu_that_cannot_compute_is_a_failure(monkeypatch):
     ]
 
 
+@pytest.mark.slow
 def test_other_weights_and_a_lost_checkpoint_are_noticed(tmp_path, monkeypatch):
     def run(iterations):
         return lambda convolution: examination.train(World(), "cpu", convolution, iterations)

@@ -101,6 +101,7 @@ def test_a_study_is_the_library_call_with_the_same_keys(tmp_path):
     assert stored.train_loss.iloc[-1] < stored.train_loss[0] / 2
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_a_saved_model_and_exports_a_sparse_one(tmp_path):
     keys = {"model": "linear", "loss": "logistic", "regularizer": {"kind": "l1", "strength": 0.05}}
     first = ran(tmp_path, budget={"iterations": 100}, **keys)
@@ -120,6 +121,7 @@ def test_a_run_starts_from_a_saved_model_and_exports_a_sparse_one(tmp_path):
     assert predict(first, tmp_path / "rows.npz") == [["benign"], ["malignant"]]
 
 
+@pytest.mark.slow
 def test_added_metrics_reach_tuning_targets_and_sweeps(tmp_path):
     grids = {"step": {"grid": [0.01, 0.2]}, "schedule": {"grid": ["constant", {"kind": "cosine"}]}}
     run = ran(
@@ -169,3 +171,57 @@ def test_a_problem_that_cannot_run_is_refused_before_any_job(tmp_path, changes, 
     study = write_study(tmp_path, {"e": experiment(methods=sgd({"grid": [0.1, 1]}), **changes)})
     with pytest.raises(DstormError, match=message):
         list(overview(study, []))
+
+
+def tuned(folder, steps, **tuning):
+    regression = {"data": {"synthetic": {"kind": "least_squares"}}, "model": "linear"}
+    ran(folder, methods=sgd({"grid": steps}), tuning=tuning, record_every=1000, **regression)
+    return dstorm.load_results(folder / "results").tuning.set_index("step")
+
+
+@pytest.mark.slow
+def test_only_finalists_run_on_all_seeds_and_those_decide(tmp_path):
+    steps = [0.001, 0.03, 0.1, 1000]
+    two = tuned(tmp_path, steps, seeds=3, finalists=2, select="test_loss")
+    assert list(two.final_validation_loss.dropna().index) == [0.03, 0.1]
+    assert len(list(tmp_path.glob("results/runs/tune/*/*/*/seed*/metrics.csv"))) == 4 + 2 * 3
+    whole = tuned(tmp_path, steps, seeds=3, select="test_loss")
+    assert list(two.final_validation_loss.dropna()) == list(whole.validation_loss[[0.03, 0.1]])
+    assert two.chosen.idxmax() == whole.chosen.idxmax() == whole.validation_loss.idxmin()
+
+
+def test_a_diverging_candidate_stops_between_records_and_takes_no_other_seed(tmp_path):
+    found = tuned(tmp_path, [0.1, 1000], seeds=2, select="consensus")
+    assert (list(found.status), found.consensus[0.1] > 0) == (["finished", "diverged"], True)
+    runs = tmp_path.glob("results/runs/tune/*/*/*/seed*")
+    assert sorted(metrics(run).iteration.iloc[-1] for run in runs) == [10, 30, 30]
+
+
+@pytest.mark.parametrize(
+    ("measure", "amount"),
+    [("gradients", 200), ("rounds", 30), ("bytes", 5e4), ("simulated_seconds", 0.25)],
+)
+@pytest.mark.slow
+def test_budgets_windows_and_records_in_any_cost(tmp_path, measure, amount):
+    spans = {"window": {measure: [amount / 2, amount]}, "record_every": {measure: amount / 5}}
+    methods = sgd(0.1, schedule="cosine")
+    run = ran(
+        tmp_path, budget={measure: amount}, network={"latency_ms": 10}, methods=methods, **spans
+    )
+    records = metrics(run)
+    costs, each = records[measure], records[measure].iloc[-1] / records.iteration.iloc[-1]
+    assert len(costs) == 6
+    assert amount - 1e-9 <= costs.iloc[-1] < amount + each * (1 + 1e-9)
+    inside = records.train_loss[costs.round(6).between(amount / 2, amount)].mean()
+    assert dstorm.load_results(tmp_path / "results").runs.train_loss[0] == pytest.approx(
+        inside, 1e-5
+    )
+
+
+def test_simulated_time_needs_a_timed_network(tmp_path):
+    with pytest.raises(DstormError, match="window: there is no simulated time"):
+        ran(tmp_path, window={"simulated_seconds": [1, 2]})
+    data, graph = [(torch.randn(9, 2), torch.arange(9) % 2)] * 3, {"kind": "ring", "agents": 3}
+    with pytest.raises(DstormError, match="there is no simulated time"):
+        budget = {"simulated_seconds": 1}
+        dstorm.train(torch.nn.Linear(2, 2), data, graph=graph, method=sgd(1)["m"], budget=budget)

@@ -146,6 +146,7 @@ def test_each_step_follows_the_equations(method):
 
 
 @pytest.mark.parametrize("method", {m["kind"]: m for m in VARIANTS}.values(), ids=label)
+@pytest.mark.slow
 def test_also_on_a_smooth_problem_with_equal_shards_through_autograd(method):
     ring = {"kind": "ring", "agents": 4}
     assert_same_steps(method, sizes=[20] * 4, graph=ring, strength=0, fast=False)
@@ -212,6 +213,7 @@ ESTIMATES = {"deepstorm": "d", "dsgt": "g", "proxgt": "v", "dget": "v", "gt-hsgd
 
 
 @pytest.mark.parametrize("method", [m for m in VARIANTS if m["kind"] in ESTIMATES], ids=label)
+@pytest.mark.slow
 def test_the_mean_of_y_is_the_mean_of_the_estimates_at_every_step(method):
     for state in states(twins(method)[0]):
         y, d = state["y"], state[ESTIMATES[method["kind"]]]
@@ -314,6 +316,7 @@ COSTS = [
 
 
 @pytest.mark.parametrize("case", COSTS, ids=lambda case: label(case[0]))
+@pytest.mark.slow
 def test_the_costs_are_those_counted_by_hand(case):
     method, samples, gradients, rounds = case
     task, _ = twins(method)

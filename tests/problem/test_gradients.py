@@ -208,6 +208,7 @@ class Unusual(nn.Module):
 
 @pytest.mark.parametrize("loss", [cross_entropy, mse_loss])
 @pytest.mark.parametrize("fast", [False, True])
+@pytest.mark.slow
 def test_any_module_has_plain_autograd_with_one_mask_for_all_points(loss, fast):
     module, inputs = Unusual(), torch.randn(3, 5, 4)
     targets = torch.randint(3, (3, 5)) if loss is cross_entropy else torch.randn(3, 5, 3)
@@ -486,6 +487,7 @@ def test_a_batched_module_follows_a_setting_that_changes_later():
 
 @pytest.mark.parametrize("fast", [True, False])
 @pytest.mark.parametrize("model", [Linear(), MLP(), LeNet(), CNN()], ids=lambda m: type(m).__name__)
+@pytest.mark.slow
 def test_nothing_is_read_back_from_the_device(model, fast):
     module = model.build(IMAGE, 3).to("meta")
     inputs = torch.empty(2, 5, *IMAGE, device="meta")

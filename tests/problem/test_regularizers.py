@@ -89,6 +89,7 @@ def test_every_kind_has_a_case():
 
 
 @pytest.mark.parametrize(("settings", "meaning"), CASES)
+@pytest.mark.slow
 def test_the_proximal_map_agrees_with_a_numerical_minimiser(settings, meaning):
     x, penalty = rows(), bound(settings)
     found = penalty.prox(x, 0.7)

@@ -28,6 +28,7 @@ def texts(folder):
 
 
 @pytest.mark.parametrize("name", COMMITTED)
+@pytest.mark.slow
 def test_committed_tables_follow_from_the_curves_and_these_from_the_study(name, tmp_path):
     results = clone(name, tmp_path, "tables")
     draw_tables(results)

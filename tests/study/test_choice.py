@@ -1,6 +1,6 @@
 import math
 
-from dstorm.study.choice import choose, edges_of_grid, pareto_front
+from dstorm.study.choice import best_few, choose, edges_of_grid, pareto_front
 
 
 def score(stationarity, accuracy, objective=1.0, loss=1.0, status="finished", iterations=9):
@@ -50,3 +50,8 @@ def test_only_the_ends_of_numeric_grids_are_edges():
     axes = {"step": [1, 10, 0.1], "batch": [8, 16, 32], "estimator": ["v2", "v1-sg"], "k0": [3]}
     values = {"step": 10, "batch": 16, "estimator": "v2", "k0": 3}
     assert edges_of_grid(values, axes) == ["step = 10 is the largest of its grid"]
+
+
+def test_finalists_are_the_choice_and_then_the_choice_among_the_rest():
+    assert best_few(SCORES, 3, "pareto") == [1, 2, 4]
+    assert best_few(SCORES, 9, "objective")[::5] == [3, 5]

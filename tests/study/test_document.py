@@ -95,6 +95,7 @@ def test_any_text_gives_a_mapping_or_a_plain_error(read, text):
 @given(
     st.text(max_size=300) | st.sampled_from(["..", ".", "../x", "/etc", "-rf", "a\n"]), st.text()
 )
+@pytest.mark.slow
 def test_a_name_becomes_one_harmless_path_component_of_its_own(name, other):
     assert (
         slug(name).strip("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_.-") == ""

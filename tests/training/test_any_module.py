@@ -220,6 +220,7 @@ def plain_outputs(module, inputs):
 @pytest.mark.parametrize(
     "seed", [pytest.param(n, marks=[pytest.mark.slow] * (n >= 20)) for n in range(130)]
 )
+@pytest.mark.slow
 def test_a_random_problem_is_trained_as_plain_autograd_trains_it(seed):
     rng = random.Random(seed)
     first, draw_inputs, hand_over = INPUTS[seed % len(INPUTS)]
@@ -308,6 +309,7 @@ def test_accuracy_leaves_out_ignored_labels(ignored):
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("loss", [F.cross_entropy, lambda *pair: F.cross_entropy(*pair)])
+@pytest.mark.slow
 def test_half_precision_sums_do_not_overflow(dtype, loss, tmp_path, monkeypatch):
     monkeypatch.setattr(autograd, "CHUNK", 4096)
     model, data = nn.Linear(6, 3).to(dtype), shards(rows=70_000)

@@ -49,6 +49,7 @@ def halfway(tmp_path, caplog):
     return path
 
 
+@pytest.mark.slow
 def test_a_run_stopped_by_sigterm_goes_on_bit_for_bit(halfway):
     resumed, unbroken = train(halfway), train(None)
     assert resumed[0].equals(unbroken[0])
@@ -71,6 +72,7 @@ def flip_last_bit(content):
         lambda content: content.replace(b'drawn\\": ', b'drawn\\":1'),
     ],
 )
+@pytest.mark.slow
 def test_a_torn_checkpoint_is_set_aside(halfway, damage, caplog):
     torn = damage(halfway.read_bytes())
     halfway.write_bytes(torn)
@@ -92,6 +94,7 @@ def test_a_torn_checkpoint_is_set_aside(halfway, damage, caplog):
         {"data": [(torch.ones(20, 3), torch.zeros(20).long())] * 3},
     ],
 )
+@pytest.mark.slow
 def test_a_checkpoint_from_other_settings_is_not_taken(halfway, changes, caplog):
     assert train(halfway, **changes)[0].equals(train(None, **changes)[0])
     assert "comes from other settings or data" in caplog.text
@@ -153,6 +156,7 @@ def dropping(rate):
         ({}, {"metrics": ["f1"]}),
     ],
 )
+@pytest.mark.slow
 def test_a_checkpoint_of_another_problem_is_not_taken(tmp_path, caplog, first, second):
     caplog.set_level(logging.INFO, "dstorm")
     common = {"model": dropping(0), "data": shards(), "checkpoint": tmp_path / "saved"}
@@ -214,6 +218,7 @@ def test_batch_norm_and_augmentation_resume_bit_for_bit(tmp_path):
         ({}, {"passes": 4}, {}, False),
     ],
 )
+@pytest.mark.slow
 def test_a_raised_budget_goes_on_unless_the_method_asked_for_it(
     tmp_path, caplog, changes, short, long, goes_on
 ):

@@ -141,6 +141,7 @@ class DevicesSeen(TorchDispatchMode):
 @pytest.mark.parametrize(
     ("name", "kind"), [*((name, "mlp") for name in VARIANTS), ("deepstorm v2", "lenet")]
 )
+@pytest.mark.slow
 def test_an_iteration_never_leaves_its_device(name, kind):
     """A meta tensor has no values, so any synchronisation with the host would raise."""
     task = make_task(*problem(kind), RING, VARIANTS[name], L1, iterations=9)

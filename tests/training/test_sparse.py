@@ -61,6 +61,7 @@ def hidden(*more):
     ],
 )
 @pytest.mark.filterwarnings("ignore:Sparse CSR")
+@pytest.mark.slow
 def test_a_sparse_run_is_the_dense_one(build, convert, method, tmp_path):
     model, given = build().double(), sets()
     converted = [(convert(x), y) for x, y in given]
@@ -76,6 +77,7 @@ def test_a_sparse_run_is_the_dense_one(build, convert, method, tmp_path):
     assert list(tmp_path.glob("saved.unused-*"))
 
 
+@pytest.mark.slow
 def test_the_optimum_and_a_users_metric_are_found_on_sparse_counts():
     def mean_score(module, inputs, targets):
         return module(inputs).mean()

@@ -4,20 +4,17 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from dstorm.analysis import sweeps
-from dstorm.analysis.figures.style import method_styles
-from dstorm.analysis.outcomes import warnings
+from dstorm.analysis.remarks import warnings
+from dstorm.analysis.report_options import OWN_FIGURES
 from dstorm.analysis.results import Results, read_results
 from dstorm.analysis.tables import comparisons, summary, sweep_tables
 from dstorm.analysis.tables.latex import to_latex
+from dstorm.analysis.tables.margins import margins_table
 from dstorm.analysis.tables.table import Table, to_csv, to_markdown, to_text
-from dstorm.base.files import read_json, slug, write_bytes, write_text
+from dstorm.analysis.tables.varied import varied_table
+from dstorm.base.files import read_json, write_bytes, write_text
 from dstorm.base.text import one_line
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _TABLES: dict[str, Callable[[Results], Table | None]] = {
     "summary": summary.summary_table,
@@ -26,6 +23,8 @@ _TABLES: dict[str, Callable[[Results], Table | None]] = {
     "targets": summary.targets_table,
     "runs": summary.runs_table,
     "sparse": summary.sparse_table,
+    "margins": margins_table,
+    "varied": varied_table,
     "published": comparisons.published_table,
     "ablation": comparisons.ablation_table,
     "sweeps": sweep_tables.sweeps_table,
@@ -33,31 +32,14 @@ _TABLES: dict[str, Callable[[Results], Table | None]] = {
 }
 _FORMS = {"csv": to_csv, "md": to_markdown, "tex": to_latex}
 _OWN_TABLES = rf"({'|'.join(_TABLES)})\.({'|'.join(_FORMS)})"
-_OWN_FIGURES = (
-    r"(curves_(iterations|passes|simulated_seconds)(_\d+)?|graphs|rounds|partitions|sweep_.+)"
-)
-_OWN_FIGURES += r"\.(png|pdf)"
+_OWN_FIGURES = rf"({OWN_FIGURES})\.(png|pdf)"
 
 
-def _tables(results: Results) -> dict[str, Table]:
+def all_tables(results: Results) -> dict[str, Table]:
     return {name: table for name, make in _TABLES.items() if (table := make(results))}
 
 
-def _pictures(results: Results) -> Iterator[tuple[str, "Figure"]]:
-    """The figures that the report shows as they are, by file name."""
-    from dstorm.analysis.figures.plot_setup import graphs_figure, partitions_figure, rounds_figure
-    from dstorm.analysis.figures.plot_sweeps import sweep_figure
-
-    if results.experiments:
-        yield "graphs", graphs_figure(results)
-        if figure := rounds_figure(results):
-            yield "rounds", figure
-        yield "partitions", partitions_figure(results)
-    for sweep in sweeps.measure_sweeps(results):
-        yield f"sweep_{slug(sweep.title)}", sweep_figure(sweep, method_styles(results))
-
-
-def _names(folder: Path) -> str:
+def names_in(folder: Path) -> str:
     """A text that holds every name of a method, experiment, class or agent."""
     return str(read_json(Path(folder, "study.json")))
 
@@ -78,7 +60,7 @@ def draw_tables(folder: Path) -> None:
     """Write tables/ as CSV, Markdown and LaTeX."""
     files = [
         (f"{name}.{suffix}", form(table).encode())
-        for name, table in _tables(read_results(Path(folder))).items()
+        for name, table in all_tables(read_results(Path(folder))).items()
         for suffix, form in _FORMS.items()
     ]
     _replace(Path(folder, "tables"), files, _OWN_TABLES)
@@ -86,29 +68,37 @@ def draw_tables(folder: Path) -> None:
 
 def draw_figures(folder: Path) -> None:
     """Write figures/ as PDF and PNG."""
-    from dstorm.analysis.figures import canvas, plot_curves
+    from dstorm.analysis.figures import canvas, gallery
 
     results = read_results(Path(folder))
 
     def files() -> Iterator[tuple[str, bytes]]:
-        for figures in (plot_curves.curve_figures(results), _pictures(results)):
-            for name, figure in figures:
-                yield f"{name}.pdf", canvas.to_pdf(figure)
-                yield f"{name}.png", canvas.to_png(figure, dpi=130)
+        for name, figure in gallery.all_figures(results):
+            yield f"{name}.pdf", canvas.to_pdf(figure)
+            yield (
+                f"{name}.png",
+                canvas.to_png(figure, dpi=130 if figure.get_figwidth() > 5 else 260),
+            )
 
-    with canvas.house_style(_names(folder)):
+    with canvas.house_style(names_in(folder)):
         _replace(Path(folder, "figures"), files(), _OWN_FIGURES)
 
 
 def draw_report(folder: Path) -> None:
     """Write report.html. It does not need tables/ or figures/, then or later."""
-    from dstorm.analysis.figures import canvas
+    from dstorm.analysis.figures import canvas, gallery
     from dstorm.analysis.report.page import render_page
 
     results = read_results(Path(folder))
-    with canvas.house_style(_names(folder)):
-        pictures = {name: canvas.to_png(figure, dpi=100) for name, figure in _pictures(results)}
-    write_text(Path(folder, "report.html"), render_page(results, _tables(results), pictures))
+    with canvas.house_style(names_in(folder)):
+        figures = dict(gallery.pictures(results))
+        if opening := gallery.opening_curves(results):
+            figures["curves_iterations"] = opening  # a name that no user's figure can have
+        pictures = {
+            name: canvas.to_png(figure, dpi=100 if figure.get_figwidth() > 5 else 160)
+            for name, figure in figures.items()
+        }
+    write_text(Path(folder, "report.html"), render_page(results, all_tables(results), pictures))
 
 
 def redraw(folder: Path) -> None:

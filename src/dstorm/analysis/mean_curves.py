@@ -1,10 +1,11 @@
-"""Mean curves over seeds, as the figures and the report draw them."""
+"""Mean or median curves over seeds, as the figures and the report draw them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from dstorm.analysis.outcomes import Outcome
+from dstorm.analysis.outcomes import Outcome, outcomes
 from dstorm.analysis.quantities import COSTS, Quantity
 from dstorm.analysis.results import Experiment, Results
 
@@ -13,7 +14,7 @@ from dstorm.analysis.results import Experiment, Results
 class Curve:
     costs: dict[str, np.ndarray]
     bands: dict[str, np.ndarray]
-    """For each metric, three rows: the mean, and the lower and upper edges of its band."""
+    """For each metric, three rows: the mean or median, and the two edges of its band."""
 
     def after_start(self, metric: Quantity) -> np.ndarray:
         """The part of a band that sets an axis: the first records would flatten all the rest."""
@@ -26,6 +27,7 @@ def featured(results: Results) -> list[Experiment]:
     table, and of each sweep, which has its figure, only the last."""
     run = results.experiments
     groups = [sweep.experiments for sweep in results.options.sweeps.values()]
+    groups += map(list, results.varied.values())
     if ablation := results.options.ablation:
         groups.append([*(ablation.variants or run), ablation.base])
     groups = [[name for name in group if name in run] for group in groups]
@@ -40,7 +42,9 @@ def _thinned(count: int, most: int) -> np.ndarray:
     return np.concatenate([np.arange(5), np.linspace(5, count - 1, most - 5).round().astype(int)])
 
 
-def mean_curve(method: Outcome, most: int) -> Curve | None:
+def mean_curve(
+    method: Outcome, most: int, metrics: list[Quantity], medians: Collection[Quantity] = ()
+) -> Curve | None:
     """The mean of the kept runs at up to `most` records; None if no run was kept."""
     if not method.kept:
         return None
@@ -52,7 +56,10 @@ def mean_curve(method: Outcome, most: int) -> Curve | None:
         return np.array([run.columns[quantity.column][picked] for run in method.kept])
 
     bands = {}
-    for metric in method.metrics:
+    for metric in metrics:
+        if metric.column not in method.kept[0].columns:
+            bands[metric.column] = np.full((3, len(picked)), np.nan)
+            continue
         values = stacked(metric)
         with np.errstate(all="ignore"):
             mean, std = values.mean(axis=0), values.std(axis=0, ddof=min(len(values) - 1, 1))
@@ -63,10 +70,46 @@ def mean_curve(method: Outcome, most: int) -> Curve | None:
                 values.min(axis=0),
             )
             high = np.minimum(mean + std, 100 if metric.kind == "percent" else np.inf)
+            if metric in medians:
+                mean, low, high = np.quantile(values, [0.5, 0.25, 0.75], axis=0)
         band = np.array([mean, low, high])
         bands[metric.column] = np.where(np.isfinite(band).all(axis=0), band, np.nan)
     costs = {name: cost for name, cost in COSTS.items() if cost.column in method.kept[0].columns}
     return Curve({name: stacked(cost).mean(axis=0) for name, cost in costs.items()}, bands)
+
+
+def _mean_misleads(method: Outcome, metric: Quantity) -> bool:
+    """Whether, over the runs' second halves, some seeds drag the mean away from the median."""
+    if len(method.kept) < 3 or metric.column not in method.kept[0].columns:
+        return False
+    columns = (run.columns[metric.column] for run in method.kept)
+    with np.errstate(all="ignore"):
+        late = np.array([column[len(column) // 2 :].mean() for column in columns])
+        allowed = {"percent": 2, "residual": np.median(late)}.get(metric.kind)
+        return bool(abs(late.mean() - np.median(late)) > abs(allowed or np.median(late) / 10))
+
+
+def curves_of(
+    experiment: Experiment,
+    most: int,
+    metrics: list[Quantity],
+    labels: Collection[str] | None = None,
+    average: str = "auto",
+) -> tuple[dict[str, Curve], list[Quantity]]:
+    """Each method's curve, and the metrics for which all of them show medians and quartiles."""
+    methods = [one for one in outcomes(experiment).values() if not labels or one.label in labels]
+    medians = [
+        metric
+        for metric in metrics
+        if average == "median"
+        or (average == "auto" and any(_mean_misleads(one, metric) for one in methods))
+    ]
+    curves = {one.label: mean_curve(one, most, metrics, medians) for one in methods}
+    return {label: curve for label, curve in curves.items() if curve}, medians
+
+
+def curve_title(metric: Quantity, medians: Collection[Quantity]) -> str:
+    return metric.title + ", median" * (metric in medians)
 
 
 def needs_log_y(metric: Quantity, curves: list[Curve]) -> bool:

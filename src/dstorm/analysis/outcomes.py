@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dstorm.analysis.quantities import Quantity
-from dstorm.analysis.results import Data, Experiment, Results, Run
+from dstorm.analysis.results import Data, Experiment, Run
 from dstorm.analysis.statistics import Sample, run_average
 from dstorm.analysis.window import in_window
 
@@ -22,8 +22,6 @@ class Outcome:
     label: str
     centralized: bool
     task: str
-    metrics: list[Quantity]
-    """Those that its curves show."""
     window: dict[str, Any] | None
     runs: list[Run]
     kept: list[Run]
@@ -135,7 +133,6 @@ def _outcome(experiment: Experiment, label: str) -> Outcome:
         label,
         centralized,
         record.data.task,
-        experiment.headline,
         window,
         runs,
         kept,
@@ -152,7 +149,7 @@ def outcomes(experiment: Experiment) -> dict[str, Outcome]:
 def describe_window(experiment: Experiment) -> str:
     for unit, span in (experiment.record.settings.get("window") or {}).items():
         if span is not None:
-            return f"{unit} {span[0]:,.10g} to {span[1]:,.10g}"
+            return f"{unit.replace('_', ' ')} {span[0]:,.10g} to {span[1]:,.10g}"
     return "the last fifth of each run"
 
 
@@ -165,18 +162,3 @@ def disclosures(experiment: Experiment) -> list[str]:
         fallen = sum(len(outcome.all_zero) for outcome in outcomes(experiment).values())
         notes.append(f"Runs that fell to the all-zero model are left out: {fallen} did.")
     return notes + [note for outcome in outcomes(experiment).values() for note in outcome.notes()]
-
-
-def warnings(results: Results) -> list[str]:
-    """What the runs warned of, and which curves no longer match the study file."""
-    found = []
-    for name, experiment in results.experiments.items():
-        found += [f"{name}: {warning}" for warning in experiment.record.warnings]
-        now, then = results.settings[name], experiment.record.settings
-        keys = [key for key in then | now if key not in ("report", "description")]
-        if changed := [key for key in keys if now.get(key) != then.get(key)]:
-            found.append(
-                f"{name}: these curves were made before the study's {', '.join(changed)} "
-                "changed; run the experiment again to bring them up to date."
-            )
-    return found

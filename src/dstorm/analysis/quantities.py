@@ -55,6 +55,14 @@ METRICS = {
     )
 }
 
+SCORES = {
+    **{name: name for name in ("train_loss", "objective", "stationarity", "nonzeros_pct")},
+    "test_loss": "validation_loss",
+    "test_accuracy_pct": "validation_accuracy_pct",
+    "consensus": "consensus",
+}
+"""What each metric is called among the scores of a tuning candidate."""
+
 COSTS = {
     "iterations": Quantity("iteration", "Iterations", "count"),
     "passes": Quantity("passes", "Passes", "count"),

@@ -1,12 +1,15 @@
 """The `report:` sections of a study file. They change what is shown, never what is trained."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from dstorm.analysis.quantities import added_metrics, counted_costs
 from dstorm.base.errors import suggest
-from dstorm.base.settings import Settings
+from dstorm.base.files import slug
+from dstorm.base.settings import OneOrMany, Settings, added
 
 Usual = Literal[
     "train_loss",
@@ -89,12 +92,15 @@ class ExperimentReport(Settings):
     """Published values to set the results beside."""
     not_run: str | None = None
     """The reason to show for as long as this experiment has no results."""
+    front: tuple[Metric, Metric] | None = added(None)
+    """The two metrics in whose plane the tuning candidates are drawn."""
 
     def faults(self, methods: list[str], metrics: Iterable[str] = ()) -> list[Fault]:
         """What is wrong with these options for an experiment with these labels and metrics."""
         found = list(_unknown("method", "baseline", filter(None, [self.baseline]), methods))
         known = [*get_args(Usual), *metrics]
         found += _unknown("metric", "target.metric", [self.target.metric], known)
+        found += _unknown("metric", "front", self.front or (), known)
         if published := self.published:
             groups: list[Any] = [
                 published.bands,
@@ -190,6 +196,59 @@ class Sweep(Settings):
         return tuned or type(value) in (int, float) or self.setting == "graph.agents"
 
 
+Scale = Literal["auto", "linear", "log"]
+Names = Annotated[Annotated[list[str], Field(min_length=1)] | None, OneOrMany]
+OWN_FIGURES = (
+    r"curves_(iterations|passes|simulated_seconds)(_\d+)?|graphs|rounds|partitions"
+    r"|(sweep|vary|tuning|fronts)_.+"
+)
+
+
+class FigureOptions(Settings):
+    """A figure of your own choosing, at its size in print."""
+
+    x: Cost | str = "passes"
+    """A cost, for curves; or a key of `vary`, for the results against that setting."""
+    y: Names = None
+    """A metric for each panel. Against a setting, a cost means that of reaching the target."""
+    experiments: Names = None
+    """Unset, those of the usual figures, or all that vary x."""
+    methods: Names = None
+    """Unset, all."""
+    x_scale: Scale = "auto"
+    """`auto` takes log axes for values that span much."""
+    y_scale: Scale = "auto"
+    """Likewise."""
+    average: Literal["auto", "mean", "median"] = "auto"
+    """Of curves over seeds. `auto` takes medians where some seeds would drag a mean away."""
+    width: Literal["column", "page"] | Annotated[float, Field(ge=2, le=30)] = "page"
+    """One column of a paper (3.3 inches), two (6.9), or a number of inches."""
+    height: float = Field(1.8, ge=1, le=10)
+    """Of each row of panels, in inches."""
+
+    def faults(self, experiments: Mapping[str, Any], varied: Mapping[str, Any]) -> list[Fault]:
+        names = self.experiments or list(experiments)
+        if found := list(_unknown("experiment", "experiments", names, experiments)):
+            return found
+        keys = {name: at for family in varied.values() for name, at in family.items()}
+        costs = dict.fromkeys(cost for name in names for cost in counted_costs(experiments[name]))
+        axes = [*costs, *dict.fromkeys(key for name in names for key in keys.get(name, ()))]
+        found += _unknown("cost or key of `vary`", "x", [self.x], axes)
+        names = [name for name in names if self.x in costs or self.x in keys.get(name, ())]
+        chosen = [experiments[name] for name in names]
+        metrics = [*get_args(Usual), *(name for one in chosen for name in added_metrics(one))]
+        found += _unknown("metric", "y", self.y or (), metrics + [*costs] * (self.x not in costs))
+        labels = dict.fromkeys(label for one in chosen for label in one["methods"])
+        found += _unknown("method", "methods", self.methods or (), labels) if chosen else ()
+        targets = [(one.get("report") or {}).get("target") or {} for one in chosen]
+        unlike = any(one.get("value") is None or one != targets[0] for one in targets)
+        if unlike and self.x not in costs and costs.keys() & {*(self.y or ())}:
+            found.append(
+                ("y", "a cost needs one `report.target`, with a value, in all experiments")
+            )
+        return found
+
+
 class StudyReport(Settings):
     """Comparisons across the experiments of a study."""
 
@@ -197,8 +256,12 @@ class StudyReport(Settings):
     """Compare variants with a base experiment."""
     sweeps: dict[str, Sweep] = {}
     """Sweeps, by title."""
+    figures: dict[str, FigureOptions] = added({})
+    """By the name of their files."""
 
-    def faults(self, experiments: dict[str, dict[str, Any]]) -> list[Fault]:
+    def faults(
+        self, experiments: dict[str, dict[str, Any]], varied: Mapping[str, Any]
+    ) -> list[Fault]:
         """What is wrong with these options, given each experiment's resolved settings."""
         found: list[Fault] = []
         if ablation := self.ablation:
@@ -207,4 +270,10 @@ class StudyReport(Settings):
             found += _unknown("experiment", "ablation.variants", variants, experiments)
         for title, sweep in self.sweeps.items():
             found += [(f"sweeps.{title}.{path}", text) for path, text in sweep.faults(experiments)]
+        files = [slug(name).casefold() for name in self.figures]
+        for (name, figure), file in zip(self.figures.items(), files, strict=True):
+            if re.fullmatch(OWN_FIGURES, file) or files.count(file) > 1:
+                found.append((f"figures.{name}", "is the name of another figure: choose another"))
+            own = figure.faults(experiments, varied)
+            found += [(f"figures.{name}.{path}", text) for path, text in own]
         return list(dict.fromkeys(found))

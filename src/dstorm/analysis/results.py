@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from dstorm.analysis import FORMAT
-from dstorm.analysis.quantities import METRICS, Quantity, added_metrics, counted_costs
+from dstorm.analysis.quantities import METRICS, SCORES, Quantity, added_metrics, counted_costs
 from dstorm.analysis.report_options import ExperimentReport, StudyReport
 from dstorm.base.errors import DstormError, SettingsError
 from dstorm.base.files import check_format, read_json
@@ -86,6 +86,7 @@ class Record(BaseModel):
 class _StudySettings(BaseModel):
     experiments: dict[str, dict[str, Any]]
     report: dict[str, Any] | None = None
+    varied: dict[str, dict[str, dict[str, Any]]] = {}
 
 
 class _Study(BaseModel):
@@ -125,22 +126,31 @@ class Experiment:
         return counted_costs(self.record.settings)
 
     @property
-    def headline(self) -> list[Quantity]:
-        """The paper's four columns, as far as the data allows, and the added metrics."""
+    def compared(self) -> list[Quantity]:
+        """The objective, the paper's four columns as far as the data allows, and added metrics."""
         data = self.record.data
         last = "test_accuracy_pct" if data.task == "classification" else "test_loss"
-        names = (
-            "train_loss",
-            "stationarity",
-            "nonzeros_pct",
-            last if data.test_rows else "objective",
-        )
+        names = ["objective", "train_loss", "stationarity", "nonzeros_pct"]
+        names += [last] * bool(data.test_rows)
         return [*map(METRICS.__getitem__, names), *self.added.values()]
 
     @property
-    def compared(self) -> list[Quantity]:
-        """The headline, after the objective that the methods minimise."""
-        return list(dict.fromkeys([METRICS["objective"], *self.headline]))
+    def headline(self) -> list[Quantity]:
+        """Those of them that say something about this problem."""
+        regularizer = self.record.settings.get("regularizer") or {}
+        kind, bounds = regularizer.get("kind"), (regularizer.get("lower"), regularizer.get("upper"))
+        idle = {
+            "objective": kind in (None, "none", "box", "l2_ball"),
+            "nonzeros_pct": kind in ("none", "squared_l2", "l2_ball", "box") and 0 not in bounds,
+        }
+        return [metric for metric in self.compared if not idle.get(metric.column)]
+
+    @property
+    def drawn(self) -> list[Quantity]:
+        """The headline with one loss: what is minimised, unless a paper's is to be reproduced."""
+        shows_objective = METRICS["objective"] in self.headline and not self.options.published
+        other = METRICS["train_loss" if shows_objective else "objective"]
+        return [metric for metric in self.headline if metric != other]
 
 
 @dataclass(frozen=True)
@@ -155,6 +165,8 @@ class Results:
     """Likewise, their report options."""
     experiments: dict[str, Experiment]
     """Those that were run."""
+    varied: dict[str, dict[str, dict[str, Any]]]
+    """For each experiment with `vary`, those that came of it, and what stands for their values."""
 
     @property
     def metrics(self) -> dict[str, Quantity]:
@@ -196,13 +208,16 @@ _TUNING: Parsers = {
 }
 
 
-def _read_rows(path: Path, parsers: Parsers) -> list[dict[str, Any]]:
+def _read_rows(path: Path, parsers: Parsers, optional: Parsers) -> list[dict[str, Any]]:
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             reader = csv.DictReader(file)
             if absent := [name for name in parsers if name not in (reader.fieldnames or [])]:
                 raise DstormError(f"{path} is damaged: it has no column '{absent[0]}'")
             rows = []
+            parsers = parsers | {
+                k: v for k, v in optional.items() if k in (reader.fieldnames or [])
+            }
             for row in reader:
                 if None in row or None in row.values():
                     raise ValueError("the row has not as many cells as the header")
@@ -218,7 +233,7 @@ def _read_runs(path: Path, record: Record) -> dict[str, list[Run]]:
     rows: dict[tuple[str, int], list[list[float]]] = {}
     costs = (cost.column for cost in counted_costs(record.settings).values())
     numeric = [*METRICS, *costs, *added_metrics(record.settings)]
-    for row in _read_rows(path, _CURVES | dict.fromkeys(numeric, _number)):
+    for row in _read_rows(path, _CURVES | dict.fromkeys(numeric, _number), {}):
         rows.setdefault((row["method"], row["seed"]), []).append([row[key] for key in numeric])
     listed = {(run.method, run.seed): run for run in record.runs if run.method in record.methods}
     # A file cut off at the end of a line would otherwise pass for a shorter run.
@@ -251,7 +266,9 @@ def _read_experiment(
         raise DstormError(f"{folder / 'study.json'} is damaged: '{record.file}' is no file name")
     tuning = folder / "tuning" / file
     parsers = _TUNING | dict.fromkeys(added_metrics(record.settings), _number)
-    candidates = _read_rows(tuning, parsers) if tuning.exists() else []
+    finals = [f"final_{name}" for name in (*SCORES.values(), *added_metrics(record.settings))]
+    optional: Parsers = {"final_status": str, **dict.fromkeys(["consensus", *finals], _number)}
+    candidates = _read_rows(tuning, parsers, optional) if tuning.exists() else []
     runs = _read_runs(folder / "curves" / file, record)
     return Experiment(name, options, record, runs, candidates)
 
@@ -282,7 +299,7 @@ def read_results(folder: Path) -> Results:
     try:
         options = StudyReport.parse(study.settings.report or {})
         reports = {n: ExperimentReport.parse(s.get("report") or {}) for n, s in settings.items()}
-        if faults := options.faults(settings):
+        if faults := options.faults(settings, study.settings.varied):
             raise SettingsError(faults)
     except SettingsError as error:
         raise SettingsError(error.faults, f"{path} has report options that are wrong:") from None
@@ -292,4 +309,13 @@ def read_results(folder: Path) -> Results:
         if name in study.experiments
     }
     description = study.description or ""
-    return Results(study.name, description, study.source, options, settings, reports, experiments)
+    return Results(
+        study.name,
+        description,
+        study.source,
+        options,
+        settings,
+        reports,
+        experiments,
+        study.settings.varied,
+    )

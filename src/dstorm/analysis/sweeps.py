@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from dstorm.analysis.outcomes import CENTRALISED, disclosures, outcomes
 from dstorm.analysis.quantities import COSTS, Quantity
 from dstorm.analysis.report_options import Sweep
@@ -42,7 +44,18 @@ class Line:
     @property
     def slope(self) -> Estimate:
         points = [point for point in self.points if point.fitted]
-        return log_slope([point.x for point in points], [point.y.mean for point in points])
+        slope = log_slope([point.x for point in points], [point.y.mean for point in points])
+        if slope.known and not _is_straight(points, slope.mean):
+            return Estimate(n=slope.n, why="not a line")
+        return slope
+
+
+def _is_straight(points: list[Point], slope: float) -> bool:
+    """No point may miss the line by a tenth of its value, a tenth of the span, and its interval."""
+    x, y = np.log([(point.x, point.y.mean) for point in points]).T
+    misses = np.abs(y - y.mean() - slope * (x - x.mean()))
+    doubts = np.nan_to_num(np.log([point.y.high / point.y.mean for point in points]))
+    return bool((misses <= np.maximum(doubts, max(np.log(1.1), np.ptp(y) / 10))).all())
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from dstorm.analysis.quantities import COSTS
+
 
 def in_window(columns: Mapping[str, Any], window: Mapping[str, Any] | None) -> np.ndarray:
     """Which of one run's records lie in `window`, ends included. There may be none.
 
-    `window` is {passes: [a, b]} or {iterations: [a, b]}; None is the last fifth of the iterations.
+    `window` is {a cost: [a, b]}; None is the last fifth of the iterations.
     """
-    for key, column in (("passes", "passes"), ("iterations", "iteration")):
-        if window and window.get(key) is not None:
-            low, high = window[key]
-            values = np.asarray(columns[column], dtype=float)
-            return (values >= low) & (values <= high)
+    for measure, span in (window or {}).items():
+        if span is not None:
+            values = np.asarray(columns[COSTS[measure].column], dtype=float)
+            return (values >= span[0]) & (values <= span[1])
     iteration = np.asarray(columns["iteration"], dtype=float)
     return 5 * iteration >= 4 * iteration.max(initial=0)

@@ -31,11 +31,11 @@ def _spelling(word: str) -> str:
     return word.strip().casefold().replace("_", "-").replace(" ", "-")
 
 
-def _leaves(annotation: Any) -> Iterator[Any]:
+def leaves_of(annotation: Any) -> Iterator[Any]:
     """Every type and literal value that an annotation mentions."""
     yield annotation
     for argument in get_args(annotation):
-        yield from [argument] if get_origin(annotation) is Literal else _leaves(argument)
+        yield from [argument] if get_origin(annotation) is Literal else leaves_of(argument)
 
 
 @cache
@@ -75,7 +75,7 @@ class Settings(BaseModel):
     def _as_declared(cls, value: Any, info: ValidationInfo) -> Any:
         if not isinstance(value, str | bool):
             return value
-        leaves = list(_leaves(cls.model_fields[str(info.field_name)].annotation))
+        leaves = list(leaves_of(cls.model_fields[str(info.field_name)].annotation))
         if isinstance(value, bool):
             if not any(leaf is bool or leaf is Any for leaf in leaves):
                 hint = "put it in quotes if it is text"
@@ -140,12 +140,12 @@ def _key_path(
             keys.append(str(part))
         elif any(get_origin(leaf) is dict for leaf in leaves) and "[" not in part:
             keys.append(part)
-            leaves = list(_leaves(get_args(next(x for x in leaves if get_origin(x) is dict))[1]))
+            leaves = list(leaves_of(get_args(next(x for x in leaves if get_origin(x) is dict))[1]))
         elif nested:
             owner = next((one for one in nested if part in one.model_fields), nested[0])
             if part in owner.model_fields:
                 keys.append(part)
-                leaves = list(_leaves(owner.model_fields[part].annotation))
+                leaves = list(leaves_of(owner.model_fields[part].annotation))
     return keys, owner
 
 

@@ -24,24 +24,39 @@ DIGITS = 6
 def choose(folder: Path, job: records.Choose) -> None:
     candidates, axes = job.candidates, job.axes
     scores = [records.read(path) for path in job.scores]
-    front, chosen = (
-        choice.pareto_front(scores),
-        choice.choose(scores, job.select, job.higher_is_better),
-    )
+    rule = job.select, job.higher_is_better
+    if job.finalists:
+        numbers = choice.best_few(scores, job.finalists, *rule)
+        named = {"numbers": numbers, "methods": [candidates[number] for number in numbers]}
+        return records.write(folder / job.result, named)
+    front, chosen = choice.pareto_front(scores), choice.choose(scores, *rule)
+    finals: dict[int, choice.Score] = {}
+    if job.shortlist:
+        numbers = records.read(job.shortlist)["numbers"]
+        finals = dict(zip(numbers, map(records.read, job.final_scores), strict=True))
+        chosen = numbers[choice.choose(list(finals.values()), *rule)]
+
+    def cells(score: choice.Score, prefix: str = "") -> dict[str, Any]:
+        hidden = {"iterations", "consensus"} - {job.select}
+        return {prefix + name: _short(one) for name, one in score.items() if name not in hidden}
+
     edges = [choice.edges_of_grid(candidate, axes) for candidate in candidates]
     rows = [
         {
             "candidate": ", ".join(f"{name}={_short(candidate[name])}" for name in axes),
-            **{name: _short(value) for name, value in score.items() if name != "iterations"},
+            **cells(score),
             "pareto": number in front,
             "chosen": number == chosen,
             "at_edge": bool(edges[number]),
+            **cells(finals.get(number, {}), "final_"),
         }
         for number, (candidate, score) in enumerate(zip(candidates, scores, strict=True))
     ]
     warnings = [f"the chosen {edge}: widen the grid" for edge in edges[chosen]]
     if not front:
         warnings = ["every candidate diverged; the one that lasted longest was taken"]
+    elif finals and not choice.pareto_front(list(finals.values())):
+        warnings = ["every finalist diverged on some seed: raise `finalists`"]
     print(f"chose {rows[chosen]['candidate']}", *warnings, sep="\n")
     document = {"method": candidates[chosen], "rows": rows, "warnings": warnings}
     records.write(folder / job.result, document)
@@ -83,7 +98,8 @@ def gather(folder: Path, job: records.Gather) -> None:
         for kind, rows in (("curves", curves), ("tuning", tuning)):
             path = results / kind / f"{slug(name)}.csv"
             if rows:
-                write_csv(path, rows[0], (row.values() for row in rows))
+                header = dict.fromkeys(name for row in rows for name in row)
+                write_csv(path, header, (map(row.get, header) for row in rows))
             else:
                 path.unlink(missing_ok=True)
         study["experiments"] = dict(sorted((study["experiments"] | {name: record}).items()))

@@ -11,6 +11,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
+from dstorm.analysis.quantities import SCORES
 from dstorm.base.errors import Faults
 from dstorm.base.files import digest, file_digest, slug
 from dstorm.base.own_imports import defining_files, imported_files
@@ -198,7 +199,9 @@ class Plan:
         label: str,
         method: Method | Job,
         seeds: list[int],
+        **place: int,
     ) -> Job:
+        """`method` may be the choice that will name it, for a finalist at some `place`."""
         experiment, tuning = self.experiments[name], stage is records.Tune
         budget = (tuning and experiment.tuning.budget) or experiment.budget
         set_aside = experiment.tuning.set_aside() if tuning else 0.0
@@ -210,6 +213,7 @@ class Plan:
         coded: list[Any] = [*map(type, (experiment.model, *experiment.components()))]
         if isinstance(method, Job):
             needs.append(method)
+            identity += place.values()
             coded += self._candidates_code(name, label)
         else:
             code = self._code_digests(type(method))
@@ -222,13 +226,15 @@ class Plan:
         ]
         if untested := tuning and experiment.tuning.score_on == "train":
             identity.append("untested")
+        if tuning and experiment.tuning.select == "consensus":  # which earlier scores lack
+            identity.append("consensus")
         for seed in seeds if experiment.needs_reference() and not experiment.reference else ():
             needs.append(self._solve(name, seed, shards[seed]))
             points[seed]["reference"] = needs[-1].result
         entry = method.result if isinstance(method, Job) else method.identity()
         record = self._record(
             stage, name, budget, shards, label=label, execution=experiment.execution, points=points,
-            method=entry, tested=not untested,
+            method=entry, tested=not untested, **place,
         )  # fmt: skip
         names = [slug(name), slug(label), "candidate" if tuning else f"seed{seeds[0]}"]
         return self._add(record, names, identity, [*needs, *shards.values()], coded)
@@ -244,21 +250,29 @@ class Plan:
 
     def choose(self, name: str, label: str) -> Job:
         tuning, grid = self.experiments[name].tuning, self.experiments[name].methods[label]
-        seeds = tuning.seed_list()
-        tunes = [self._run(records.Tune, name, label, one, seeds) for one in grid.candidates]
+        seeds, has_final = tuning.seed_list(), tuning.has_final(len(grid.candidates))
+        first = seeds[:1] if has_final else seeds
+        tunes = [self._run(records.Tune, name, label, one, first) for one in grid.candidates]
+        higher = [one.column() for one in self.experiments[name].metrics if one.better == "higher"]
         record = records.Choose(
-            select=tuning.select,
-            higher_is_better=any(
-                (metric.column(), metric.better) == (tuning.select, "higher")
-                for metric in self.experiments[name].metrics
-            ),
+            select=SCORES.get(tuning.select, tuning.select),
+            higher_is_better=tuning.select in ("test_accuracy_pct", *higher),
             axes=grid.axes(),
             candidates=[grid.written(candidate) for candidate in grid.candidates],
             scores=[job.result for job in tunes],
             execution=self.experiments[name].execution,
         )
-        names = [slug(name), slug(label), "choice"]
-        return self._add(record, names, [tuning.select, grid.tuned], tunes)
+        names, identity = [slug(name), slug(label), "choice"], [tuning.select, grid.tuned]
+        if not has_final:
+            return self._add(record, names, identity, tunes)
+        naming = record.model_copy(update={"finalists": tuning.finalists})
+        shortlist = self._add(naming, names, [*identity, tuning.finalists], tunes)
+        finals = [
+            self._run(records.Tune, name, label, shortlist, seeds, place=place)
+            for place in range(naming.finalists)
+        ]
+        files = {"shortlist": shortlist.result, "final_scores": [job.result for job in finals]}
+        return self._add(record.model_copy(update=files), names, identity, [shortlist, *finals])
 
     def train(self, name: str, label: str, seeds: list[int]) -> list[Job]:
         grid = self.experiments[name].methods[label]
@@ -299,7 +313,8 @@ class Plan:
             "settings": {
                 "experiments": experiments,
                 "report": study.report.model_dump(mode="json"),
-            },
+            }
+            | ({"varied": self.file.varied} if self.file.varied else {}),
         }
         record = records.Describe(results=self.results, study=about)
         return self._add(record, ["study"], [about, list(experiments)])

@@ -125,6 +125,8 @@ class Solve(Run):
 
 class Tune(Run):
     result = "score.json"
+    place: int = 0
+    """Among the finalists, if `method` is the choice that names them."""
 
 
 class Train(Run):
@@ -147,6 +149,11 @@ class Choose(Record):
     scores: list[Path]
     execution: Execution
     """Of its candidates."""
+    finalists: int = 0
+    """If any, it only names so many."""
+    shortlist: Path | None = None
+    """The choice that named them."""
+    final_scores: list[Path] = []
 
 
 class Gather(Record):

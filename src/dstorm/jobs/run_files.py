@@ -34,6 +34,6 @@ def stored_task(run: Run, seed: int, world: World) -> Task:
         world=world,
         folder=run.study_folder,
         outputs=dataset.outputs,
-        **run.budget.model_dump(),
+        budget=run.budget,
         **keys,
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dstorm.analysis.quantities import SCORES
 from dstorm.analysis.window import in_window
 from dstorm.base.files import locked, remove_scratch
 from dstorm.base.spreadsheet import write_csv
@@ -24,14 +25,6 @@ from dstorm.training.task import Task
 from dstorm.training.trained import sparse_export, trained_module
 
 log = logging.getLogger("dstorm")
-SCORES = {
-    "train_loss": "train_loss",
-    "objective": "objective",
-    "stationarity": "stationarity",
-    "nonzeros_pct": "nonzeros_pct",
-    "validation_loss": "test_loss",
-    "validation_accuracy_pct": "test_accuracy_pct",
-}
 
 
 def train(folder: Path, job: records.Train, world: World) -> None:
@@ -75,17 +68,21 @@ def train(folder: Path, job: records.Train, world: World) -> None:
 
 
 def tune(folder: Path, job: records.Tune, world: World) -> None:
+    if isinstance(job.method, Path):
+        job = job.model_copy(update={"method": records.read(job.method)["methods"][job.place]})
     with _sole_writer(folder, world):
         outcomes = []
         for seed in job.shards:
             task, outcome = _run(folder / f"seed{seed}", job, seed, world)
             outcomes.append(outcome)
+            if outcome.status == "diverged":
+                break
         if world.rank:
             return
         means = [_last_fifth(outcome.history) for outcome in outcomes]
         columns = SCORES | {metric.column(): metric.column() for metric in task.setup.metrics}
         score = {
-            name: sum(mean[key] for mean in means) / len(means) for name, key in columns.items()
+            name: sum(mean[key] for mean in means) / len(means) for key, name in columns.items()
         }
         diverged = any(outcome.status == "diverged" for outcome in outcomes)
         lasted = min(outcome.history[-1]["iteration"] for outcome in outcomes)
@@ -119,7 +116,7 @@ def _run(folder: Path, job: records.Run, seed: int, world: World) -> tuple[Task,
         if (home / state.FILE).exists():  # a run outside the workflow has none
             state.note(home, spent=(seeds.index(seed) + spent) / len(seeds), loss=loss)
 
-    outcome = loop.run(task, checkpoint, job.label, note)
+    outcome = loop.run(task, checkpoint, job.label, note, watchful=isinstance(job, records.Tune))
     if world.rank == 0:
         if outcome.status == "finished":
             shorter.add(int(outcome.history[-1]["iteration"]), outcome.follows_budget)

@@ -12,7 +12,7 @@ from typing import Any
 from dstorm.jobs.warm.server import serve
 
 _RUNS = ("solve", "tune", "train")
-_DRAWING = ("dstorm.analysis.draw", "dstorm.analysis.figures.plot_setup")
+_DRAWING = ("dstorm.analysis.draw", "dstorm.analysis.figures.gallery")
 _MODULES = {
     "check": ("dstorm.study.trial", "dstorm.data.prepare"),
     "check-builtin": ("dstorm.study.trial", "dstorm.data.prepare", "sklearn.datasets"),

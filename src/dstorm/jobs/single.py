@@ -20,6 +20,8 @@ def train_one(
     from dstorm.study.load import load_study
 
     file = load_study([study], only=[name])
+    if name in file.varied:
+        raise DstormError(f"{name} is varied: name one combination, such as '{min(file.selected)}'")
     experiment = file.selected[name]
     if label not in experiment.methods:
         raise DstormError(f"{name} has no method '{label}'; {suggest(label, experiment.methods)}")

@@ -49,12 +49,13 @@ class Problem:
         seed: int,
         iterations: int | None,
         loss_scale: float,
-        passes: float | None = None,
+        spent: Callable[[], float] | None = None,
         penalty: BoundPenalty | None = None,
         augment: Augment | None = None,
         agents: int | None = None,
     ) -> None:
-        """`agents` is their number on all ranks, if `own` is not all."""
+        """`agents` is their number on all ranks, if `own` is not all. `spent` gives the share used
+        of a budget that is not in iterations."""
         self._iterations, self.shard_size = iterations, data.mean_size
         self._told_budget = False  # until then, this is also the beginning of any longer run
         self._place = own.start, agents or own.stop
@@ -62,7 +63,7 @@ class Problem:
         self.last_prox: Tensor | None = None
         self._data, self._backend, self._prox = data, backend, prox
         self._own, self._seed, self._scale = own, seed, loss_scale
-        self._passes, self._penalty, self._augment = passes, penalty, augment
+        self._spent, self._penalty, self._augment = spent, penalty, augment
         self._keys = Numbers(self._block_of_keys, torch.device("cpu"))
 
     def draw(self, size: int | Literal["full"]) -> Batch | Everything:
@@ -163,11 +164,11 @@ class Problem:
         """The share of the budget that is used up, at the start of iteration k."""
         if self.iterations:
             return k / self.iterations
-        if not self._passes:
+        if not self._spent:
             raise DstormError(
                 "this schedule follows the budget, and there is none: give iterations"
             )
-        return min(self.passes() / self._passes, 1.0)
+        return min(self._spent(), 1.0)
 
     def _on_shards(self, points: Sequence[Tensor], moment: int) -> list[Tensor]:
         """Neighbouring agents with small shards of one size go together, as a batch."""

@@ -8,6 +8,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from dstorm.analysis.quantities import METRICS, counted_costs
 from dstorm.base.errors import Faults, suggest
 from dstorm.base.files import digest
 from dstorm.data.dataset import Dataset
@@ -17,7 +18,7 @@ from dstorm.graphs.kinds import Graph
 from dstorm.graphs.topology import Topology
 from dstorm.study.schema import Tuning
 from dstorm.training.link_checks import conditions_for, link_faults
-from dstorm.training.run_options import Budget, StoredPoint
+from dstorm.training.run_options import UNTIMED, Budget, StoredPoint
 
 Found = list[tuple[str, str]]
 _ANY_BUDGET = Budget(iterations=1)
@@ -58,10 +59,10 @@ class Checker:
         faults = Faults()
         budget, window = parts.get("budget"), parts.get("window")
         if budget and window:
-            for measure in ("passes", "iterations"):
-                span, most = getattr(window, measure), getattr(budget, measure)
-                if span and most and span[1] > most:
-                    faults.add(f"window.{measure}", beyond(span[1], f"{most:g} {measure}"))
+            (measure, most), (its_measure, span) = budget.given(), window.given()
+            if measure == its_measure and span[1] > most:
+                faults.add(f"window.{measure}", beyond(span[1], f"{most:g} {measure}"))
+        faults.extend("", _untimed(parts))
         faults.extend("", _tuning_faults(parts))
         faults.extend("", self.point_faults(parts))
         if "graph" not in parts:
@@ -95,11 +96,23 @@ class Checker:
         return faults.found
 
 
+def _untimed(parts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "simulated_seconds" not in counted_costs({"network": dict(parts.get("network") or {})}):
+        measured = {key: parts.get(key) for key in ("budget", "window", "record_every")}
+        for key, part in (
+            measured | {"tuning.budget": parts.get("tuning", Tuning()).budget}
+        ).items():
+            if getattr(part, "simulated_seconds", None):
+                yield key, UNTIMED
+
+
 def _tuning_faults(parts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "metrics" not in parts or not any(grid.tuned for grid in parts["methods"].values()):
         return
     tuning, data = parts.get("tuning", Tuning()), parts.get("data")
-    ways = {"pareto": "", "objective": ""} | {one.column(): one.better for one in parts["metrics"]}
+    ways = dict.fromkeys(["pareto", *METRICS], "") | {
+        one.column(): one.better for one in parts["metrics"]
+    }
     if tuning.select not in ways:
         yield "tuning.select", f"there is no such metric; {suggest(tuning.select, ways)}"
     elif ways[tuning.select] is None:
@@ -107,6 +120,12 @@ def _tuning_faults(parts: dict[str, Any]) -> Iterator[tuple[str, str]]:
             "tuning.select",
             "needs that metric's direction: write {kind: …, better: higher}, or lower",
         )
+    elif (
+        tuning.select.startswith("test_")
+        and tuning.select in METRICS
+        and tuning.score_on == "train"
+    ):
+        yield "tuning.select", "needs rows to test on: set `score_on` to validation or test"
     if tuning.score_on == "test" and data and not (data.holdout or data.test or data.python):
         yield "tuning.score_on", "there is no test set: score on validation or train"
 

@@ -55,6 +55,18 @@ def choose(scores: list[Score], select: str, higher: bool = False) -> int:
     return min(close, key=lambda i: scores[i]["stationarity"])
 
 
+def best_few(scores: list[Score], count: int, select: str, higher: bool = False) -> list[int]:
+    """The choice, then the choice among the rest, and so on."""
+    rest, taken = list(range(len(scores))), list[int]()
+    while rest and len(taken) < count:
+        left = [scores[i] for i in rest]
+        measured = not taken or any(
+            not math.isnan(one.get(select, 0)) for one in left if _usable(one)
+        )
+        taken.append(rest.pop(choose(left, select if measured else "pareto", higher)))
+    return taken
+
+
 def edges_of_grid(values: dict[str, Any], axes: dict[str, list[Any]]) -> list[str]:
     """For each numeric parameter that lies at an end of its grid, words that say so."""
     found = []

@@ -7,11 +7,12 @@ from typing import Any
 
 from pydantic import SerializeAsAny
 
-from dstorm.base.errors import Faults
-from dstorm.base.settings import Settings
+from dstorm.base.errors import DstormError, Faults
+from dstorm.base.settings import Settings, leaves_of
 from dstorm.methods import METHODS, Method
 
 MAX_CANDIDATES = 1000
+_RANGE = "{from: 0.01, to: 10, per_decade: 4}"
 
 
 class Grid(Settings):
@@ -42,8 +43,13 @@ def build_grid(given: Any, folder: Path) -> Grid:
     for name, value in grids.items():
         if name == "kind":
             faults.add(name, "cannot be tuned: give each kind an entry of its own")
+        elif set(value) == {"grid"} and isinstance(value["grid"], dict):
+            whole = _takes_whole_numbers(given.get("kind"), name, folder)
+            grids[name] = {"grid": faults.attempt(f"{name}.grid", log_range, value["grid"], whole)}
         elif set(value) != {"grid"} or not isinstance(value["grid"], list) or not value["grid"]:
-            faults.add(name, "a grid is written {grid: [value, value, …]}")
+            faults.add(
+                name, f"a grid is written {{grid: [value, value, …]}}, or {{grid: {_RANGE}}}"
+            )
     faults.raise_any()
     if (size := math.prod(len(value["grid"]) for value in grids.values())) > MAX_CANDIDATES:
         faults.add("", f"the grid has {size:,} candidates, and the limit is {MAX_CANDIDATES:,}")
@@ -59,6 +65,27 @@ def build_grid(given: Any, folder: Path) -> Grid:
     ]
     faults.raise_any()
     return Grid(tuned=list(grids), candidates=_distinct(candidates))
+
+
+def log_range(given: dict[str, Any], whole: bool) -> list[float]:
+    """Both ends, and equal ratios from the lower one on, to three digits. So a range that is
+    widened by decades, or made twice as fine, keeps all its candidates."""
+    numbers = [given.get(key, 0) for key in ("from", "to", "per_decade")]
+    if len(given) != 3 or not all(type(one) in (int, float) and 0 < one < 1e100 for one in numbers):
+        raise DstormError(f"a range is three positive numbers, as in {_RANGE}")
+    low, high = sorted([given["from"], given["to"]])
+    gaps = math.ceil((math.log10(high) - math.log10(low)) * given["per_decade"] - 0.1)
+    if gaps >= MAX_CANDIDATES:
+        raise DstormError(f"has {gaps + 1:,} values, and the limit is {MAX_CANDIDATES:,}")
+    inner = (float(f"{low * 10 ** (i / given['per_decade']):.3g}") for i in range(1, gaps))
+    return _distinct([round(one) if whole else float(one) for one in (low, *inner, high)])
+
+
+def _takes_whole_numbers(kind: Any, name: str, folder: Path) -> bool:
+    found = Faults().attempt("", METHODS.resolve, kind, folder)  # a fault shows with the candidates
+    field = found[1].model_fields.get(name) if found else None
+    types = list(leaves_of(field.annotation)) if field else []
+    return int in types and float not in types
 
 
 def _distinct(values: list[Any]) -> list[Any]:

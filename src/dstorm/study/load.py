@@ -17,6 +17,7 @@ from dstorm.study.checks import Checker, Found
 from dstorm.study.document import merged, read_document
 from dstorm.study.grid import build_grid
 from dstorm.study.schema import FAMILIES, SECTIONS, Experiment, Study
+from dstorm.study.varying import Varied, expanded, members
 from dstorm.training import setup
 
 MAX_RUNS = 100_000
@@ -29,6 +30,7 @@ class StudyFile:
     selected: dict[str, Experiment]
     """The experiments that `only` picks."""
     checker: Checker
+    varied: Varied
 
     @property
     def folder(self) -> Path:
@@ -56,6 +58,8 @@ def load_study(
         document = merged(document, layer)
     # Keys that start with x- only hold YAML anchors.
     document = {key: value for key, value in document.items() if not key.startswith("x-")}
+    document, varied = expanded(document, faults)
+    document, only = _with_members_in_report(document, varied), members(only, varied)
     checker = Checker(path.parent)
     pieces: dict[str, dict[str, Any]] = {}
 
@@ -70,14 +74,14 @@ def load_study(
         if pieces and name not in pieces:
             faults.add("only", f"there is no experiment '{name}'; {suggest(name, pieces)}")
     if study:
-        faults.extend("", _study_faults(study))
+        faults.extend("", _study_faults(study, varied))
     if faults.found:  # nothing will start, so there is time to look for the rest
         for name, parts in pieces.items():
             if not only or name in only:
                 faults.extend(f"experiments.{name}", faults_in_data(checker, parts))
     faults.raise_any(cannot_run(path))
     selected = {name: one for name, one in study.experiments.items() if not only or name in only}
-    return StudyFile(study, path, selected, checker)
+    return StudyFile(study, path, selected, checker, varied)
 
 
 def faults_in_data(checker: Checker, parts: dict[str, Any]) -> Found:
@@ -88,6 +92,15 @@ def faults_in_data(checker: Checker, parts: dict[str, Any]) -> Found:
 
 def cannot_run(path: Path) -> str:
     return f"the study {path.name} cannot run:"
+
+
+def _with_members_in_report(document: dict[str, Any], varied: Varied) -> dict[str, Any]:
+    def listed(node: Any, key: str = "") -> Any:
+        if isinstance(node, dict):
+            return {name: listed(one, name) for name, one in node.items()}
+        return members(node, varied) if key in ("experiments", "variants") else node
+
+    return document | {"report": listed(document["report"])} if "report" in document else document
 
 
 def _inherited(document: dict[str, Any]) -> dict[str, Any]:
@@ -197,9 +210,9 @@ def _each(build: Callable[[str, Any], Any]) -> Callable[[Any], dict[str, Any]]:
     return build_all
 
 
-def _study_faults(study: Study) -> list[tuple[str, str]]:
+def _study_faults(study: Study, varied: Varied) -> list[tuple[str, str]]:
     resolved = {name: experiment.resolved() for name, experiment in study.experiments.items()}
-    faults = SettingsError(study.report.faults(resolved)).under("report").faults
+    faults = SettingsError(study.report.faults(resolved, varied)).under("report").faults
     runs = sum(
         len(experiment.seed_list())
         + bool(grid.tuned) * len(grid.candidates) * experiment.tuning.seeds

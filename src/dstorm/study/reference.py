@@ -84,6 +84,8 @@ def json_schema() -> dict[str, Any]:
     definitions["Conditions"]["properties"]["compression"]["$ref"] = "#/$defs/Compression"
     definitions["Compression"]["anyOf"].append({"const": "none"})
     del definitions["Grid"]
+    ends = {key: {"type": "number", "exclusiveMinimum": 0} for key in ("from", "to", "per_decade")}
+    definitions["Range"] = {"type": "object", "properties": ends, "required": list(ends)}
     header = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return header | _without_titles(schema) | {"patternProperties": {"^x-": {}}}
 
@@ -107,7 +109,11 @@ def _family(family: Family[Any], definitions: dict[str, Any], tunable: bool) -> 
 def _or_grid(parameter: dict[str, Any]) -> dict[str, Any]:
     notes = {key: parameter[key] for key in ("description", "default") if key in parameter}
     value = {key: item for key, item in parameter.items() if key not in notes}
-    grid = {"grid": {"type": "array", "items": value, "minItems": 1}}
+    grid = {
+        "grid": {
+            "anyOf": [{"type": "array", "items": value, "minItems": 1}, {"$ref": "#/$defs/Range"}]
+        }
+    }
     return notes | {"anyOf": [value, {"type": "object", "properties": grid, "required": ["grid"]}]}
 
 

@@ -55,7 +55,7 @@ def _steps(
     task = make_task(
         experiment.model, [data[0]] * topology.agents, topology, method, test=test, dtype=dtype,
         seed=experiment.seed_list()[0], folder=folder, outputs=dataset.outputs,
-        execution={"device": "cpu", "fast_paths": False}, **dict(experiment.budget), **keys,
+        execution={"device": "cpu", "fast_paths": False}, budget=experiment.budget, **keys,
     )  # fmt: skip
     if task.setup.needs_reference() and task.reference is None:
         task.reference = task.start[0]

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field, SerializeAsAny
 
 from dstorm.analysis.report_options import ExperimentReport, StudyReport
-from dstorm.base.settings import Family, Settings
+from dstorm.base.settings import Family, Settings, added
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.partitions import PARTITIONS, Partition
 from dstorm.graphs.kinds import GRAPHS, Graph
@@ -55,6 +55,14 @@ class Window(InOneMeasure):
     """[from, to], in passes."""
     iterations: Span | None = None
     """[from, to], in iterations."""
+    gradients: Span | None = added(None)
+    """[from, to], in gradients."""
+    rounds: Span | None = added(None)
+    """[from, to], in rounds."""
+    bytes: Span | None = added(None)
+    """[from, to], in bytes."""
+    simulated_seconds: Span | None = added(None)
+    """[from, to], in simulated seconds."""
 
 
 class Tuning(Settings):
@@ -62,6 +70,8 @@ class Tuning(Settings):
 
     seeds: int = Field(1, ge=1, le=MAX_SEEDS)
     """How many seeds each candidate runs on. None of them is a seed of the experiment."""
+    finalists: int | None = added(None, ge=1)
+    """If set, every candidate runs on the first of those seeds, and only this many on them all."""
     budget: Budget | None = None
     """A candidate's budget; unset, the experiment's. Its score is the mean over the last fifth."""
     score_on: Literal["validation", "test", "train"] = "validation"
@@ -69,11 +79,14 @@ class Tuning(Settings):
     validation: float = Field(0.1, gt=0, lt=1)
     """The share of the training rows that is set aside."""
     select: Literal["pareto", "objective"] | str = "pareto"
-    """The least stationarity within half a point of the best accuracy, the least objective, or the
-    best of one of the experiment's `metrics`."""
+    """The least stationarity within half a point of the best accuracy; or the best value of any
+    metric, such as objective. The test metrics are taken on the rows of `score_on`."""
 
     def seed_list(self) -> list[int]:
         return [FIRST_TUNING_SEED + number for number in range(self.seeds)]
+
+    def has_final(self, candidates: int) -> bool:
+        return self.seeds > 1 and candidates > (self.finalists or candidates)
 
     def set_aside(self) -> float:
         return self.validation if self.score_on == "validation" else 0.0
@@ -121,6 +134,9 @@ class Experiment(Setup):
     """Laid over the study's."""
     report: ExperimentReport = ExperimentReport()
     """What the tables compare and disclose."""
+    vary: dict[str, list[Any] | dict[str, Any]] = added({})
+    """For key paths such as graph.agents or method.batch, their values, as a list or by name. Each
+    combination becomes an experiment."""
 
     def seed_list(self) -> list[int]:
         return list(range(self.seeds)) if isinstance(self.seeds, int) else self.seeds

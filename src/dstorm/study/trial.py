@@ -115,7 +115,7 @@ def _try_run(parts: dict[str, Any], dataset: Dataset, topology: Topology, folder
         raise DstormError(
             'data without targets needs a `loss` of your own: {kind: "file.py:Class"}'
         )
-    keys["network"] = None
+    keys |= {"network": None, "record_every": 1}
     rows = np.linspace(0, dataset.train_rows - 1, TRIAL_ROWS).astype(int)
     few = Shards([rows] * topology.agents, rows, rows[:0])
     dtype, seeds = getattr(torch, parts["dtype"]), parts["seeds"]
@@ -139,8 +139,8 @@ def _try_run(parts: dict[str, Any], dataset: Dataset, topology: Topology, folder
 
 
 def _reaches_window(method: Method, budget: Budget, window: Window, shard: int) -> None:
-    """Where window and budget differ in measure, count the passes of a few trial iterations."""
-    if (window.passes is None) == (budget.passes is None):
+    """Between passes and iterations, count the passes of a few trial iterations."""
+    if {window.given()[0], budget.given()[0]} != {"passes", "iterations"}:
         return
     alone = topology_of({"kind": "complete", "agents": 1})
     if any(method.faults(alone, budget.iterations)):
@@ -149,7 +149,7 @@ def _reaches_window(method: Method, budget: Budget, window: Window, shard: int) 
     backend = Autograd(module, LOSSES.build("mse"))
     data = Resident((zeros, zeros), [shard], range(1), seed=0)
     problem = Problem(
-        data, backend, lambda rows, _: rows, range(1), 0, budget.iterations, 1.0, budget.passes
+        data, backend, lambda rows, _: rows, range(1), 0, budget.iterations, 1.0, lambda: 0.0
     )
     network = Network(alone, World(), x, rounds=1, centralized=method.centralized)
     state, passes = method.init(x, problem, network), [problem.passes()]

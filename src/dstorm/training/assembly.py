@@ -23,7 +23,7 @@ from dstorm.problem.trees import leaves, mapped
 from dstorm.training import agreement, input_types, points
 from dstorm.training.devices import activate, choose_device
 from dstorm.training.link_checks import conditions_for
-from dstorm.training.run_options import Budget, Execution, InPasses, StoredPoint
+from dstorm.training.run_options import Budget, Execution, StoredPoint
 from dstorm.training.setup import Setup
 from dstorm.training.supplied import Supplied
 from dstorm.training.task import Task
@@ -41,6 +41,7 @@ def make_task(
     *,
     iterations: int | None = None,
     passes: float | None = None,
+    budget: Any = None,
     test: Any = None,
     evaluation: Any = None,
     seed: int = 0,
@@ -69,9 +70,12 @@ def make_task(
         if isinstance(model, nn.Module)
         else faults.attempt("model", MODELS.build, model, folder)
     )
-    budget = None
     if iterations is not None or passes is not None:
+        if budget is not None:
+            faults.add("budget", "cannot stand beside `iterations` or `passes`")
         budget = faults.attempt("", Budget.parse, {"iterations": iterations, "passes": passes})
+    elif budget is not None:
+        budget = faults.attempt("budget", Budget.parse, budget)
     if not (hasattr(seed, "__index__") and seed >= 0):
         faults.add("seed", "should be a whole number, at least 0")
     conditions = (
@@ -201,7 +205,7 @@ def _check(task: Task) -> None:
         sets += task.data.shards()
         if task.budget is None:
             raise DstormError("give a budget: iterations or passes")
-    elif (task.budget and task.budget.passes) or isinstance(setup.record_every, InPasses):
+    elif any(getattr(one, "passes", None) for one in (task.budget, setup.record_every)):
         raise DstormError("a stream has no passes: count in iterations, or give no budget at all")
     elif setup.sampling != "with_replacement":
         raise DstormError("a stream is read in its own order: leave `sampling` out")

@@ -17,10 +17,12 @@ from dstorm.training.checkpoint import Checkpoint, Snapshot, split_state
 from dstorm.training.devices import keep_freed_memory, synchronize
 from dstorm.training.metrics import ZERO
 from dstorm.training.progress import Listener, Progress
-from dstorm.training.task import Task
+from dstorm.training.task import Task, cost_so_far
 
 DIVERGED = 1e8
 """A run has diverged once its loss or consensus is not finite, or this times its first loss."""
+WATCH = 10
+"""Iterations between a watchful run's looks for divergence."""
 IDLE_ITERATIONS = 1000
 STREAM_POLL = 8
 """Iterations between the meetings at which ranks learn that a stream has ended."""
@@ -46,8 +48,11 @@ def run(
     checkpoint: Checkpoint | None = None,
     label: str | None = None,
     listener: Listener | None = None,
+    watchful: bool = False,
 ) -> Outcome:
-    """Train on every rank of the task's world. With a `label`, rank 0 shows progress."""
+    """Train on every rank of the task's world. With a `label`, rank 0 shows progress.
+
+    A `watchful` run stops soon after it diverges, at the price of a collective now and then."""
     with ExitStack() as stack:
         progress = Progress(label, listener=listener) if label and task.world.rank == 0 else None
         if progress:
@@ -57,7 +62,7 @@ def run(
         torch.set_flush_denormal(True)  # values that decay towards zero would slow every step
         stack.callback(torch.set_flush_denormal, False)
         try:
-            return Loop(task).run(checkpoint, progress)
+            return Loop(task, watchful).run(checkpoint, progress)
         except NeedsAllData:
             name = task.method.kind or type(task.method).__name__
             raise DstormError(
@@ -67,8 +72,10 @@ def run(
 
 
 class Loop:
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    def __init__(self, task: Task, watchful: bool = False) -> None:
+        self.task, self.watchful = task, watchful
+        given: tuple[str, float] = task.budget.given() if task.budget else ("", 1)
+        self.measure, self.limit = given
         self.start, self.problem, self.network, self.evaluate = task.assemble()
         keep_freed_memory(self.start)
         self.now = Snapshot(0, {}, self.problem.counts, self.network.counts, 0.0, [], "running")
@@ -143,23 +150,44 @@ class Loop:
         if (spent := self._spent()) >= 1:
             now.status = "finished"
         elif now.iteration == IDLE_ITERATIONS and spent == 0 and self.task.budget:
-            raise DstormError("the method draws no samples, so a budget in passes would never end")
+            lack = (
+                "draws no samples" if self.measure in ("passes", "gradients") else "sends nothing"
+            )
+            raise DstormError(f"the method {lack}, so a budget in {self.measure} would never end")
         recording = now.status != "running" or self._due()
         if self.stream_end and self.stream_end.reached(recording):
             now.status = "stream ended"
             recording = now.history[-1]["iteration"] < now.iteration
         if recording:
             self._record()
+        elif self.watchful and now.iteration % WATCH == 0:
+            self._look_for_divergence()
 
     def _due(self) -> bool:
         every = self.task.setup.record_every
         if isinstance(every, int):
             return self.now.iteration % every == 0
-        return every.crossed(self.now.history[-1]["passes"], self.problem.passes())
+        measure, gap = every.given()
+        return int(self._cost(measure) / gap + 1e-9) > int(
+            self.now.history[-1][measure] / gap + 1e-9
+        )
+
+    def _cost(self, measure: str) -> float:
+        if measure == "iterations":
+            return self.now.iteration
+        return cost_so_far(measure, self.problem, self.network)
 
     def _spent(self) -> float:
-        budget = self.task.budget
-        return budget.spent(self.now.iteration, self.problem.passes()) if budget else 0.0
+        return self._cost(self.measure) / self.limit if self.measure else 0.0
+
+    def _look_for_divergence(self) -> None:
+        """Between records, by the weights alone. The record then decides, as it always does."""
+        huge = not float(self.now.state["x"].abs().max()) < DIVERGED
+        if any(self.task.world.all_gather(huge)):
+            self.watchful = False
+            self._record()
+            if self.now.status == "running":
+                self.now.history.pop()
 
     def _stop_clock(self) -> None:
         synchronize(self.start.device)

@@ -1,7 +1,7 @@
 """How long a run goes on, and where it runs."""
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -13,36 +13,53 @@ class InOneMeasure(Settings):
     @model_validator(mode="after")
     def _one_measure(self) -> Self:
         if sum(value is not None for _, value in self) != 1:
-            raise ValueError(f"give either {' or '.join(type(self).model_fields)}")
+            first, second, *others = type(self).model_fields
+            raise ValueError(f"give either {first} or {second}, or one of {', '.join(others)}")
         return self
+
+    def given(self) -> tuple[str, Any]:
+        """The measure's name, and its value."""
+        return next((name, value) for name, value in self if value is not None)
 
 
 class Budget(InOneMeasure):
-    """The length of a run, in iterations or in passes."""
+    """The length of a run. It ends with the iteration that reaches this cost."""
 
     iterations: int | None = Field(None, ge=1, le=10**10)
     """Stop after this many iterations."""
     passes: float | None = Field(None, gt=0, le=10**8)
     """Stop once each agent has drawn this many times the mean shard size."""
-
-    def spent(self, iteration: int, passes: float) -> float:
-        """The share that is used up."""
-        return iteration / self.iterations if self.iterations else passes / (self.passes or 1)
+    gradients: float | None = added(None, gt=0)
+    """Of single samples, for each agent."""
+    rounds: float | None = added(None, gt=0)
+    """Of communication."""
+    bytes: float | None = added(None, gt=0)
+    """Sent by each agent, on average."""
+    simulated_seconds: float | None = added(None, gt=0)
+    """By the times in `network`."""
 
     def exceeds(self, other: "Budget") -> bool:
         """Never, if they are in different measures."""
-        mine, its = self.iterations or self.passes, other.iterations or other.passes
-        return bool(self.iterations) == bool(other.iterations) and (mine or 0) > (its or 0)
+        (measure, mine), (its_measure, its) = self.given(), other.given()
+        return measure == its_measure and mine > its
 
 
-class InPasses(Settings):
-    """A spacing that gives every method as many records, whatever an iteration costs it."""
+class Spacing(InOneMeasure):
+    """Of the records, so that every method has as many, whatever an iteration costs it."""
 
-    passes: float = Field(gt=0)
+    passes: float | None = added(None, gt=0)
     """Passes between records."""
+    gradients: float | None = added(None, gt=0)
+    """Gradients between records."""
+    rounds: float | None = added(None, gt=0)
+    """Rounds between records."""
+    bytes: float | None = added(None, gt=0)
+    """Bytes between records."""
+    simulated_seconds: float | None = added(None, gt=0)
+    """Simulated seconds between records."""
 
-    def crossed(self, before: float, now: float) -> bool:
-        return int(now / self.passes + 1e-9) > int(before / self.passes + 1e-9)
+
+UNTIMED = "there is no simulated time: give `network` a latency_ms, bandwidth_mbps or gradient_ms"
 
 
 class StoredPoint(Settings):

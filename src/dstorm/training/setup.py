@@ -16,7 +16,7 @@ from dstorm.problem.losses import LOSSES, Huber, Loss, PhaseRetrieval, SquaredEr
 from dstorm.problem.penalties import PENALTIES, Penalty
 from dstorm.problem.regularizers import REGULARIZERS, Regularizer
 from dstorm.training.extra_metrics import FromReference, Metric, build_metrics
-from dstorm.training.run_options import InPasses, StoredPoint
+from dstorm.training.run_options import Spacing, StoredPoint
 
 
 def builders(folder: Path) -> dict[str, Callable[[Any], Any]]:
@@ -47,8 +47,8 @@ class Setup(Settings):
     """`local` allows batch normalisation, with each agent's own statistics."""
     network: Conditions | None = added(None)
     """What the links are like: failures, compression, latency and bandwidth."""
-    record_every: Annotated[int, Field(ge=1)] | InPasses = 100
-    """Iterations between records of the metrics, or {passes: …}."""
+    record_every: Annotated[int, Field(ge=1)] | Spacing = 100
+    """Iterations between records of the metrics, or another cost, such as {passes: 1}."""
     metrics: list[SerializeAsAny[Metric]] = added([])
     """More columns: suboptimality, distance, f1, auc, or "file.py:function"."""
     reference: StoredPoint | None = added(None)

@@ -23,7 +23,7 @@ from dstorm.problem.trees import Samples
 from dstorm.training.agreement import Description, alike, ranks_differ
 from dstorm.training.link_checks import link_faults
 from dstorm.training.metrics import Evaluator
-from dstorm.training.run_options import Budget, Execution
+from dstorm.training.run_options import UNTIMED, Budget, Execution
 from dstorm.training.setup import Setup
 
 
@@ -104,9 +104,8 @@ class Task:
     def assemble(self) -> tuple[Tensor, Problem, Network, Evaluator]:
         """The start within the regulariser's domain, what the method sees, and what grades it."""
         topology, method, grader = self.topology, self.method, self.evaluator()
-        iterations, passes = (
-            (self.budget.iterations, self.budget.passes) if self.budget else (None, None)
-        )
+        iterations = self.budget.iterations if self.budget else None
+        measure, limit = self.budget.given() if self.budget else ("", 1)
         faults = [
             *method.faults(topology, iterations),
             *link_faults(method, topology, self.conditions),
@@ -118,9 +117,13 @@ class Task:
         if self.world.rank == 0 and self.execution.fast_paths:
             logging.getLogger("dstorm").info(f"gradients: {grader.backend.account}")
         own, prox = self.world.agents(topology.agents), grader.regularizer.prox
+
+        def spent() -> float:
+            return cost_so_far(measure, problem, network) / limit
+
         problem = Problem(
             self.data, grader.backend, prox, own, self.seed, iterations, method.loss_scale,
-            passes, grader.penalty, self.setup.augment, topology.agents,
+            spent if measure else None, grader.penalty, self.setup.augment, topology.agents,
         )  # fmt: skip
         problem.regularized = not isinstance(self.setup.regularizer, NoRegularizer)
         rounds = method.mixing_rounds(topology.rho)
@@ -135,6 +138,17 @@ class Task:
             self.seed,
             lambda: problem.counts["gradients"],
         )
+        parts = self.budget, self.setup.record_every
+        timed = any(getattr(part, "simulated_seconds", None) for part in parts)
+        if timed and "simulated_seconds" not in network.counts:
+            raise DstormError(UNTIMED)
         if self.reference is not None:
             grader.measure_from(self.reference, self.start.dtype)
         return prox(self.start, 0.0), problem, network, grader
+
+
+def cost_so_far(measure: str, problem: Problem, network: Network) -> float:
+    """In any measure but iterations. It is the same on all ranks."""
+    if measure == "passes":
+        return problem.passes()
+    return (problem if measure == "gradients" else network).counts[measure]

@@ -16,6 +16,7 @@ from dstorm.analysis.figures.plot_setup import graphs_figure, partitions_figure
 from dstorm.analysis.figures.style import method_styles
 from dstorm.analysis.mean_curves import featured, mean_curve
 from dstorm.analysis.outcomes import outcomes
+from dstorm.analysis.quantities import METRICS
 from dstorm.analysis.results import read_results
 from dstorm.base.spreadsheet import unescape
 
@@ -88,7 +89,7 @@ def test_names_stay_text_in_markdown(awkward_results):
 @pytest.mark.slow
 def test_every_latex_table_compiles(awkward_results, tmp_path, packages):
     names = [shutil.copy(path, tmp_path) for path in (awkward_results / "tables").glob("*.tex")]
-    assert len(names) == 9
+    assert len(names) == 10
     inputs = "".join(rf"\input{{{path.stem}}}" for path in sorted(tmp_path.glob("*.tex")))
     source = rf"\documentclass{{article}}{packages}\begin{{document}}{inputs}\end{{document}}"
     (tmp_path / "all.tex").write_text(source)
@@ -116,7 +117,7 @@ def test_a_curve_is_the_mean_of_the_kept_runs_even_if_they_end_apart(results):
         run([0, 4], "diverged", train_loss=np.nan),
     ]
     (method,) = outcomes(results({"e": experiment({"A": runs})}).experiments["e"]).values()
-    curve = mean_curve(method, 50)
+    curve = mean_curve(method, 50, [METRICS["train_loss"]])
     assert list(curve.costs["iterations"]) == [0, 10, 20]
     mean, std = np.array([5, 4, 2]), np.array([0, 2, 2]) ** 0.5
     assert curve.bands["train_loss"] == pytest.approx(np.array([mean, mean - std, mean + std]))

@@ -40,6 +40,8 @@ def test_the_findings_come_first_and_names_stay_text(page):
     assert page.locator("h2").all_inner_texts()[:2] == ["Findings", "Curves"]
     assert page.locator("h1").inner_text() == TITLE
     assert page.locator("#table-summary td:first-child").all_text_contents()[:5] == AWKWARD
+    assert f"Train loss: {AWKWARD[0]} is lowest" in page.locator(".sentences").inner_text()
+    assert not page.locator("#table-summary").is_visible()
     assert page.locator("#bold, i").count() == 0
     assert drawn(page) == AWKWARD
     for text in ("dstorm run study.yaml", "0123abcd", "dstorm 0.1.0"):
@@ -54,6 +56,19 @@ def test_the_switch_changes_the_x_axis(page):
         assert chart.locator(".x-title").text_content().lower().startswith(cost)
         last_tick = chart.locator(".x-tick").last.text_content()
         assert 0.7 * end <= float(last_tick.replace(",", "")) <= 1.05 * end
+
+
+def test_charts_fill_the_page_and_show_iteration_0_unless_zoomed(page):
+    def first_point_is_inside():
+        chart = page.locator(".experiment .chart").nth(1)
+        start = chart.locator(".line").first.get_attribute("d")[1:].partition("L")[0]
+        return float(start.split()[1]) >= float(chart.locator("svg").get_attribute("y"))
+
+    last = page.locator(".experiment .chart").nth(3).bounding_box()
+    assert last["x"] + last["width"] > page.viewport_size["width"] - 40
+    assert first_point_is_inside()
+    page.check("#zoom")
+    assert not first_point_is_inside()
 
 
 def test_methods_can_be_hidden_and_picked_out(page):
@@ -88,5 +103,5 @@ def test_the_page_never_scrolls_sideways(page, width):
     page.set_viewport_size({"width": width, "height": 800})
     page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
     assert page.locator(".sweeps img").bounding_box()["width"] <= width

@@ -114,7 +114,8 @@ def legend(
 
 
 def sample_line(style: Style, **more: Any) -> Line2D:
-    return Line2D([], [], **stroke(style, 1.8), **more)
+    look: dict[str, Any] = stroke(style, 1.6) | {"marker": style.marker, "ms": 4.5} | more
+    return Line2D([], [], **look)
 
 
 def _power_text(value: float, _position: int | None = None) -> str:
@@ -143,6 +144,35 @@ def set_ticks(axis: Axis, most: int) -> None:
     axis.set_ticks(ticks[:: math.ceil(len(ticks) / most) or 1])
     if any(not 1e-3 <= tick < 1e5 for tick in ticks):
         axis.set_major_formatter(FuncFormatter(_power_text))
+
+
+def say_empty(axes: Axes, why: str) -> None:
+    axes.text(0.5, 0.5, why, ha="center", color=GREY, transform=axes.transAxes)
+    axes.set(xticks=[], yticks=[])
+
+
+def is_log(scale: str, needed: bool) -> bool:
+    return needed if scale == "auto" else scale == "log"
+
+
+def spans_decades(values: Any) -> bool:
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values)]
+    return bool(len(values) and 0 < 8 * values.min() <= values.max())
+
+
+def frame(axes: Axes, x: Any, y: Any, log_x: bool, log_y: bool) -> bool:
+    """Set scales, limits and ticks that suit these values. False if they have nothing to show."""
+    x_range, y_range = limits(np.asarray(x, float), log_x), limits(np.asarray(y, float), log_y)
+    if x_range is None or y_range is None:
+        return False
+    axes.set(xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
+    axes.set(xlim=x_range, ylim=y_range)
+    inches = axes.get_position().width * axes.get_figure().get_figwidth()  # type: ignore[union-attr]
+    set_ticks(axes.xaxis, 5 if inches > 2 else 3)
+    set_ticks(axes.yaxis, 6 if inches > 2 else 5)
+    axes.grid(True)
+    return True
 
 
 def limits(values: np.ndarray, log: bool) -> tuple[float, float] | None:
@@ -174,8 +204,8 @@ def to_png(figure: Figure, dpi: int) -> bytes:
 
 
 def to_pdf(figure: Figure) -> bytes:
-    file = io.BytesIO()
-    figure.savefig(
-        file, format="pdf", metadata=dict.fromkeys(["CreationDate", "Creator", "Producer"])
-    )
+    file, undated = io.BytesIO(), dict.fromkeys(["CreationDate", "Creator", "Producer"])
+    # Many publishers refuse Type 3 fonts. They are quicker, though, for figures of a fixed layout.
+    with matplotlib.rc_context({"pdf.fonttype": 42 if figure.get_layout_engine() else 3}):
+        figure.savefig(file, format="pdf", metadata=undated)
     return file.getvalue()

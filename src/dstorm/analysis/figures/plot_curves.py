@@ -9,55 +9,77 @@ from matplotlib.figure import Figure
 
 from dstorm.analysis.figures import canvas
 from dstorm.analysis.figures.style import Style, method_styles
-from dstorm.analysis.mean_curves import Curve, featured, mean_curve, needs_log_x, needs_log_y
+from dstorm.analysis.mean_curves import (
+    Curve,
+    curve_title,
+    curves_of,
+    featured,
+    needs_log_x,
+    needs_log_y,
+)
 from dstorm.analysis.outcomes import disclosures, outcomes
 from dstorm.analysis.quantities import COSTS, Quantity
 from dstorm.analysis.results import Experiment, Results
 
-_WIDTH, _LINE = 12.0, 0.16  # inches
-_CROWD = 8  # more methods than this get taller panels, finer lines and fainter bands
+_WIDTH, _LINE, _HEADING, _LEGEND, _ROW = 12.0, 0.16, 0.25, 0.27, 2.7  # inches
+_CROWD, _GROUP = 6, 4  # more methods than a crowd are drawn a group at a time
 _ROWS_PER_FIGURE = 8
-_MOST_RECORDS = 101
+MOST_RECORDS = 101
+_MARKS = 5
 
 
-def _panel(axes: Axes, curves: list[tuple[Style, Curve]], cost: str, metric: Quantity) -> None:
-    plain = [curve for _, curve in curves]
-    log_x, log_y = needs_log_x(cost, plain), needs_log_y(metric, plain)
+def in_groups(labels: list[str]) -> list[list[str]]:
+    if len(labels) <= _CROWD:
+        return [labels]
+    count = math.ceil(len(labels) / _GROUP)
+    return [labels[i * len(labels) // count : (i + 1) * len(labels) // count] for i in range(count)]
+
+
+def draw_curves(
+    axes: Axes,
+    curves: dict[str, Curve],
+    styles: dict[str, Style],
+    cost: str,
+    metric: Quantity,
+    scales: tuple[str, str] = ("auto", "auto"),
+) -> None:
+    """Curves without a style are drawn in grey, so that all groups of a crowd have one frame."""
+    plain = list(curves.values())
+    log_x = canvas.is_log(scales[0], needs_log_x(cost, plain))
+    log_y = canvas.is_log(scales[1], needs_log_y(metric, plain))
     axes.set_xlabel(COSTS[cost].title)
-    axes.set_title(metric.title)
     later = [curve.after_start(metric) for curve in plain]
     if log_y:  # a band that dips towards zero must not stretch the axis
         later = [np.maximum(band, band[0] / 3) for band in later]
-    y_range = canvas.limits(np.concatenate([[], *(band.ravel() for band in later)]), log_y)
     first = int(log_x)  # iteration 0 would take up half of a log axis
-    x_range = canvas.limits(
-        np.concatenate([[], *(one.costs[cost][first:] for one in plain)]), log_x
-    )
-    if y_range is None or x_range is None:
-        why = "no finite value" if curves else "no run was kept"
-        axes.text(0.5, 0.5, why, ha="center", color=canvas.GREY, transform=axes.transAxes)
-        axes.set(xticks=[], yticks=[])
-        return
-    axes.set(xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
-    axes.set(xlim=(x_range[0] if log_x else 0, x_range[1]), ylim=y_range)
-    crowded = len(curves) > _CROWD
-    for style, curve in curves:
+    xs = np.concatenate([[], *(one.costs[cost][first:] for one in plain)])
+    if not canvas.frame(axes, xs, np.concatenate([[], *map(np.ravel, later)]), log_x, log_y):
+        return canvas.say_empty(axes, "no finite value" if curves else "no run was kept")
+    if not log_x:
+        axes.set_xlim(left=0)
+    for label, curve in curves.items():
         x, band = curve.costs[cost][first:], curve.bands[metric.column][:, first:]
         drawn = np.isfinite(band[0]) & ((x > 0) | (not log_x)) & ((band[0] > 0) | (not log_y))
         x, (mean, low, high) = x[drawn], band[:, drawn]
+        if not (style := styles.get(label)):
+            axes.plot(x, mean, color="#d4d4d4", lw=0.7, zorder=0.9, path_effects=canvas.ROUNDED)
+            continue
         if log_y:
-            low = np.maximum(low, y_range[0])
+            low = np.maximum(low, axes.get_ylim()[0])
         if (high > low).any():
-            canvas.shade(axes, x, low, high, color=style.colour, alpha=0.08 if crowded else 0.2)
-        look = canvas.stroke(style, 1.1 if crowded else 1.4)
-        axes.plot(x, mean, **look, marker="o" * (len(x) == 1), path_effects=canvas.ROUNDED)
-    canvas.set_ticks(axes.xaxis, 5)
-    canvas.set_ticks(axes.yaxis, 6)
-    axes.grid(True)
+            canvas.shade(axes, x, low, high, color=style.colour, alpha=0.16)
+        # Each method's markers stand elsewhere, so that curves which coincide both show.
+        shares = (np.arange(_MARKS) + (1 + list(styles).index(label)) / len(styles)) / _MARKS
+        along = np.log(x) if log_x else x
+        marks = np.searchsorted(along, along[0] + 0.999 * shares * np.ptp(along)) if len(x) else []
+        look = canvas.stroke(style, 1.2)
+        axes.plot(
+            x, mean, **look, marker=style.marker, ms=3.5, mew=0, markevery=list(marks), label=label
+        )
 
 
 def _footnotes(results: Results, shown: int) -> list[str]:
-    notes = ["Means over seeds, with bands of one standard deviation."]
+    notes = ["Means over seeds with bands of one standard deviation, or medians with quartiles."]
     if shown < len(results.experiments):
         notes[0] += " The report has the curves of the other experiments."
     absent = [name for name in results.settings if name not in results.experiments]
@@ -65,44 +87,44 @@ def _footnotes(results: Results, shown: int) -> list[str]:
     return notes + [f"{len(absent) - 4} more experiments were not run."] * (len(absent) > 4)
 
 
-def _figure(results: Results, experiments: list[Experiment], cost: str, notes: list[str]) -> Figure:
-    styles = method_styles(results)
-    labels = {
-        label: canvas.wrapped(method.shown, 44, 1)
-        for experiment in experiments
-        for label, method in outcomes(experiment).items()
-    }
-    columns = min(6, 150 // (max(map(len, labels.values()), default=0) + 7))
-    top = 0.2 + 0.2 * math.ceil(len(labels) / columns)
-    remarks = [canvas.wrapped(" ".join(disclosures(one)), 190, 6) for one in experiments]
-    tall = 3.4 if any(len(one.runs) > _CROWD for one in experiments) else 2.1
-    # Added metrics go on in further lines of four panels.
-    panels = [tall + (len(one.headline) - 1) // 4 * (tall + 0.8) for one in experiments]
-    heights = [
-        high + 1.05 + _LINE * len(text.splitlines())
-        for high, text in zip(panels, remarks, strict=True)
+def _legend(figure: Figure, top: float, labels: dict[str, str], styles: dict[str, Style]) -> None:
+    handles = [canvas.sample_line(styles[label]) for label in labels]
+    corner = (0.04, 1 - top / figure.get_figheight())
+    look = {"loc": "upper left", "ncols": _CROWD, "handlelength": 3, "columnspacing": 1.5}
+    fits = sum(len(text) + 8 for text in labels.values()) <= 165
+    texts = [
+        canvas.wrapped(text, 60 if fits else 165 // len(labels) - 8, 1) for text in labels.values()
     ]
-    figure = Figure(figsize=(_WIDTH, top + sum(heights) + _LINE * len(notes) + 0.1))
-    if labels:
-        handles = [canvas.sample_line(styles[label]) for label in labels]
-        look = {"loc": "upper center", "ncols": columns, "handlelength": 3, "columnspacing": 1.5}
-        canvas.legend(figure, handles, list(labels.values()), **look)
-    for experiment, remark, high, height in zip(experiments, remarks, panels, heights, strict=True):
+    canvas.legend(figure, handles, texts, bbox_to_anchor=corner, borderaxespad=0, **look)
+
+
+def _figure(results: Results, experiments: list[Experiment], cost: str, notes: list[str]) -> Figure:
+    styles, top = method_styles(results), 0.1
+    remarks = [canvas.wrapped(" ".join(disclosures(one)), 190, 6) for one in experiments]
+    # Added metrics go on in further lines of four panels.
+    blocks = [_LEGEND + math.ceil(len(one.drawn) / 4) * _ROW for one in experiments]
+    height = sum(
+        _HEADING + block * len(in_groups(list(one.runs))) + _LINE * len(remark.splitlines())
+        for one, block, remark in zip(experiments, blocks, remarks, strict=True)
+    )
+    figure = Figure(figsize=(_WIDTH, top + height + _LINE * len(notes) + 0.1))
+    for experiment, remark, block in zip(experiments, remarks, blocks, strict=True):
         name = canvas.wrapped(experiment.name, 110, 1)
         canvas.write(figure, 0.12, top, name, size=11, weight="bold")
-        curves = [
-            (styles[label], curve)
-            for label, method in outcomes(experiment).items()
-            if (curve := mean_curve(method, _MOST_RECORDS))
-        ]
-        for number, metric in enumerate(experiment.headline):
-            line, column = divmod(number, 4)
-            axes = canvas.panel(
-                figure, 0.62 + 2.96 * column, top + 0.45 + line * (tall + 0.8), 2.32, tall
-            )
-            _panel(axes, curves, cost, metric)
-        canvas.write(figure, 0.12, top + high + 0.96, remark, size=8, color=canvas.GREY)
-        top += height
+        top += _HEADING
+        curves, medians = curves_of(experiment, MOST_RECORDS, experiment.drawn)
+        methods = outcomes(experiment)
+        for group in in_groups(list(methods)):
+            _legend(figure, top, {label: methods[label].shown for label in group}, styles)
+            for number, metric in enumerate(experiment.drawn):
+                line, column = divmod(number, 4)
+                high = top + _LEGEND + 0.25 + line * _ROW
+                axes = canvas.panel(figure, 0.62 + 2.96 * column, high, 2.32, _ROW - 0.8)
+                axes.set_title(curve_title(metric, medians))
+                draw_curves(axes, curves, {label: styles[label] for label in group}, cost, metric)
+            top += block
+        canvas.write(figure, 0.12, top, remark, size=8, color=canvas.GREY)
+        top += _LINE * len(remark.splitlines())
     footnote = "\n".join(canvas.wrapped(note, 190, 1) for note in notes)
     canvas.write(figure, 0.12, top, footnote, size=8, color=canvas.GREY)
     return figure

@@ -25,6 +25,11 @@ class Style:
     dashes: Dashes = SOLID
     """The lengths of strokes and gaps, in line widths."""
 
+    @property
+    def marker(self) -> str:
+        """One for each colour, so that print in grey tells the methods apart too."""
+        return "os^Dv<>PX"[COLOURS.index(self.colour)] if self.colour in COLOURS else ""
+
 
 # By kind and estimator rather than by label, so that a method looks the same in every study.
 _USUAL = {

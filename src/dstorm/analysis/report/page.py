@@ -10,9 +10,10 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dstorm.analysis.figures.style import method_styles
-from dstorm.analysis.mean_curves import featured, mean_curve, needs_log_x, needs_log_y
-from dstorm.analysis.outcomes import disclosures, outcomes, warnings
+from dstorm.analysis.mean_curves import curve_title, curves_of, featured, needs_log_x, needs_log_y
+from dstorm.analysis.outcomes import disclosures, outcomes
 from dstorm.analysis.quantities import METRICS, Quantity
+from dstorm.analysis.remarks import sentences, warnings
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.tables import cells
 from dstorm.analysis.tables.comparisons import verdicts
@@ -29,11 +30,8 @@ def _numbers(values: Iterable[float], digits: int = 4) -> list[float | None]:
 
 def _curves(experiment: Experiment, most_records: int) -> dict[str, Any]:
     """What the page's script needs to draw one experiment."""
-    curves = {
-        label: curve
-        for label, method in outcomes(experiment).items()
-        if (curve := mean_curve(method, most_records))
-    }
+    metrics = experiment.drawn
+    curves, medians = curves_of(experiment, most_records, metrics)
     plain = list(curves.values())
     series = [
         {
@@ -47,10 +45,11 @@ def _curves(experiment: Experiment, most_records: int) -> dict[str, Any]:
         }
         for label, curve in curves.items()
     ]
-    metrics = experiment.headline
     return {
         "logX": [cost for cost in experiment.costs if needs_log_x(cost, plain)],
-        "metrics": [{"title": m.title, "log": needs_log_y(m, plain)} for m in metrics],
+        "metrics": [
+            {"title": curve_title(m, medians), "log": needs_log_y(m, plain)} for m in metrics
+        ],
         "series": series,
     }
 
@@ -71,13 +70,18 @@ def _tuning(experiment: Experiment) -> list[dict[str, Any]]:
         score = Quantity("validation_loss", f"{rows_used.title()} loss", "loss")
     shown = [METRICS["objective"], METRICS["stationarity"], METRICS["nonzeros_pct"], score]
     shown += experiment.added.values()
-    flags = {"chosen": "chosen", "pareto": "Pareto front", "at_edge": "edge of the grid"}
+    flags = {
+        "chosen": "chosen",
+        "final_status": "finalist",
+        "pareto": "Pareto front",
+        "at_edge": "edge of the grid",
+    }
     methods = []
     for label in dict.fromkeys(candidate["method"] for candidate in experiment.candidates):
         candidates = [one for one in experiment.candidates if one["method"] == label]
         rows, points = [], []
         for one in candidates:
-            remarks = ", ".join(text for flag, text in flags.items() if one[flag])
+            remarks = ", ".join(text for flag, text in flags.items() if one.get(flag))
             name = Cell(one["candidate"], remarks, "bold" if one["chosen"] else "")
             rows.append([name, *(_score(one[q.column], q, one["status"]) for q in shown)])
             x, y = _numbers([one["stationarity"], one[score.column]])
@@ -144,6 +148,7 @@ def render_page(results: Results, tables: dict[str, Table], pictures: dict[str, 
         tuning=tuning,
         unfolded=main[:4],
         data=data,
+        sentences=sentences(results),
         verdicts=verdicts(results),
         warnings=warnings(results),
         disclosures=disclosures,

@@ -170,9 +170,8 @@ def _targets(experiment: Experiment) -> Part:
         note += ", nine tenths of the way from the start to the best method's mean"
     notes = [f"{note}."]
     if (every := experiment.record.settings.get("record_every", 1)) != 1:
-        apart = (
-            f"{every:,} iterations" if isinstance(every, int) else f"{every['passes']:g} pass(es)"
-        )
+        ((unit, gap),) = ({"iterations": every} if isinstance(every, int) else every).items()
+        apart = f"{gap:,.10g} {unit.replace('_', ' ').replace('passes', 'pass(es)')}"
         notes.append(
             f"Records are {apart} apart. A run may have met the target that much "
             "sooner, and the intervals do not show this."

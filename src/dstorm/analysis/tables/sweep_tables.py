@@ -33,6 +33,7 @@ def slopes_table(results: Results) -> Table | None:
     caption = (
         "The least-squares slope of each line's means on log axes, with its 95% interval. A point "
         "is not fitted if a run diverged or missed the target, or if it is not above zero."
+        " Points that lie on no line get no slope."
     )
     columns = ["sweep", "line", "points", "slope", "low", "high", "reference_slope", "note"]
     table = Table("Slopes", caption, columns)

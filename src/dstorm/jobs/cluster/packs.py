@@ -11,13 +11,12 @@ from dstorm.jobs.plan import Job
 
 FOLDER = ".together"
 SHORT_RUNS_PER_JOB = 20
-SHORT_MODELS, SHORT_ITERATIONS, SHORT_PASSES = ("linear", "mlp"), 10_000, 100
+SHORT_MODELS, SHORT_BUDGETS = ("linear", "mlp"), {"iterations": 10_000, "passes": 100}
 
 
 def is_short(run: records.Run) -> bool:
-    iterations, passes = run.budget.iterations or 0, run.budget.passes or 0
-    brief = iterations <= SHORT_ITERATIONS and passes <= SHORT_PASSES
-    return brief and run.model["kind"] in SHORT_MODELS
+    measure, amount = run.budget.given()
+    return amount <= SHORT_BUDGETS.get(measure, 0) and run.model["kind"] in SHORT_MODELS
 
 
 def pack(pending: list[Job], runs: Path, at_once: int, call: str) -> dict[Path, Job]:

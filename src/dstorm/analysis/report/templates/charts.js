@@ -1,6 +1,12 @@
 "use strict";
 // Axes in SVG. Text only ever enters through textContent, so a name cannot become markup.
-const BOX = { width: 310, height: 250, left: 54, right: 296, top: 24, bottom: 210 };
+const BOX = { left: 54, top: 24 };
+
+// Charts are drawn at their size on the page, so that their type is the same at any width.
+function setSize(width) {
+  const height = Math.round(Math.min(420, Math.max(250, 0.7 * width)));
+  Object.assign(BOX, { width, height, right: width - 14, bottom: height - 40 });
+}
 
 function add(parent, tag, attributes = {}, text = "") {
   const node = parent.appendChild(document.createElementNS("http://www.w3.org/2000/svg", tag));
@@ -65,7 +71,7 @@ function frame(parent, title, xTitle, x, y, whyEmpty) {
   }
   for (const tick of x.ticks) {
     add(svg, "path", { class: "grid", d: `M${x.at(tick)} ${top}V${bottom}` });
-    add(svg, "text", { ...centred, x: x.at(tick), y: bottom + 15, class: "x-tick" }, tickText(tick));
+    add(svg, "text", { ...centred, x: x.at(tick), y: bottom + 15, class: "x-tick" }, tickText(tick === x.zero ? 0 : tick));
   }
   for (const tick of y.ticks) {
     add(svg, "path", { class: "grid", d: `M${left} ${y.at(tick)}H${right}` });

@@ -1,6 +1,7 @@
 const data = JSON.parse(document.getElementById("data").textContent);
 const styles = new Map(data.styles.map(([label, colour, dashes]) => [label, { colour, dashes }]));
 const controls = document.getElementById("controls");
+const zoom = document.getElementById("zoom");
 const boxes = [...controls.querySelectorAll("[name=method]")];
 const experiments = [...document.querySelectorAll(".experiment")];
 
@@ -15,16 +16,20 @@ function drawPanel(parent, series, cost, logX, metric, column) {
     const [means, below, above] = one.y[column];
     const points = means.map((mean, i) => [one.x[cost][i], mean, mean - below[i], mean + above[i]]);
     const known = (point) => point[1] !== null;
-    // The first records are left out of the range: they would flatten all the rest.
-    const start = one.x.iterations.findIndex((k) => k >= 0.02 * one.x.iterations.at(-1));
-    const drawn = points.slice(logX ? 1 : 0); // iteration 0 would take up half of a log axis
-    return { label: one.label, points: drawn.filter(known), later: points.slice(start).filter(known) };
+    const start = zoom.checked ? one.x.iterations.findIndex((k) => k >= 0.02 * one.x.iterations.at(-1)) : 0;
+    return { label: one.label, points: points.filter(known), later: points.slice(start).filter(known) };
   });
+  // A log axis has no place for a cost of 0, so that gets one of its own, to the left.
+  const every = lines.flatMap(({ points }) => points);
+  const atZero = logX ? every.filter(([a]) => a === 0) : [];
+  const zero = Math.min(...every.map(([a]) => a || Infinity)) / 4;
+  for (const point of atZero) point[0] = zero;
   // A band that dips towards zero must not stretch a log axis.
   const ys = lines.flatMap(({ later }) =>
     later.flatMap(([, mean, low, high]) => [mean, metric.log || mean > 0 ? Math.max(low, mean / 3) : low, high]));
   const xs = lines.flatMap(({ points }) => points.map((point) => point[0]));
   const x = scale(xs, logX, BOX.left, BOX.right, 5, true);
+  if (x && atZero.length) Object.assign(x, { zero, ticks: [zero, ...x.ticks.filter((tick) => tick >= 4 * zero)] });
   const y = scale(ys, metric.log, BOX.bottom, BOX.top, 6);
   const whyEmpty = lines.length ? "no finite value" : series.length ? "not simulated" : "no method to show";
   const area = frame(parent, metric.title, data.costs[cost], x, y, whyEmpty);
@@ -59,6 +64,10 @@ function drawExperiment(element, index) {
   const cost = controls.querySelector("[name=cost]:checked").value;
   const hidden = new Set(data.labels.filter((_, i) => !boxes[i].checked));
   const visible = series.filter((one) => !hidden.has(one.label));
+  const fitting = Math.max(1, Math.floor(panels.clientWidth / (series.length > 8 ? 480 : 280)));
+  const across = Math.ceil(metrics.length / Math.ceil(metrics.length / fitting));
+  panels.style.gridTemplateColumns = `repeat(${across}, minmax(0, 1fr))`;
+  setSize(Math.max(240, Math.floor(panels.clientWidth / across) - 8));
   metrics.forEach((metric, i) => drawPanel(panels, visible, cost, logX.includes(cost), metric, i));
 }
 
@@ -66,6 +75,7 @@ function drawFront(parent, index) {
   const { label, title, points } = data.tuning[index];
   const colour = styles.get(label)?.colour ?? "black";
   const xs = points.map((point) => point[0]);
+  setSize(340);
   const x = scale(xs, xs.every((value) => value > 0), BOX.left, BOX.right, 5);
   const y = scale(points.map((point) => point[1]), false, BOX.bottom, BOX.top, 6);
   const area = frame(parent, title, "Stationarity", x, y, "no candidate has a finite score");
@@ -86,6 +96,7 @@ function showEvery(checked) {
 }
 
 controls.addEventListener("change", () => experiments.forEach(drawExperiment));
+window.addEventListener("resize", () => experiments.forEach(drawExperiment));
 document.getElementById("show-all").addEventListener("click", () => showEvery(true));
 document.getElementById("hide-all").addEventListener("click", () => showEvery(false));
 boxes.forEach((box, i) => {

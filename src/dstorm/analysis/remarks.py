@@ -1,0 +1,69 @@
+"""What a reader should know first, in sentences that follow from the results."""
+
+from dstorm.analysis.candidates import standings, too_coarse
+from dstorm.analysis.mean_curves import featured
+from dstorm.analysis.outcomes import describe_window, outcomes
+from dstorm.analysis.quantities import Quantity
+from dstorm.analysis.results import Experiment, Results
+
+MOST_EXPERIMENTS, MOST_NAMES = 4, 3
+
+
+def _named(labels: list[str]) -> str:
+    if len(labels) > MOST_NAMES + 1:
+        labels = [*labels[:MOST_NAMES], f"{len(labels) - MOST_NAMES} others"]
+    return " and ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))
+
+
+def _leader(experiment: Experiment, metric: Quantity) -> str | None:
+    """A lead counts only if neither the grids nor the seeds could account for it."""
+    if not (ranked := standings(experiment, metric)):
+        return None
+    (first, *others), methods = ranked, outcomes(experiment)
+    lead = f"{metric.title}: {first.label} "
+    if not others:
+        return f"{lead}has {metric.write(first.mean)}."
+    own = methods[first.label].sample(metric)
+    gaps = {one.label: methods[one.label].sample(metric).minus(own).estimate() for one in others}
+    lead += (
+        f"is {'highest' if metric.higher_is_better else 'lowest'}, at {metric.write(first.mean)}"
+    )
+    if not any(gap.has_interval for gap in gaps.values()):
+        return f"{lead}; one seed cannot show whether that holds."
+    open_ = [
+        label for label, gap in gaps.items() if label in first.too_close or not gap.excludes_zero
+    ]
+    if open_:
+        return f"{lead}, but cannot be told apart from {_named(open_)}."
+    return f"{lead}, ahead of {others[0].label} at {metric.write(others[0].mean)}."
+
+
+def sentences(results: Results) -> dict[str, list[str]]:
+    """By a heading for each main experiment."""
+    found = {}
+    for experiment in featured(results)[:MOST_EXPERIMENTS]:
+        lines = [line for metric in experiment.drawn if (line := _leader(experiment, metric))]
+        if failed := [one.label for one in outcomes(experiment).values() if one.diverged]:
+            lines.append(f"Runs of {_named(failed)} diverged.")
+        found[f"{experiment.name}, over {describe_window(experiment)}"] = lines
+    return found
+
+
+def warnings(results: Results) -> list[str]:
+    """What the runs warned of, coarse grids, and curves that no longer match the study file."""
+    found = []
+    for name, experiment in results.experiments.items():
+        found += [f"{name}: {warning}" for warning in experiment.record.warnings]
+        if coarse := [f"{one.noun} ({_named(labels)})" for one, labels in too_coarse(experiment)]:
+            found.append(
+                f"{name}: neighbouring candidates differ so much that the grid is too coarse to"
+                f" rank by {'; '.join(coarse)}. Refine it, and see tables/margins.md."
+            )
+        now, then = results.settings[name], experiment.record.settings
+        keys = [key for key in then | now if key not in ("report", "description")]
+        if changed := [key for key in keys if now.get(key) != then.get(key)]:
+            found.append(
+                f"{name}: these curves were made before the study's {', '.join(changed)} "
+                "changed; run the experiment again to bring them up to date."
+            )
+    return found

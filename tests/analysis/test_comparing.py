@@ -1,0 +1,176 @@
+"""What keeps a comparison honest, and the figures that a user chooses."""
+
+import json
+
+import numpy as np
+import pytest
+from analysis.made_up import experiment, run, write_study
+
+import dstorm
+from dstorm.analysis.figures import canvas
+from dstorm.analysis.figures.plot_tuning import front
+from dstorm.analysis.quantities import METRICS
+from dstorm.analysis.remarks import sentences, warnings
+from dstorm.analysis.results import read_results
+
+
+def grid(label, by_step, chosen):
+    return [
+        [
+            label,
+            f"step={step}",
+            "finished",
+            0.3,
+            0.3,
+            1e-4,
+            nonzeros,
+            0.3,
+            85,
+            True,
+            step == chosen,
+            False,
+        ]
+        for step, nonzeros in by_step.items()
+    ]
+
+
+def sparsity_study(folder, rival):
+    ends = {"A": 55, "B": 80, "C": 5}
+    runs = {
+        label: [run(nonzeros_pct=end + s / 10) for s in (0, 1, 2)] for label, end in ends.items()
+    }
+    candidates = grid("A", {0.9: 56, 1: 55, 1.1: 54}, 1) + grid("B", rival, 0.1)
+    return write_study(folder, {"e": experiment(runs, candidates=candidates)})
+
+
+@pytest.mark.parametrize(
+    ("rival", "margin", "places"),
+    [({0.01: 99, 0.1: 80, 1: 40}, 40, [2, 3]), ({0.09: 83, 0.1: 80, 0.11: 82}, 2, [3, 3])],
+)
+def test_a_difference_within_a_grids_gap_is_not_ranked(tmp_path, rival, margin, places):
+    table = dstorm.load_results(sparsity_study(tmp_path, rival)).table("margins")
+    rows = table[table.metric == "nonzeros_pct"].set_index("method")
+    assert list(rows.margin[["A", "B", "C"]]) == [1, margin, 0]
+    assert [rows.best_place["B"], rows.worst_place["B"]] == places
+    assert (rows.too_close["A"], rows.too_close["C"]) == ("B" * (margin > 25), "")
+    said = " ".join(warnings(read_results(tmp_path)))
+    assert ("too coarse to rank by non-zeros (%) (B)" in said) == (margin > 25)
+
+
+def test_a_lead_is_claimed_only_beyond_the_seeds_spread(tmp_path):
+    runs = {
+        "A": [run(train_loss=0.30 + 0.1 * seed, nonzeros_pct=10 + seed) for seed in range(3)],
+        "B": [run(train_loss=0.51 - 0.1 * seed, nonzeros_pct=20 + seed) for seed in range(3)],
+    }
+    (lines,) = sentences(read_results(write_study(tmp_path, {"e": experiment(runs)}))).values()
+    assert "Train loss: A is lowest, at 0.4000, but cannot be told apart from B." in lines
+    assert "Non-zeros (%): A is lowest, at 11.00, ahead of B at 21.00." in lines
+
+
+def test_a_front_follows_each_metrics_direction():
+    points = np.array([[1, 80], [2, 85], [3, 84], [0.5, 70], [1, 79]])
+    found = front(points, [METRICS["stationarity"], METRICS["test_accuracy_pct"]])
+    assert found.tolist() == [[0.5, 70], [1, 80], [2, 85]]
+
+
+@pytest.mark.parametrize(
+    ("kind", "titles"),
+    [
+        ("l1", ["Objective", "Stationarity", "Non-zeros (%)"]),
+        ("squared_l2", ["Objective", "Stationarity"]),
+        ("none", ["Train loss", "Stationarity"]),
+    ],
+)
+def test_the_usual_panels_follow_the_regulariser(tmp_path, kind, titles):
+    study = write_study(tmp_path, {"e": experiment({"A": [run()]}, regularizer={"kind": kind})})
+    panels = dstorm.load_results(study).figure("curves_passes").axes
+    assert [panel.get_title() for panel in panels] == [*titles, "Test accuracy (%)"]
+
+
+def test_one_unstable_seed_brings_medians_and_a_crowd_is_drawn_in_groups(tmp_path):
+    runs = {f"m{i}": [run(train_loss=0.3)] * 5 for i in range(8)}
+    runs["m0"] = [*runs["m0"][1:], run(train_loss=50)]
+    results = dstorm.load_results(write_study(tmp_path, {"e": experiment(runs)}))
+    first, second = results.figure(y="train_loss").axes
+    assert (first.get_ylabel(), first.get_ylim()[1] < 1) == ("Train loss, median", True)
+    assert second.get_legend_handles_labels()[1] == ["m4", "m5", "m6", "m7"]
+    (means,) = results.figure(y="train_loss", methods="m0", average="mean").axes
+    assert means.lines[0].get_ydata()[-1] == pytest.approx((4 * 0.3 + 50) / 5)
+
+
+@pytest.fixture
+def varied(tmp_path):
+    at = {
+        f"{kind}{n}": {"graph.agents": n, "graph.kind": kind}
+        for n in (2, 32)
+        for kind in ("ring", "$_")
+    }
+    target = {"target": {"metric": "train_loss", "value": 1}}
+    experiments = {
+        name: experiment(
+            {"A": [run(train_loss=one["graph.agents"] / np.arange(1, 12) ** 2)] * 2}, report=target
+        )
+        for name, one in at.items()
+    }
+    figures = {"my figure": {"x": "graph.agents", "y": "rounds", "width": "column"}}
+    study = json.loads(
+        (write_study(tmp_path, experiments, {"figures": figures}) / "study.json").read_text()
+    )
+    study["settings"]["varied"] = {"e": at}
+    (tmp_path / "study.json").write_text(json.dumps(study))
+    return dstorm.load_results(tmp_path)
+
+
+@pytest.mark.slow
+def test_results_against_a_number_or_a_name(varied):
+    figure = varied.figure("my figure")
+    ring = figure.axes[0]
+    assert (figure.get_figwidth(), ring.get_title(), ring.get_xscale()) == (
+        3.3,
+        "graph.kind=ring",
+        "log",
+    )
+    assert ring.lines[0].get_xydata().tolist() == [[2, 20], [32, 100]]
+    by_name = varied.figure(x="graph.kind", y="train_loss", experiments="e")
+    assert [text.get_text() for text in by_name.axes[0].get_xticklabels()] == ["ring", "$_"]
+    assert b"/Type3" not in canvas.to_pdf(by_name)
+
+
+def test_frames_have_the_varied_keys(varied):
+    assert len(varied.curves) == 4 * 2 * 11
+    starts = varied.curves.query("iteration == 0").groupby("graph.agents").train_loss.mean()
+    assert starts.to_dict() == {2: 2, 32: 32}
+    means = varied.table("varied").query("metric == 'train_loss'").groupby("graph.agents")["mean"]
+    assert list(means.mean()) == pytest.approx(
+        varied.runs.groupby("graph.agents").train_loss.mean()
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"x": "byts"}, "did you mean 'bytes'"),
+        ({"x": "simulated_seconds"}, "there is no cost or key"),
+        ({"y": "bytes"}, "there is no metric 'bytes'"),
+        ({"methods": ["a"]}, "there is no method 'a'"),
+        ({"name": "grahps"}, "did you mean 'graphs'"),
+    ],
+)
+def test_faulty_figures_are_refused(varied, options, message):
+    with pytest.raises(dstorm.DstormError, match=message):
+        varied.figure(**options)
+
+
+@pytest.mark.parametrize(("values", "slope"), [([8, 4, 2, 1], -1), ([1, 1, 2, 900], None)])
+def test_only_a_line_gets_a_slope(tmp_path, values, slope):
+    experiments = {
+        f"n{i}": experiment({"A": [run(stationarity=value)]}, agents=2**i)
+        for i, value in enumerate(values)
+    }
+    sweeps = {"s": {"experiments": list(experiments), "setting": "graph.agents"}}
+    (row,) = (
+        dstorm.load_results(write_study(tmp_path, experiments, {"sweeps": sweeps}))
+        .table("slopes")
+        .itertuples()
+    )
+    assert row.slope == pytest.approx(slope) if slope else row.note == "not a line"
