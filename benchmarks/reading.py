@@ -83,7 +83,7 @@ def _against(figure: str, path: Path, name: str, library: Callable[[Path], objec
     settings = DataSettings(train=path.name, target="y")
     read = partial(read_table, path, settings, lambda _: None, part="train")
     works = read, partial(prepare, settings, path.parent), partial(library, path)
-    rounds = 3 if path.stat().st_size < 2**27 else 1
+    rounds = 3 if path.stat().st_size < 2**27 or name == "pandas" else 1
     times = [
         [timeit.timeit(work, timer=time.process_time, number=1, setup=gc.enable) for work in works]
         for _ in range(rounds)

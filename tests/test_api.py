@@ -67,6 +67,7 @@ def test_nonzeros_are_taken_before_mixing_and_the_models_own_are_reported(data):
     assert result.nonzeros_pct == 30
 
 
+@pytest.mark.slow
 def test_recording_more_often_changes_nothing(data):
     model = nn.Sequential(nn.Linear(4, 8), nn.Dropout(0.5), nn.Linear(8, 2))
     often, rarely = (train(model, data, record_every=n).history for n in (1, 100))

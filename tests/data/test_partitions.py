@@ -21,6 +21,7 @@ BALANCED = dataset_of(np.arange(4003) % 5)
 
 @settings(max_examples=150)
 @given(data=st.data(), kind=st.sampled_from(list(PARTITIONS.kinds)), seed=st.integers(0, 99))
+@pytest.mark.slow
 def test_every_row_lands_once_and_no_agent_is_empty(data, kind, seed):
     labels = data.draw(st.lists(st.integers(0, 4), min_size=2, max_size=80))
     share = data.draw(st.sampled_from([0, 0.1, 0.4]))

@@ -40,6 +40,7 @@ def test_one_peer_rounds_average_exactly_only_for_a_power_of_two():
     assert left_over(rounds("one_peer_exponential", 6)) > 0.01
 
 
+@pytest.mark.slow
 def test_rho_is_the_mean_square_contraction():
     for agents in (7, 8):
         topology = topology_of({"kind": "random_matching", "agents": agents})

@@ -205,6 +205,7 @@ def test_status_tells_each_state():
         ({"seeds": 1000, "budget": {"iterations": 10**5}}, 100),
     ],
 )
+@pytest.mark.slow
 def test_short_or_many_runs_share_cluster_jobs(changes, jobs):
     plan = plan_of(e=changes)
     runs = [job for job in plan.jobs.values() if job.is_run()]

@@ -51,6 +51,7 @@ def sgd(step, **more):
 @pytest.mark.parametrize(
     ("length", "loss"), [(3, None), (5, {"kind": "cross_entropy", "class_axis": "last"})]
 )
+@pytest.mark.slow
 def test_next_token_prediction(tmp_path, length, loss):
     tokens = (np.arange(60)[:, None] + np.arange(length + 1)) % 5
     np.savez(tmp_path / "text.npz", X=tokens[:, :-1], y=tokens[:, 1:])
@@ -166,6 +167,7 @@ def test_added_metrics_reach_tuning_targets_and_sweeps(tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_problem_that_cannot_run_is_refused_before_any_job(tmp_path, changes, message):
     (tmp_path / "own.py").write_text(OWN)
     study = write_study(tmp_path, {"e": experiment(methods=sgd({"grid": [0.1, 1]}), **changes)})

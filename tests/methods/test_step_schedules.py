@@ -35,5 +35,6 @@ def steps_of(schedule, **budget):
         ({"kind": "inverse_sqrt", "warmup": 3}, [2 / 3, 4 / 3 / 2**0.5, 2 / 3**0.5, 1]),
     ],
 )
+@pytest.mark.slow
 def test_a_schedule_gives_its_steps(schedule, expected, budget):
     assert steps_of(schedule, **budget) == pytest.approx(expected)

@@ -136,6 +136,7 @@ def compressed(entry, v, seed=0):
     return COMPRESSIONS.build(entry).compress(v, torch.Generator().manual_seed(seed))
 
 
+@pytest.mark.slow
 def test_each_compression_follows_its_rule():
     v = torch.tensor([3.0, -4, 0.5, 0, 1 / 3])
     assert compressed({"kind": "top_k", "share": 0.4}, v).tolist() == [3, -4, 0, 0, 0]
@@ -160,6 +161,7 @@ def test_each_compression_follows_its_rule():
         (graph("base"), 1, 160),
     ],
 )
+@pytest.mark.slow
 def test_deepstorm_sends_what_a_hand_counts(case, neighbours, message):
     assert solve(6, **case).history.bytes.iloc[-1] == (1 + 6 * 2) * neighbours * message
 
@@ -184,6 +186,7 @@ class Noisy(dstorm.Method):
         return {"x": network.mix(state["x"] + problem.normal(state["x"], k))}
 
 
+@pytest.mark.slow
 def test_a_users_compression_and_a_users_noise_follow_the_seed():
     own = {"compression": Dropped(), "consensus_step": 0.3}
     for case in ({"network": own}, {"method": Noisy(batch=1)}):
@@ -219,6 +222,7 @@ TROUBLES = {"compressed": {"network": TOP}, "links fail": {"network": FAILING}, 
         ({"network": TOP, "method": Uneven(batch=1)}, "name them"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_work_is_refused_with_the_reason(case, message):
     with pytest.raises(dstorm.DstormError, match=message):
         solve(4, **case)

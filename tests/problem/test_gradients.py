@@ -243,6 +243,7 @@ def test_general_totals_are_sums_in_evaluation_mode():
 
 
 @pytest.mark.parametrize("path", [Batched, pytest.param(Compiled, marks=KERNELS)])
+@pytest.mark.slow
 def test_every_activation_and_loss_is_written_out(path):
     losses = "mse", "logistic", "huber", "phase_retrieval", nn.HuberLoss(delta=0.2)
     losses += nn.BCEWithLogitsLoss(), nn.CrossEntropyLoss(ignore_index=1, label_smoothing=0.1)

@@ -140,6 +140,7 @@ def test_stored_models_predict(home):
     assert (home / "labels.csv").read_text("utf-8") == expected
 
 
+@pytest.mark.slow
 def test_the_other_commands_work_on_a_stored_study(home):
     assert command("--version").strip() == dstorm.__version__
     assert "DSGT: 2 runs, after tuning 2 candidates; 2 done" in command("check", "study.yaml")

@@ -47,6 +47,7 @@ def test_whole_sections_by_name_and_parameters_of_methods(tmp_path):
         ({"seeds": list(range(1, 40)), "graph.agents": list(range(2, 40))}, "the limit is 1,000"),
     ],
 )
+@pytest.mark.slow
 def test_faults_are_named(tmp_path, vary, message):
     with pytest.raises(DstormError, match=message):
         loaded(tmp_path, vary)

@@ -36,6 +36,7 @@ def test_single_samples_and_batches_of_any_size_give_the_same_run():
 
 
 @pytest.mark.parametrize("shortest", [4, 8, 35, 36, 41, 44, 47])
+@pytest.mark.slow
 def test_the_shortest_stream_ends_the_run_at_its_last_whole_iteration(shortest):
     def streams():
         return [zip(*samples(n, i), strict=True) for i, n in enumerate([90, shortest, 90])]
