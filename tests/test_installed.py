@@ -55,6 +55,8 @@ def test_the_wheel_carries_the_workflow_and_runs_the_starter_study(source, tmp_p
     dstorm = environment_with(wheel, tmp_path / "env")
     call(dstorm, "init", cwd=tmp_path)
     assert "exists already" in call(dstorm, "init", cwd=tmp_path, fails=True)
+    study = tmp_path / "study.yaml"  # a new environment would compile the kernels again
+    study.write_text(study.read_text().replace("device: auto}", "fast_paths: false}"))
     assert "results/my-study" in call(*read_only(dstorm), "run", "study.yaml", cwd=tmp_path)
     assert "DSGT" in (tmp_path / "results/my-study/report.html").read_text("utf-8")
     assert "DSGT: 2 runs; 2 done" in call(dstorm, "check", "study.yaml", cwd=tmp_path)

@@ -36,6 +36,7 @@ esac
 
 
 @pytest.mark.slow
+@pytest.mark.cluster
 def test_as_a_module_with_results_on_scratch_space_a_clock_ahead_and_forcing(tmp_path):
     study = {"name": "imported", "experiments": {"e": experiment()}}
     (tmp_path / "config.json").write_text(json.dumps({"unrelated": 1, "dstorm": study}))
@@ -58,6 +59,7 @@ def test_as_a_module_with_results_on_scratch_space_a_clock_ahead_and_forcing(tmp
 
 
 @pytest.mark.slow
+@pytest.mark.cluster
 def test_jobs_run_in_a_conda_environment_that_lacks_dstorm(tmp_path):
     home = tmp_path / "conda"
     venv.create(home, symlinks=True)

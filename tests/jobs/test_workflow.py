@@ -144,6 +144,7 @@ def test_a_faulty_study_starts_no_job(tmp_path):
     assert "a batch of 9999" in log
 
 
+@pytest.mark.cluster
 def test_after_a_rank_and_then_snakemake_are_killed_the_same_command_goes_on(tmp_path):
     long = lasting(tmp_path, 3)
     with (tmp_path / "slow.py").open("a") as code:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import call
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("links")]
+pytestmark = [pytest.mark.cluster, pytest.mark.slow, pytest.mark.xdist_group("links")]
 
 
 @pytest.fixture(scope="module")
