@@ -56,7 +56,7 @@ class StudyResults:
     def tuning(self) -> pd.DataFrame:
         """A row for each candidate, with its scores and a column for each tuned parameter."""
         rows = [
-            {"experiment": name} | one.values | one.row | {"experiment": name}
+            {"experiment": name} | one.values | one.row
             for name, experiment in self._results.experiments.items()
             for candidates in candidates_of(experiment).values()
             for one in candidates

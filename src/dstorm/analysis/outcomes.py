@@ -9,7 +9,7 @@ import numpy as np
 
 from dstorm.analysis.quantities import Quantity
 from dstorm.analysis.results import Data, Experiment, Run
-from dstorm.analysis.statistics import Sample, run_average
+from dstorm.analysis.statistics import Estimate, Sample, run_average
 from dstorm.analysis.window import in_window
 
 CENTRALISED = " (centralised)"
@@ -80,6 +80,10 @@ class Outcome:
             if there.any():
                 costs[run.seed] = float(run.columns[cost.column][there.argmax()])
         return Sample(costs, "not reached")
+
+    def is_complete(self, estimate: Estimate) -> bool:
+        """Whether no run diverged, and every kept one has a value in it."""
+        return estimate.n == len(self.kept) and not self.diverged
 
     def notes(self) -> Iterator[str]:
         """A sentence for each way in which runs were left out or went wrong."""

@@ -121,6 +121,10 @@ class Experiment:
     def added(self) -> dict[str, Quantity]:
         return added_metrics(self.record.settings)
 
+    def metric(self, name: str) -> Quantity:
+        """Options may name one that was added after it ran, which has no values here."""
+        return (METRICS | self.added).get(name) or Quantity(name, name, "other")
+
     @property
     def costs(self) -> dict[str, Quantity]:
         return counted_costs(self.record.settings)

@@ -97,7 +97,7 @@ def _point(sweep: Sweep, metric: Quantity, experiment: Experiment, label: str) -
         y = method.sample(metric, sweep.over).estimate()
     else:
         y = method.cost_to_reach(metric, sweep.target, COSTS[sweep.cost]).estimate()
-    complete = y.n == len(method.kept) and not method.diverged
+    complete = method.is_complete(y)
     return Point(experiment.name, label, method.centralized, x, y, len(method.runs), complete)
 
 

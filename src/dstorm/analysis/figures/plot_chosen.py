@@ -15,7 +15,7 @@ from dstorm.analysis.figures.plot_curves import MOST_RECORDS, draw_curves, in_gr
 from dstorm.analysis.figures.style import Style, method_styles
 from dstorm.analysis.mean_curves import curve_title, curves_of, featured
 from dstorm.analysis.outcomes import Outcome, outcomes
-from dstorm.analysis.quantities import COSTS, METRICS, Quantity
+from dstorm.analysis.quantities import COSTS, Quantity
 from dstorm.analysis.report_options import FigureOptions
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Estimate
@@ -64,13 +64,8 @@ def _value(experiment: Experiment, method: Outcome, y: Quantity) -> Estimate:
     if y.kind != "count":
         return method.sample(y).estimate()
     target = experiment.options.target
-    metric = next(
-        one
-        for one in (*METRICS.values(), *experiment.added.values())
-        if one.column == target.metric
-    )
     assert target.value is not None
-    return method.cost_to_reach(metric, target.value, y).estimate()
+    return method.cost_to_reach(experiment.metric(target.metric), target.value, y).estimate()
 
 
 def _draw_against(
@@ -91,9 +86,7 @@ def _draw_against(
         for label, method in outcomes(by_x[x]).items():
             if label in lines:
                 found = _value(by_x[x], method, y)
-                lines[label].append(
-                    (place, found, found.n == len(method.kept) and not method.diverged)
-                )
+                lines[label].append((place, found, method.is_complete(found)))
     every = [found for line in lines.values() for _, found, _ in line]
     means = [found.mean for found in every]
     log_x = is_numeric and canvas.is_log(options.x_scale, canvas.spans_decades(list(places)))

@@ -36,9 +36,7 @@ def _draw(axes: Axes, sweep: Measured, styles: dict[str, Style]) -> None:
     ys = [value for point in points for value in (point.y.mean, point.y.high)]
     ys += [point.y.low for point in points if point.y.low > point.y.mean / 3]
     if not points:
-        axes.text(0.5, 0.5, "no point to show", ha="center", color=canvas.GREY)
-        axes.set(xticks=[], yticks=[])
-        return
+        return canvas.say_empty(axes, "no point to show")
     if (slope := sweep.options.reference_slope) is not None:
         # Only its slope means anything: it goes through the middle of the first line.
         first = next(line for line in drawn.values() if line)

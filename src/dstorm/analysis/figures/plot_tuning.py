@@ -96,7 +96,7 @@ def fronts_figure(experiment: Experiment, styles: dict[str, Style]) -> Figure | 
         return None
     sparse = METRICS["nonzeros_pct"] in experiment.drawn
     names = experiment.options.front or ("stationarity", "nonzeros_pct" if sparse else "objective")
-    metrics = [(METRICS | experiment.added).get(n, Quantity(n, n, "other")) for n in names]
+    metrics = [experiment.metric(name) for name in names]
     every = [one for grid in grids.values() for one in grid]
 
     def placed(candidates: list[Candidate]) -> np.ndarray:

@@ -121,16 +121,14 @@ def differences_table(results: Results) -> Table:
     return cells.fill(Table("Paired differences", caption, columns), results, _differences)
 
 
-def _target_metric(experiment: Experiment) -> Quantity:
-    name = experiment.options.target.metric
-    return (METRICS | experiment.added).get(name) or Quantity(name, name, "other")
-
-
 def target_level(experiment: Experiment) -> float:
     """The stated level, or else nine tenths of the way from the start to the best mean."""
     if experiment.options.target.value is not None:
         return experiment.options.target.value
-    metric, methods = _target_metric(experiment), outcomes(experiment).values()
+    metric, methods = (
+        experiment.metric(experiment.options.target.metric),
+        outcomes(experiment).values(),
+    )
     means = [e.mean for method in methods if (e := method.sample(metric).estimate()).known]
     if not means:
         return math.nan
@@ -143,7 +141,7 @@ def target_level(experiment: Experiment) -> float:
 
 
 def _targets(experiment: Experiment) -> Part:
-    metric, level = _target_metric(experiment), target_level(experiment)
+    metric, level = experiment.metric(experiment.options.target.metric), target_level(experiment)
     if math.isnan(level):
         why = f"There is no target: no method has a mean {metric.noun} in the window."
         return Section(experiment.name, notes=[why]), []
