@@ -6,14 +6,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from dstorm.analysis.remarks import warnings
-from dstorm.analysis.report_options import OWN_FIGURES
+from dstorm.analysis.report_options import EXPERIMENT_FIGURES, STUDY_FIGURES
 from dstorm.analysis.results import Results, read_results
 from dstorm.analysis.tables import comparisons, summary, sweep_tables
 from dstorm.analysis.tables.latex import to_latex
 from dstorm.analysis.tables.margins import margins_table
 from dstorm.analysis.tables.table import Table, to_csv, to_markdown, to_text
 from dstorm.analysis.tables.varied import varied_table
-from dstorm.base.files import read_json, write_bytes, write_text
+from dstorm.base.files import read_json, slug, write_bytes, write_text
 from dstorm.base.text import one_line
 
 _TABLES: dict[str, Callable[[Results], Table | None]] = {
@@ -32,7 +32,6 @@ _TABLES: dict[str, Callable[[Results], Table | None]] = {
 }
 _FORMS = {"csv": to_csv, "md": to_markdown, "tex": to_latex}
 _OWN_TABLES = rf"({'|'.join(_TABLES)})\.({'|'.join(_FORMS)})"
-_OWN_FIGURES = rf"({OWN_FIGURES})\.(png|pdf)"
 
 
 def all_tables(results: Results) -> dict[str, Table]:
@@ -54,6 +53,12 @@ def _replace(folder: Path, files: Iterable[tuple[str, bytes]], own: str) -> None
         if re.fullmatch(own, path.name) and path.name.casefold() not in written:
             with suppress(FileNotFoundError):
                 path.unlink()
+
+
+def _own_figures(results: Results) -> str:
+    """A user's own tuning_mine.png is not among them: only what is named after an experiment."""
+    names = "|".join(re.escape(slug(name)) for name in (*results.settings, *results.varied))
+    return rf"({STUDY_FIGURES}|({EXPERIMENT_FIGURES})_({names}))\.(png|pdf)"
 
 
 def draw_tables(folder: Path) -> None:
@@ -81,7 +86,7 @@ def draw_figures(folder: Path) -> None:
             )
 
     with canvas.house_style(names_in(folder)):
-        _replace(Path(folder, "figures"), files(), _OWN_FIGURES)
+        _replace(Path(folder, "figures"), files(), _own_figures(results))
 
 
 def draw_report(folder: Path) -> None:

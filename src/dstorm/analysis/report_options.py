@@ -198,10 +198,10 @@ class Sweep(Settings):
 
 Scale = Literal["auto", "linear", "log"]
 Names = Annotated[Annotated[list[str], Field(min_length=1)] | None, OneOrMany]
-OWN_FIGURES = (
-    r"curves_(iterations|passes|simulated_seconds)(_\d+)?|graphs|rounds|partitions"
-    r"|(sweep|vary|tuning|fronts)_.+"
+STUDY_FIGURES = (
+    r"curves_(iterations|passes|simulated_seconds)(_\d+)?|graphs|rounds|partitions|sweep_.+"
 )
+EXPERIMENT_FIGURES = "vary|tuning|fronts"
 
 
 class FigureOptions(Settings):
@@ -272,7 +272,10 @@ class StudyReport(Settings):
             found += [(f"sweeps.{title}.{path}", text) for path, text in sweep.faults(experiments)]
         files = [slug(name).casefold() for name in self.figures]
         for (name, figure), file in zip(self.figures.items(), files, strict=True):
-            if re.fullmatch(OWN_FIGURES, file) or files.count(file) > 1:
+            if (
+                re.fullmatch(rf"{STUDY_FIGURES}|({EXPERIMENT_FIGURES})_.+", file)
+                or files.count(file) > 1
+            ):
                 found.append((f"figures.{name}", "is the name of another figure: choose another"))
             own = figure.faults(experiments, varied)
             found += [(f"figures.{name}.{path}", text) for path, text in own]

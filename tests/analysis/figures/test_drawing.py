@@ -45,6 +45,15 @@ def test_redrawing_gives_the_same_bytes_and_removes_only_its_own_stale_files(
     assert b"CreationDate" not in (folder / "figures" / "graphs.pdf").read_bytes()
 
 
+def test_a_users_figure_that_only_begins_like_ours_stays(tmp_path):
+    folder = write_study(tmp_path, {"e": experiment({"A": None})}) / "figures"
+    folder.mkdir()
+    for name in ("tuning_mine.png", "tuning_e.png"):
+        (folder / name).write_text("old")
+    draw_figures(tmp_path)
+    assert [path.name for path in folder.glob("tuning_*")] == ["tuning_mine.png"]
+
+
 def test_the_declared_outputs_exist_even_if_nothing_was_run(tmp_path):
     redraw(write_study(tmp_path, {"e": experiment({"A": None})}))
     wanted = [f"tables/summary.{suffix}" for suffix in ("csv", "md", "tex")]
