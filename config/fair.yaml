@@ -1,11 +1,26 @@
 # yaml-language-server: $schema=study.schema.json
 name: fair
 description: >-
-  Every method as its own paper states it, on one objective, from one shared start, for the same
-  number of passes. Steps are tuned over the DEEPSTORM paper's grid, on a seed of their own and on
-  rows set aside from the training data.
+  Sixteen methods on one objective, from one shared start. On a9a each has about twenty candidates:
+  four steps to a decade, times one more parameter. They are scored on seeds of their own and on rows
+  set aside from the training data. The same runs are read at equal passes, gradients and bytes.
 seeds: 10
-x-steps: &steps {grid: [0.001, 0.005, 0.01, 0.1, 1, 5, 10]}
+tuning: {seeds: 3, finalists: 3}
+
+x-constant-steps: &constant {grid: {from: 0.05, to: 1.5, per_decade: 4}}
+x-shrinking-steps: &shrinking {grid: {from: 0.5, to: 15, per_decade: 4}}
+# With the default β, k0 sets the momentum: βk is about (k0/(k + k0))^(2/3).
+x-storm: &storm {step: *shrinking, k0: {grid: [1, 8, 64]}}
+x-restarts: &restarts {batch: 64, step: *constant, period: {grid: [32, 128, 512]}}
+x-averaged: &averaged
+  {batch: 64, step: {grid: {from: 0.15, to: 5, per_decade: 4}}, averaging: {grid: [0.3, 1, 3]}}
+# A method with no momentum has only its schedule against the noise.
+x-plain: &plain
+  batch: 64
+  step: {grid: {from: 0.089, to: 15, per_decade: 4}}
+  schedule: {grid: [constant, inverse_sqrt]}
+x-unexplored-steps: &steps {grid: {from: 0.001, to: 10, per_decade: 4}}
+
 experiments:
   a9a: &a9a
     data:
@@ -29,27 +44,33 @@ experiments:
     graph: {kind: ladder, agents: 8, weights: laplacian}
     model: {kind: mlp, hidden: 64}
     regularizer: {kind: l1, strength: 1.0e-4}
-    budget: {passes: 100}
-    record_every: 250
-    methods: &methods
-      DEEPSTORM v2: {kind: deepstorm, estimator: v2, batch: 64, step: *steps}
-      DEEPSTORM v1-SG: {kind: deepstorm, estimator: v1-sg, batch: 32, step: *steps}
-      DEEPSTORM v1-SVRG:
-        {kind: deepstorm, estimator: v1-svrg, batch: 32, period: 256, step: *steps}
-      DSGT: {kind: dsgt, batch: 64, step: *steps}
-      SPPDM: {kind: sppdm, batch: 512, c: {grid: [0.1, 1, 10]}, step: *steps}
-      ProxGT-SA: {kind: proxgt, estimator: sa, batch: 64, step: *steps}
-      ProxGT-SR-O:
-        {kind: proxgt, estimator: sr-o, batch: 64, period: 32, large_batch: 1024, step: *steps}
-      ProxGT-SR-E: {kind: proxgt, estimator: sr-e, batch: 64, period: 32, step: *steps}
-      D-PSGD: {kind: dpsgd, batch: 64, step: *steps}
-      D²: {kind: d2, batch: 64, step: *steps}
-      D-GET: {kind: dget, batch: 64, period: 32, step: *steps}
-      GT-HSGD: {kind: gt-hsgd, batch: 64, step: *steps}
-      Prox-DASA: {kind: prox-dasa, batch: 64, step: *steps}
-      Prox-DASA-GT: {kind: prox-dasa-gt, batch: 64, step: *steps}
-      Proximal SGD: {kind: central-sgd, batch: 64, step: *steps}
-      Proximal STORM: {kind: central-storm, batch: 64, step: *steps}
+    budget: {passes: 40}
+    record_every: {passes: 2}
+    vary:
+      window: # the last quarter of what every candidate reaches
+        equal bytes: {bytes: [1.0e+8, 1.35e+8]}
+        equal gradients: {gradients: [120000, 160000]}
+        equal passes: {passes: [30, 40]}
+    methods:
+      DEEPSTORM v2: {kind: deepstorm, estimator: v2, batch: 64, <<: *storm}
+      DEEPSTORM v1-SG: {kind: deepstorm, estimator: v1-sg, batch: 32, <<: *storm}
+      DEEPSTORM v1-SVRG: {kind: deepstorm, estimator: v1-svrg, batch: 32, period: 256, <<: *storm}
+      DSGT: {kind: dsgt, <<: *plain}
+      # 1/c is what sets the length of its steps in x; `step` is the dual one.
+      SPPDM:
+        {kind: sppdm, batch: 64, c: {grid: {from: 0.1, to: 3, per_decade: 4}}, step: {grid: [0.001, 0.01, 0.1]}}
+      ProxGT-SA: {kind: proxgt, estimator: sa, <<: *plain}
+      ProxGT-SR-O: {kind: proxgt, estimator: sr-o, large_batch: 1024, <<: *restarts}
+      ProxGT-SR-E: {kind: proxgt, estimator: sr-e, <<: *restarts}
+      D-PSGD: {kind: dpsgd, <<: *plain}
+      D²: {kind: d2, <<: *plain}
+      D-GET: {kind: dget, <<: *restarts}
+      GT-HSGD:
+        {kind: gt-hsgd, batch: 64, first_batch: 640, step: *constant, beta: {grid: [0.001, 0.01, 0.1]}}
+      Prox-DASA: {kind: prox-dasa, <<: *averaged}
+      Prox-DASA-GT: {kind: prox-dasa-gt, <<: *averaged}
+      Proximal SGD: {kind: central-sgd, <<: *plain}
+      Proximal STORM: {kind: central-storm, batch: 64, <<: *storm}
 
   a9a-dirichlet:
     <<: *a9a
@@ -60,11 +81,8 @@ experiments:
     <<: *a9a
     description: Each method takes its candidate of least objective, instead of the paper's choice.
     tuning: {select: objective}
-    methods:
-      <<: *methods
-      SPPDM:
-        {kind: sppdm, batch: 512, c: {grid: [0.0001, 0.001, 0.01, 0.1, 1, 10]},
-         step: {grid: [1.0e-6, 1.0e-5, 0.0001, 0.001, 0.005, 0.01, 0.1, 1, 5, 10]}}
+    vary: null
+    window: {passes: [30, 40]}
 
   miniboone:
     data:
