@@ -35,9 +35,21 @@ def test_whole_sections_by_name_and_parameters_of_methods(tmp_path):
     assert [(one.batch, one.step) for one in chosen] == [(4, 1), (4, 0.5)]
 
 
+def test_a_case_changes_several_settings_together(tmp_path):
+    cases = {"as it is": {}, "big": {"graph.agents": 6, "method.step": {"grid": [1, 2]}}}
+    file = loaded(tmp_path, {"case": cases, "graph.kind": ["star"]})
+    same, big, plain = file.selected.values()
+    assert list(file.selected)[1] == "e (case=big; graph.kind=star)"
+    assert (same.graph.agents, same.methods) == (plain.graph.agents, plain.methods)
+    assert (big.graph.kind, big.graph.agents) == ("star", 6)
+    assert big.methods["storm"].axes() == {"step": [1, 2]}
+
+
 @pytest.mark.parametrize(
     ("vary", "message"),
     [
+        ({"case": ["ring"]}, "each case should hold settings"),
+        ({"case": {"a": {"seeds": 2}}, "seeds": [1]}, "seeds is varied both"),
         ({"graph.agents": 4}, "should give each key its values"),
         ({"graph.agents": [4, 4.0]}, "lists a value twice"),
         ({"graph": {"kind": "ring", "agents": 3}}, "is one value"),

@@ -136,7 +136,7 @@ class Experiment(Setup):
     """What the tables compare and disclose."""
     vary: dict[str, list[Any] | dict[str, Any]] = added({})
     """For key paths such as graph.agents or method.batch, their values, as a list or by name. Each
-    combination becomes an experiment."""
+    combination becomes an experiment. Each value of `case` sets several key paths at once."""
 
     def seed_list(self) -> list[int]:
         return list(range(self.seeds)) if isinstance(self.seeds, int) else self.seeds

@@ -53,11 +53,22 @@ def _combinations(base: dict[str, Any], vary: Any) -> list[tuple[dict[str, Any],
     found = []
     for names in itertools.product(*axes.values()):
         shown, variant = dict(zip(axes, names, strict=True)), base
-        for key in sorted(axes, key=len):  # `graph` before `graph.agents`
+        changes = _changes({key: axes[key][name] for key, name in shown.items()})
+        for key in sorted(changes, key=len):  # `graph` before `graph.agents`
             for path in _paths(key, variant):
-                variant = _with(variant, path, axes[key][shown[key]], key)
+                variant = _with(variant, path, changes[key], key)
         found.append((shown, variant))
     return found
+
+
+def _changes(values: dict[str, Any]) -> dict[str, Any]:
+    """The value of `case` holds settings that change together."""
+    together = values.pop("case", None) or {}
+    if not isinstance(together, dict):
+        raise DstormError("each case should hold settings, as in {small: {graph.agents: 4}}")
+    if twice := values.keys() & together.keys():
+        raise DstormError(f"{min(twice)} is varied both in a case and on its own")
+    return values | together
 
 
 def _by_name(key: str, values: list[Any] | dict[str, Any]) -> dict[Any, Any]:
