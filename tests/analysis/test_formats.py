@@ -1,6 +1,7 @@
 """Report options, safe CSV, and reading a results folder."""
 
 import csv
+import gzip
 import io
 import json
 import re
@@ -15,6 +16,7 @@ from analysis.made_up import experiment, run, write_study
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dstorm import load_results
 from dstorm.analysis.report_options import ExperimentReport, StudyReport
 from dstorm.analysis.results import read_results
 from dstorm.base.errors import DstormError, SettingsError
@@ -79,6 +81,18 @@ def test_a_damaged_folder_is_explained(tmp_path, file, edit, message):
         path.unlink()
     with pytest.raises(DstormError, match=message):
         read_results(tmp_path)
+
+
+def test_gzipped_curves_are_read_and_damage_to_them_is_named(tmp_path):
+    plain = write_study(tmp_path, {"e": experiment({"A": [run(), run()]})}) / "curves/e.csv"
+    expected, packed = load_results(tmp_path).curves, gzip.compress(plain.read_bytes())
+    (tmp_path / "curves/e.csv.gz").write_bytes(packed[:-20])
+    assert load_results(tmp_path).curves.equals(expected)  # the plain file comes first
+    plain.unlink()
+    with pytest.raises(DstormError, match=r"e\.csv\.gz is damaged"):
+        read_results(tmp_path)
+    (tmp_path / "curves/e.csv.gz").write_bytes(packed)
+    assert load_results(tmp_path).curves.equals(expected)
 
 
 def test_an_experiments_options_name_its_methods():

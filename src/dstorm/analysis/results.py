@@ -1,6 +1,8 @@
 """Reading a results folder: study.json, curves/ and tuning/."""
 
 import csv
+import gzip
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -212,9 +214,15 @@ _TUNING: Parsers = {
 }
 
 
+def _plain_or_gzipped(path: Path) -> Path:
+    packed = path.with_name(f"{path.name}.gz")
+    return packed if packed.exists() and not path.exists() else path
+
+
 def _read_rows(path: Path, parsers: Parsers, optional: Parsers) -> list[dict[str, Any]]:
+    opener: Any = gzip.open if path.suffix == ".gz" else open
     try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
+        with opener(path, "rt", encoding="utf-8-sig", newline="") as file:
             reader = csv.DictReader(file)
             if absent := [name for name in parsers if name not in (reader.fieldnames or [])]:
                 raise DstormError(f"{path} is damaged: it has no column '{absent[0]}'")
@@ -227,6 +235,8 @@ def _read_rows(path: Path, parsers: Parsers, optional: Parsers) -> list[dict[str
                     raise ValueError("the row has not as many cells as the header")
                 rows.append({name: parse(row[name]) for name, parse in parsers.items()})
             return rows
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise DstormError(f"{path} is damaged: {error}") from error
     except OSError as error:
         raise DstormError(f"cannot read {path}: {error.strerror}") from error
     except (ValueError, csv.Error) as error:
@@ -268,13 +278,12 @@ def _read_experiment(
     file = f"{record.file}.csv"
     if Path(file).name != file:
         raise DstormError(f"{folder / 'study.json'} is damaged: '{record.file}' is no file name")
-    tuning = folder / "tuning" / file
+    tuning, curves = (_plain_or_gzipped(folder / kind / file) for kind in ("tuning", "curves"))
     parsers = _TUNING | dict.fromkeys(added_metrics(record.settings), _number)
     finals = [f"final_{name}" for name in (*SCORES.values(), *added_metrics(record.settings))]
     optional: Parsers = {"final_status": str, **dict.fromkeys(["consensus", *finals], _number)}
     candidates = _read_rows(tuning, parsers, optional) if tuning.exists() else []
-    runs = _read_runs(folder / "curves" / file, record)
-    return Experiment(name, options, record, runs, candidates)
+    return Experiment(name, options, record, _read_runs(curves, record), candidates)
 
 
 def read_results(folder: Path) -> Results:

@@ -102,6 +102,7 @@ def gather(folder: Path, job: records.Gather) -> None:
                 write_csv(path, header, (map(row.get, header) for row in rows))
             else:
                 path.unlink(missing_ok=True)
+            path.with_name(f"{path.name}.gz").unlink(missing_ok=True)  # of the runs before
         study["experiments"] = dict(sorted((study["experiments"] | {name: record}).items()))
 
 
