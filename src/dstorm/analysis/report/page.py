@@ -101,6 +101,16 @@ def _tuning(experiment: Experiment) -> list[dict[str, Any]]:
     return methods
 
 
+def _tuned_alike(experiments: list[Experiment], main: list[str]) -> list[list[Experiment]]:
+    """Those that share all their tuning runs. One that has figures of them comes first."""
+    groups: dict[str, list[Experiment]] = {}
+    for one in experiments:
+        if one.candidates:
+            key = repr([one.candidates, one.record.settings.get("tuning"), one.options.front])
+            groups.setdefault(key, []).append(one)
+    return [sorted(group, key=lambda one: one.name not in main) for group in groups.values()]
+
+
 def _settings_text(value: Any) -> str:
     """Settings in YAML's flow style, without those that are empty."""
     if isinstance(value, dict):
@@ -118,8 +128,8 @@ def render_page(results: Results, tables: dict[str, Table], pictures: dict[str, 
     experiments = list(results.experiments.values())
     labels = {label: m.shown for one in experiments for label, m in outcomes(one).items()}
     styles = method_styles(results)
-    tuning = [(one, methods) for one in experiments if (methods := _tuning(one))]
     main = [experiment.name for experiment in featured(results)]
+    tuning = [(alike, _tuning(alike[0])) for alike in _tuned_alike(experiments, main)]
     data = {
         "labels": list(labels),
         "costs": {name: cost.title for name, cost in results.costs.items()},
