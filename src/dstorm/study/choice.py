@@ -1,9 +1,11 @@
 """Choosing among the scored candidates of a grid."""
 
 import math
+from itertools import compress
 from typing import Any
 
 from dstorm.base.errors import DstormError
+from dstorm.base.pareto import unbeaten
 
 ACCURACY_SLACK = 0.5
 """In points of accuracy. A regression has none, and takes this percentage of the least loss."""
@@ -33,11 +35,7 @@ def pareto_front(scores: list[Score]) -> list[int]:
     costs = {
         i: (one["stationarity"], -_quality(one)) for i, one in enumerate(scores) if _usable(one)
     }
-    return [
-        i
-        for i, mine in costs.items()
-        if not any(it != mine and it[0] <= mine[0] and it[1] <= mine[1] for it in costs.values())
-    ]
+    return list(compress(costs, unbeaten(list(costs.values()))))
 
 
 def choose(scores: list[Score], select: str, higher: bool = False) -> int:

@@ -1,12 +1,11 @@
 """The figures of `report.figures`, at their size in print: curves, or results against a setting."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import matplotlib
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -68,6 +67,32 @@ def _value(experiment: Experiment, method: Outcome, y: Quantity) -> Estimate:
     return method.cost_to_reach(experiment.metric(target.metric), target.value, y).estimate()
 
 
+class Point(NamedTuple):
+    x: float
+    y: Estimate
+    is_complete: bool
+
+
+def _name_places(axes: Axes, values: Iterable[Any]) -> None:
+    names = [canvas.wrapped(str(value), 16) for value in values]
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
+    crowded = sum(map(len, names)) > 18
+    axes.set_xticks(range(len(names)), names, parse_math=False, **slant if crowded else {})
+    axes.grid(False, axis="x")
+
+
+def _draw_points(axes: Axes, points: list[Point], style: Style, **look: Any) -> None:
+    """Means with their 95% intervals. A hollow one lacks runs that diverged or fell short."""
+    xs, means = [point.x for point in points], [point.y.mean for point in points]
+    axes.plot(xs, means, **canvas.stroke(style, 1.2) | look)
+    for x, y, is_complete in points:
+        if y.has_interval:
+            span = [max(y.low, axes.get_ylim()[0]), y.high]
+            axes.plot([x, x], span, color=style.colour, linewidth=0.7)
+        face = style.colour if is_complete else "white"
+        axes.plot(x, y.mean, marker=style.marker, color=style.colour, mfc=face, ms=4)
+
+
 def _draw_against(
     axes: Axes,
     by_x: dict[Any, Experiment],
@@ -75,19 +100,16 @@ def _draw_against(
     y: Quantity,
     options: FigureOptions,
 ) -> None:
-    """Means with their 95% intervals. A hollow one lacks runs that diverged or fell short."""
     is_numeric = not any(isinstance(x, str) for x in by_x)
-    places = {
-        x: x if is_numeric else place
-        for place, x in enumerate(sorted(by_x) if is_numeric else by_x)
-    }
-    lines: dict[str, list[tuple[float, Estimate, bool]]] = {label: [] for label in styles}
-    for x, place in places.items():
-        for label, method in outcomes(by_x[x]).items():
-            if label in lines:
+    places = {x: x for x in sorted(by_x)} if is_numeric else {x: i for i, x in enumerate(by_x)}
+    lines: dict[str, list[Point]] = {label: [] for label in styles}
+    for number, label in enumerate(styles):
+        aside = 0 if is_numeric else 0.6 * ((number + 0.5) / len(styles) - 0.5)
+        for x, place in places.items():
+            if method := outcomes(by_x[x]).get(label):
                 found = _value(by_x[x], method, y)
-                lines[label].append((place, found, method.is_complete(found)))
-    every = [found for line in lines.values() for _, found, _ in line]
+                lines[label].append(Point(place + aside, found, method.is_complete(found)))
+    every = [point.y for line in lines.values() for point in line]
     means = [found.mean for found in every]
     log_x = is_numeric and canvas.is_log(options.x_scale, canvas.spans_decades(list(places)))
     log_y = canvas.is_log(options.y_scale, y.kind != "percent" and canvas.spans_decades(means))
@@ -95,32 +117,15 @@ def _draw_against(
     xs = list(places.values()) if is_numeric else [-0.4, len(places) - 0.6]
     axes.set_xlabel(canvas.wrapped(options.x, 40))
     if not canvas.frame(axes, xs, means + ends, log_x, log_y):
-        return canvas.say_empty(
-            axes, next((one.why for one in every if one.why), "nothing to show")
-        )
+        why = next((one.why for one in every if one.why), "nothing to show")
+        return canvas.say_empty(axes, why)
     if not is_numeric:
-        names = [canvas.wrapped(str(x), 16) for x in places]
-        slant: dict[str, Any] = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
-        axes.set_xticks(
-            range(len(names)), names, parse_math=False, **slant if sum(map(len, names)) > 18 else {}
-        )
-        axes.grid(False, axis="x")
+        _name_places(axes, places)
     elif len(xs) <= 6:
         axes.set_xticks([x for x in xs if x > 0 or not log_x])
-    for number, (label, line) in enumerate(lines.items()):
-        style = styles[label]
-        aside = 0 if is_numeric else 0.6 * ((number + 0.5) / len(lines) - 0.5)
-        x = np.array([place for place, _, _ in line]) + aside
-        joined: dict[str, Any] = canvas.stroke(style, 1.2) | (
-            {} if is_numeric else {"linestyle": "none"}
-        )
-        axes.plot(x, [found.mean for _, found, _ in line], **joined, label=label)
-        for at, (_, found, whole) in zip(x, line, strict=True):
-            if found.has_interval:
-                span = [max(found.low, axes.get_ylim()[0]), found.high]
-                axes.plot([at, at], span, color=style.colour, linewidth=0.7)
-            face = style.colour if whole else "white"
-            axes.plot(at, found.mean, marker=style.marker, color=style.colour, mfc=face, ms=4)
+    unjoined = {} if is_numeric else {"linestyle": "none"}
+    for label, points in lines.items():
+        _draw_points(axes, points, styles[label], label=label, **unjoined)
 
 
 def _setting_panels(results: Results, options: FigureOptions) -> Iterator[Panel]:

@@ -13,6 +13,7 @@ from dstorm.analysis.figures import canvas
 from dstorm.analysis.figures.style import COLOURS, Style
 from dstorm.analysis.quantities import METRICS, Quantity
 from dstorm.analysis.results import Experiment
+from dstorm.base.pareto import unbeaten
 
 _RING = {"marker": "o", "ms": 10, "mfc": "none", "mec": "black", "mew": 0.9, "clip_on": False}
 
@@ -86,8 +87,7 @@ def steps_figure(experiment: Experiment) -> Figure | None:
 def front(points: np.ndarray, metrics: list[Quantity]) -> np.ndarray:
     """The points that no other beats in one metric without losing in the other, from the left."""
     costs = points * [-1 if metric.higher_is_better else 1 for metric in metrics]
-    beaten = [((costs <= own).all(1) & (costs < own).any(1)).any() for own in costs]
-    kept = points[~np.array(beaten, bool)]
+    kept = points[np.array(unbeaten([(x, y) for x, y in costs]), bool)]
     return kept[np.argsort(kept[:, 0])]
 
 
