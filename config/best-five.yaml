@@ -2,7 +2,8 @@
 name: best-five
 description: >-
   The two MNIST baselines that miss a cell in the study "paper", under the paper's own protocol: ten
-  seeds, of which the best five are kept. They run for as long as the window needs.
+  seeds, of which the best five are kept. That selects on the loss, which is one of the cells, so a
+  match is no evidence of a reproduction: see the study "authors-starts".
 seeds: 10
 experiments:
   mnist:

@@ -38,3 +38,13 @@ def write(tmp_path):
 def mpiexec(request):
     """Gives the command that starts so many ranks, under each MPI library in turn."""
     return support.mpiexec if request.param == "mpich" else support.open_mpiexec
+
+
+@pytest.fixture
+def stand_in_starts(tmp_path, monkeypatch):
+    """The study authors-starts loads only where its start files are."""
+    folder = tmp_path / "data/mnist-starts"
+    folder.mkdir(parents=True)
+    for trial in (1, 3, 5, 7, 9):
+        (folder / f"trial{trial}.npy").touch()
+    monkeypatch.setenv("DSTORM_DATA", str(folder.parent))

@@ -29,7 +29,9 @@ def texts(folder):
 
 @pytest.mark.parametrize("name", COMMITTED)
 @pytest.mark.slow
-def test_committed_tables_follow_from_the_curves_and_these_from_the_study(name, tmp_path):
+def test_committed_tables_follow_from_the_curves_and_these_from_the_study(
+    name, tmp_path, stand_in_starts
+):
     results = clone(name, tmp_path, "tables")
     draw_tables(results)
     assert texts(results / "tables") == texts(ROOT / "results" / name / "tables")

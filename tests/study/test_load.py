@@ -152,7 +152,7 @@ def test_an_experiment_inherits_key_by_key(tmp_path):
 
 @pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
 @pytest.mark.slow
-def test_shipped_studies_are_valid_and_meet_the_schema(path):
+def test_shipped_studies_are_valid_and_meet_the_schema(path, stand_in_starts):
     assert load_study([path]).selected
     jsonschema.validate(read_document(path, Faults()), json_schema())
 
