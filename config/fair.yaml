@@ -58,7 +58,8 @@ experiments:
       DSGT: {kind: dsgt, <<: *plain}
       # 1/c is what sets the length of its steps in x; `step` is the dual one.
       SPPDM:
-        {kind: sppdm, batch: 64, c: {grid: {from: 0.1, to: 3, per_decade: 4}}, step: {grid: [0.001, 0.01, 0.1]}}
+        {kind: sppdm, batch: 64, c: {grid: {from: 0.1, to: 5.62, per_decade: 4}},
+         step: {grid: [0.001, 0.01, 0.1, 1]}}
       ProxGT-SA: {kind: proxgt, estimator: sa, <<: *plain}
       ProxGT-SR-O: {kind: proxgt, estimator: sr-o, large_batch: 1024, <<: *restarts}
       ProxGT-SR-E: {kind: proxgt, estimator: sr-e, <<: *restarts}
