@@ -136,6 +136,28 @@ def test_results_against_a_number_or_a_name(varied):
     assert b"/Type3" not in canvas.to_pdf(by_name)
 
 
+@pytest.mark.slow
+def test_cases_go_by_their_names_and_what_they_share_is_said_once(tmp_path):
+    target = {"target": {"metric": "train_loss", "value": 1}}
+    experiments = {
+        name: experiment({"A": [run(train_loss=loss)]}, report=target)
+        for name, loss in (("e1", 0.5), ("e2", 2))
+    }
+    study = json.loads((write_study(tmp_path, experiments) / "study.json").read_text())
+    study["settings"]["varied"] = {"e": {"e1": {"case": "fast"}, "e2": {"case": "slow"}}}
+    study["experiments"]["e1"]["warnings"] = ["shared", "own"]
+    study["experiments"]["e2"]["warnings"] = ["shared"]
+    (tmp_path / "study.json").write_text(json.dumps(study))
+    assert warnings(read_results(tmp_path)) == ["e: shared", "e1: own"]
+
+    results = dstorm.load_results(tmp_path)
+    curves = results.figure(y="train_loss", experiments="e")
+    assert [axes.get_title() for axes in curves.axes] == ["fast", "slow"]
+    (costs,) = results.figure(x="case", y="rounds").axes
+    crosses = [line.get_xydata().tolist() for line in costs.lines if line.get_marker() == "x"]
+    assert crosses == [[[1, costs.get_ylim()[1]]]]
+
+
 def test_frames_have_the_varied_keys(varied):
     assert len(varied.curves) == 4 * 2 * 11
     starts = varied.curves.query("iteration == 0").groupby("graph.agents").train_loss.mean()

@@ -50,6 +50,8 @@ def test_only_the_ends_of_numeric_grids_are_edges():
     axes = {"step": [1, 10, 0.1], "batch": [8, 16, 32], "estimator": ["v2", "v1-sg"], "k0": [3]}
     values = {"step": 10, "batch": 16, "estimator": "v2", "k0": 3}
     assert edges_of_grid(values, axes) == ["step = 10 is the largest of its grid"]
+    least = edges_of_grid({"k0": 1, "step": 1.0}, {"k0": [1, 8], "step": [1.0, 8.0]})
+    assert least == ["step = 1 is the smallest of its grid"]
 
 
 def test_finalists_are_the_choice_and_then_the_choice_among_the_rest():

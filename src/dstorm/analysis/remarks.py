@@ -1,5 +1,8 @@
 """What a reader should know first, in sentences that follow from the results."""
 
+from collections.abc import Iterator
+from typing import Any
+
 from dstorm.analysis.candidates import standings, too_coarse
 from dstorm.analysis.mean_curves import featured
 from dstorm.analysis.outcomes import describe_window, outcomes
@@ -49,21 +52,35 @@ def sentences(results: Results) -> dict[str, list[str]]:
     return found
 
 
+def _warnings(experiment: Experiment, now: dict[str, Any]) -> Iterator[str]:
+    yield from experiment.record.warnings
+    if coarse := [f"{one.noun} ({_named(labels)})" for one, labels in too_coarse(experiment)]:
+        yield (
+            "neighbouring candidates differ so much that the grid is too coarse to"
+            f" rank by {'; '.join(coarse)}. Refine it, and see tables/margins.md."
+        )
+    then = experiment.record.settings
+    keys = [key for key in then | now if key not in ("report", "description")]
+    if changed := [key for key in keys if now.get(key) != then.get(key)]:
+        yield (
+            f"these curves were made before the study's {', '.join(changed)} "
+            "changed; run the experiment again to bring them up to date."
+        )
+
+
 def warnings(results: Results) -> list[str]:
-    """What the runs warned of, coarse grids, and curves that no longer match the study file."""
-    found = []
-    for name, experiment in results.experiments.items():
-        found += [f"{name}: {warning}" for warning in experiment.record.warnings]
-        if coarse := [f"{one.noun} ({_named(labels)})" for one, labels in too_coarse(experiment)]:
-            found.append(
-                f"{name}: neighbouring candidates differ so much that the grid is too coarse to"
-                f" rank by {'; '.join(coarse)}. Refine it, and see tables/margins.md."
-            )
-        now, then = results.settings[name], experiment.record.settings
-        keys = [key for key in then | now if key not in ("report", "description")]
-        if changed := [key for key in keys if now.get(key) != then.get(key)]:
-            found.append(
-                f"{name}: these curves were made before the study's {', '.join(changed)} "
-                "changed; run the experiment again to bring them up to date."
-            )
-    return found
+    """What the runs warned of, coarse grids, and curves that no longer match the study file.
+    What holds for all combinations of a `vary` is said once."""
+    own = {
+        name: list(_warnings(experiment, results.settings[name]))
+        for name, experiment in results.experiments.items()
+    }
+    for_all = {
+        (name, text): base
+        for base, family in results.varied.items()
+        for name in family
+        for text in own.get(name, ())
+        if all(text in own.get(other, ()) for other in family)
+    }
+    said = (f"{for_all.get((name, text), name)}: {text}" for name in own for text in own[name])
+    return list(dict.fromkeys(said))

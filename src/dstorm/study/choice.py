@@ -66,11 +66,14 @@ def best_few(scores: list[Score], count: int, select: str, higher: bool = False)
 
 
 def edges_of_grid(values: dict[str, Any], axes: dict[str, list[Any]]) -> list[str]:
-    """For each numeric parameter that lies at an end of its grid, words that say so."""
+    """For each numeric parameter that lies at an end of its grid, words that say so.
+    Below a count of 1 there is nothing to try."""
     found = []
     for name, axis in axes.items():
         numbers = [value for value in axis if type(value) in (int, float)]
         if len(numbers) > 1 and values[name] in (min(numbers), max(numbers)):
             end = "smallest" if values[name] == min(numbers) else "largest"
-            found.append(f"{name} = {values[name]:g} is the {end} of its grid")
+            is_least_count = type(values[name]) is int and values[name] == 1
+            if end == "largest" or not is_least_count:
+                found.append(f"{name} = {values[name]:g} is the {end} of its grid")
     return found

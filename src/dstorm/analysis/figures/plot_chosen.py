@@ -1,13 +1,15 @@
 """The figures of `report.figures`, at their size in print: curves, or results against a setting."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+import textwrap
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpec
 
 from dstorm.analysis.figures import canvas
 from dstorm.analysis.figures.plot_curves import MOST_RECORDS, draw_curves, in_groups
@@ -35,9 +37,26 @@ class Panel(NamedTuple):
     draw: Callable[[Axes], None]
 
 
+def _inches(options: FigureOptions) -> float:
+    return float(INCHES.get(str(options.width), options.width))
+
+
+def _setting_words(at: dict[str, Any]) -> str:
+    return "; ".join(str(one) if key == "case" else f"{key}={one}" for key, one in at.items())
+
+
+def _headings(results: Results, names: list[str]) -> dict[str, str]:
+    """Experiments of one `vary` go by what sets them apart."""
+    for family in results.varied.values():
+        if family.keys() >= set(names):
+            return {name: _setting_words(family[name]) for name in names}
+    return {name: name for name in names}
+
+
 def _curve_panels(results: Results, options: FigureOptions) -> Iterator[Panel]:
     names = options.experiments or [one.name for one in featured(results)]
     styles, scales = method_styles(results), (options.x_scale, options.y_scale)
+    headings = _headings(results, names)
     for experiment in (results.experiments[name] for name in names if name in results.experiments):
         if options.x not in experiment.costs:
             continue
@@ -56,7 +75,7 @@ def _curve_panels(results: Results, options: FigureOptions) -> Iterator[Panel]:
                     metric=metric,
                     scales=scales,
                 )
-                yield Panel(experiment.name, curve_title(metric, medians), group, draw)
+                yield Panel(headings[experiment.name], curve_title(metric, medians), group, draw)
 
 
 def _value(experiment: Experiment, method: Outcome, y: Quantity) -> Estimate:
@@ -73,19 +92,25 @@ class Point(NamedTuple):
     is_complete: bool
 
 
-def _name_places(axes: Axes, values: Iterable[Any]) -> None:
-    names = [canvas.wrapped(str(value), 16) for value in values]
+def _name_places(axes: Axes, values: list[str], inches: float) -> None:
+    """Names are slanted only if they cannot stand side by side in two lines."""
+    room = max(1, int((inches - 0.6) / len(values) / 0.06))
+    fits = all(len(textwrap.wrap(one, room, break_long_words=False)) <= 2 for one in values)
+    fits &= all(len(word) <= room for one in values for word in one.split())
     slant: dict[str, Any] = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
-    crowded = sum(map(len, names)) > 18
-    axes.set_xticks(range(len(names)), names, parse_math=False, **slant if crowded else {})
+    names = [canvas.wrapped(one, room if fits else 16) for one in values]
+    axes.set_xticks(range(len(names)), names, parse_math=False, **{} if fits else slant)
     axes.grid(False, axis="x")
 
 
 def _draw_points(axes: Axes, points: list[Point], style: Style, **look: Any) -> None:
-    """Means with their 95% intervals. A hollow one lacks runs that diverged or fell short."""
+    """Means with their 95% intervals. A hollow one lacks runs that diverged or fell short, and a
+    cross on the upper edge stands for one that has none left."""
     xs, means = [point.x for point in points], [point.y.mean for point in points]
     axes.plot(xs, means, **canvas.stroke(style, 1.2) | look)
     for x, y, is_complete in points:
+        if y.why in ("diverged", "not reached"):
+            axes.plot(x, axes.get_ylim()[1], "x", color=style.colour, ms=4, clip_on=False)
         if y.has_interval:
             span = [max(y.low, axes.get_ylim()[0]), y.high]
             axes.plot([x, x], span, color=style.colour, linewidth=0.7)
@@ -115,12 +140,13 @@ def _draw_against(
     log_y = canvas.is_log(options.y_scale, y.kind != "percent" and canvas.spans_decades(means))
     ends = [end for one in every for end in (one.low, one.high) if not log_y or end > one.mean / 3]
     xs = list(places.values()) if is_numeric else [-0.4, len(places) - 0.6]
-    axes.set_xlabel(canvas.wrapped(options.x, 40))
+    axes.set_xlabel(canvas.wrapped(options.x, 40) * (options.x != "case"))
     if not canvas.frame(axes, xs, means + ends, log_x, log_y):
         why = next((one.why for one in every if one.why), "nothing to show")
         return canvas.say_empty(axes, why)
     if not is_numeric:
-        _name_places(axes, places)
+        across = cast(GridSpec, axes.get_gridspec()).ncols
+        _name_places(axes, list(map(str, places)), _inches(options) / across)
     elif len(xs) <= 6:
         axes.set_xticks([x for x in xs if x > 0 or not log_x])
     unjoined = {} if is_numeric else {"linestyle": "none"}
@@ -138,7 +164,7 @@ def _setting_panels(results: Results, options: FigureOptions) -> Iterator[Panel]
                 and name in results.experiments
                 and name in (options.experiments or [name])
             ):
-                rest = "; ".join(f"{key}={value}" for key, value in at.items() if key != options.x)
+                rest = _setting_words({key: one for key, one in at.items() if key != options.x})
                 rows.setdefault((base, rest), {})[at[options.x]] = results.experiments[name]
     styles, quantities = method_styles(results), COSTS | results.metrics
     for (base, rest), by_x in rows.items():
@@ -155,10 +181,7 @@ def _setting_panels(results: Results, options: FigureOptions) -> Iterator[Panel]
 
 def chosen_figure(results: Results, options: FigureOptions) -> Figure:
     make = _curve_panels if options.x in COSTS else _setting_panels
-    panels, width = (
-        list(make(results, options)),
-        float(INCHES.get(str(options.width), options.width)),
-    )
+    panels, width = list(make(results, options)), _inches(options)
     panels, left_out = panels[:MOST_PANELS], len(panels[MOST_PANELS:])
     in_a_row = sum(
         (one.heading, one.labels) == (panels[0].heading, panels[0].labels) for one in panels
@@ -180,7 +203,9 @@ def chosen_figure(results: Results, options: FigureOptions) -> Figure:
             axes.tick_params(labelsize=_PRINT["xtick.labelsize"])  # also for ticks made later
             axes.set_ylabel(canvas.wrapped(panel.y_title, int(14 * options.height)))
             if len({one.heading for one in panels}) > 1:
-                axes.set_title(canvas.wrapped(panel.heading, int(14 * width / across), 3))
+                axes.set_title(
+                    canvas.wrapped(panel.heading, max(8, int(15 * (width / across - 0.5))), 3)
+                )
             panel.draw(axes)
         if not panels:
             canvas.say_empty(figure.add_subplot(), "none of this has been run")
