@@ -18,10 +18,10 @@ x-problem: &problem
   record_every: 20
 x-constant: &constant {kind: deepstorm, schedule: constant, batch: 4}
 x-diminishing: &diminishing {kind: deepstorm, batch: 4, step: 0.3}
-x-sgd: &sgd {kind: central-sgd, batch: 4, step: {grid: {from: 0.1, to: 10, per_decade: 3}}}
+x-sgd: &sgd {kind: central-sgd, batch: 4, step: {grid: {from: 0.1, to: 21.5, per_decade: 3}}}
 x-dsgt: &dsgt {<<: *sgd, kind: dsgt}
 x-tuned: &tuned
-  "DEEPSTORM, best step": {kind: deepstorm, batch: 4, step: {grid: {from: 0.03, to: 3, per_decade: 3}}}
+  "DEEPSTORM, best step": {kind: deepstorm, batch: 4, step: {grid: {from: 0.03, to: 6.46, per_decade: 3}}}
   "DSGT, best step": *dsgt
   "SGD, best step": *sgd
 x-rings: &rings
