@@ -84,6 +84,7 @@ experiments:
     tuning: {select: objective}
     vary: null
     window: {passes: [30, 40]}
+    report: {not_run: the fronts show what it would choose}
 
   miniboone:
     data:
@@ -172,3 +173,11 @@ experiments:
       Proximal SGD: {kind: central-sgd, batch: 64, step: *steps}
       Proximal STORM: {kind: central-storm, batch: 64, step: *steps}
     report: {not_run: it needs more CPU time than was at hand}
+
+report:
+  figures:
+    leaders:
+      x: bytes
+      y: [objective, stationarity, nonzeros_pct]
+      experiments: [a9a (window=equal passes)]
+      methods: [DEEPSTORM v2, DEEPSTORM v1-SVRG, ProxGT-SR-E, GT-HSGD, DSGT, SPPDM]
