@@ -84,7 +84,7 @@ experiments:
     tuning: {select: objective}
     vary: null
     window: {passes: [30, 40]}
-    report: {not_run: the fronts show what it would choose}
+    report: {not_run: it needs more CPU time than was at hand}
 
   miniboone:
     data:

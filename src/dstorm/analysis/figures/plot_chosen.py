@@ -134,7 +134,13 @@ def _draw_against(
             if method := outcomes(by_x[x]).get(label):
                 found = _value(by_x[x], method, y)
                 lines[label].append(Point(place + aside, found, method.is_complete(found)))
-    every = [point.y for line in lines.values() for point in line]
+    framed = options.methods or [label for one in by_x.values() for label in one.runs]
+    every = [  # so that all groups of a crowd have one frame
+        _value(one, method, y)
+        for one in by_x.values()
+        for label, method in outcomes(one).items()
+        if label in framed
+    ]
     means = [found.mean for found in every]
     log_x = is_numeric and canvas.is_log(options.x_scale, canvas.spans_decades(list(places)))
     log_y = canvas.is_log(options.y_scale, y.kind != "percent" and canvas.spans_decades(means))

@@ -1,6 +1,7 @@
 """The tuning candidates, with a panel for each method: against the step, and in a plane."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -47,9 +48,10 @@ def _range(every: list[Candidate], metric: Quantity) -> tuple[np.ndarray, bool]:
 def steps_figure(experiment: Experiment) -> Figure | None:
     grids, swept = candidates_of(experiment), {}
     for label, candidates in grids.items():
-        numbers = [k for one in candidates for k, v in one.values.items() if isinstance(v, float)]
-        if numbers:
-            swept[label] = "step" if "step" in numbers else numbers[0]
+        tried = {pair for one in candidates for pair in one.values.items()}
+        counts = Counter(name for name, value in sorted(tried, key=str) if isinstance(value, float))
+        if counts:  # the number with the most values, which is the step unless that matters little
+            swept[label] = max(counts, key=lambda name: (counts[name], name == "step"))
     if not swept:
         return None
     select = (experiment.record.settings.get("tuning") or {}).get("select")

@@ -27,8 +27,10 @@ class Style:
 
     @property
     def marker(self) -> str:
-        """One for each colour, so that print in grey tells the methods apart too."""
-        return "os^Dv<>PX"[COLOURS.index(self.colour)] if self.colour in COLOURS else ""
+        """It changes with the colour, for print in grey, and with the dashes, for lone points."""
+        if self.colour not in COLOURS:
+            return ""
+        return "os^Dv<>PX"[(COLOURS.index(self.colour) + 4 * DASHES.index(self.dashes)) % 9]
 
 
 # By kind and estimator rather than by label, so that a method looks the same in every study.
