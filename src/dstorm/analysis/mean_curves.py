@@ -79,14 +79,19 @@ def mean_curve(
 
 
 def _mean_misleads(method: Outcome, metric: Quantity) -> bool:
-    """Whether, over the runs' second halves, some seeds drag the mean away from the median."""
+    """Whether some seeds drag the mean away from the median, over the runs' second halves or at
+    their ends. A residual is too noisy to judge by one record."""
     if len(method.kept) < 3 or metric.column not in method.kept[0].columns:
         return False
-    columns = (run.columns[metric.column] for run in method.kept)
+    columns = [run.columns[metric.column] for run in method.kept]
     with np.errstate(all="ignore"):
-        late = np.array([column[len(column) // 2 :].mean() for column in columns])
-        allowed = {"percent": 2, "residual": np.median(late)}.get(metric.kind)
-        return bool(abs(late.mean() - np.median(late)) > abs(allowed or np.median(late) / 10))
+        late = [[column[len(column) // 2 :].mean(), column[-1]] for column in columns]
+        mean, median = np.mean(late, axis=0), np.median(late, axis=0)
+        if metric.kind == "residual":
+            return bool(abs(mean[0] - median[0]) > median[0])
+        return bool(
+            (abs(mean - median) > (2 if metric.kind == "percent" else abs(median) / 10)).any()
+        )
 
 
 def curves_of(
