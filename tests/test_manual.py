@@ -1,0 +1,34 @@
+"""The manual holds together: its links lead somewhere, and its chapters follow the contents."""
+
+import re
+
+import pytest
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page))
+    assert links
+    for path, anchor in links:
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_each_chapter_leads_to_the_next():
+    chapters = re.findall(r"\d+\. \[.+?\]\(docs/(.+?)\)", prose(PAGES[0]).partition("## Manual")[2])
+    assert sorted(chapters) == [page.name for page in PAGES[1:]]
+    for chapter, following in zip(chapters, [*chapters[1:], "../README.md#manual"], strict=True):
+        assert prose(ROOT / "docs" / chapter).endswith(f"]({following})\n"), chapter
