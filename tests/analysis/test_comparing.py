@@ -1,6 +1,7 @@
 """What keeps a comparison honest, and the figures that a user chooses."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -63,7 +64,8 @@ def test_a_lead_is_claimed_only_beyond_the_seeds_spread(tmp_path):
         "B": [run(train_loss=0.51 - 0.1 * seed, nonzeros_pct=20 + seed) for seed in range(3)],
     }
     (lines,) = sentences(read_results(write_study(tmp_path, {"e": experiment(runs)}))).values()
-    assert "Train loss: A is lowest, at 0.4000, but cannot be told apart from B." in lines
+    (line,) = (one for one in lines if one.startswith("Train loss: A is lowest, at 0.4000, but"))
+    assert re.search(r"told apart from B \(0\.\d+\), as the seeds scatter too much\.$", line)
     assert "Non-zeros (%): A is lowest, at 11.00, ahead of B at 21.00." in lines
 
 

@@ -9,7 +9,7 @@ from dstorm.analysis.outcomes import describe_window, outcomes
 from dstorm.analysis.quantities import Quantity
 from dstorm.analysis.results import Experiment, Results
 
-MOST_EXPERIMENTS, MOST_NAMES = 4, 3
+MOST_EXPERIMENTS, MOST_NAMES = 6, 3
 
 
 def _named(labels: list[str]) -> str:
@@ -33,18 +33,22 @@ def _leader(experiment: Experiment, metric: Quantity) -> str | None:
     )
     if not any(gap.has_interval for gap in gaps.values()):
         return f"{lead}; one seed cannot show whether that holds."
-    open_ = [
-        label for label, gap in gaps.items() if label in first.too_close or not gap.excludes_zero
+    scattered = [
+        f"{one.label} ({metric.write(one.mean)})"
+        for one in others
+        if not gaps[one.label].excludes_zero and one.label not in first.too_close
     ]
-    if open_:
-        return f"{lead}, but cannot be told apart from {_named(open_)}."
+    doubts = {"on these grids": first.too_close, "as the seeds scatter too much": scattered}
+    if said := [f"from {_named(labels)}, {why}" for why, labels in doubts.items() if labels]:
+        return f"{lead}, but cannot be told apart {', nor '.join(said)}."
     return f"{lead}, ahead of {others[0].label} at {metric.write(others[0].mean)}."
 
 
 def sentences(results: Results) -> dict[str, list[str]]:
-    """By a heading for each main experiment."""
-    found = {}
-    for experiment in featured(results)[:MOST_EXPERIMENTS]:
+    """By a heading for each experiment, or for the main ones if there are many."""
+    found, every = {}, list(results.experiments.values())
+    few = len(every) <= MOST_EXPERIMENTS and not results.options.ablation
+    for experiment in every if few else featured(results)[:MOST_EXPERIMENTS]:
         lines = [line for metric in experiment.drawn if (line := _leader(experiment, metric))]
         if failed := [one.label for one in outcomes(experiment).values() if one.diverged]:
             lines.append(f"Runs of {_named(failed)} diverged.")

@@ -20,7 +20,11 @@ _RING = {"marker": "o", "ms": 10, "mfc": "none", "mec": "black", "mew": 0.9, "cl
 
 
 def _sheet(experiment: Experiment, labels: list[str], note: str) -> tuple[Figure, Iterator[Axes]]:
-    across = max(2, min(4, len(labels)))
+    across, tuning = max(2, min(4, len(labels))), experiment.record.settings.get("tuning") or {}
+    if tuning.get("select", "pareto") == "pareto":
+        note += " The choice weighs accuracy too."
+    if tuning.get("finalists"):
+        note += " These are the first seed's scores, and the choice rests on all seeds."
     rows, note = math.ceil(len(labels) / across), canvas.wrapped(note, 48 * across, 4)
     figure = Figure(figsize=(3.0 * across, 0.5 + 2.5 * rows + 0.15 * len(note.splitlines())))
     canvas.write(figure, 0.12, 0.1, canvas.wrapped(experiment.name, 28 * across, 1), weight="bold")
