@@ -82,7 +82,7 @@ experiments:
     <<: *a9a
     description: Each method takes its candidate of least objective, instead of the paper's choice.
     tuning: {select: objective}
-    vary: null
+    vary: {}
     window: {passes: [30, 40]}
     report: {not_run: it needs more CPU time than was at hand}
 

@@ -53,4 +53,4 @@ experiments:
 report:
   figures:
     costs: {x: case, y: [bytes, simulated_seconds], height: 2.4}
-    bytes: {x: bytes, y: stationarity, experiments: a9a, x_scale: log}
+    bytes: {x: bytes, y: [stationarity], experiments: [a9a], x_scale: log}
