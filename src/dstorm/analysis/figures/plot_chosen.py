@@ -127,20 +127,14 @@ def _draw_against(
 ) -> None:
     is_numeric = not any(isinstance(x, str) for x in by_x)
     places = {x: x for x in sorted(by_x)} if is_numeric else {x: i for i, x in enumerate(by_x)}
-    lines: dict[str, list[Point]] = {label: [] for label in styles}
-    for number, label in enumerate(styles):
-        aside = 0 if is_numeric else 0.6 * ((number + 0.5) / len(styles) - 0.5)
-        for x, place in places.items():
-            if method := outcomes(by_x[x]).get(label):
+    # All groups of a crowd have one frame, so the methods that are not drawn count too.
+    lines: dict[str, list[Point]] = {}
+    for x, place in places.items():
+        for label, method in outcomes(by_x[x]).items():
+            if label in (options.methods or [label]):
                 found = _value(by_x[x], method, y)
-                lines[label].append(Point(place + aside, found, method.is_complete(found)))
-    framed = options.methods or [label for one in by_x.values() for label in one.runs]
-    every = [  # so that all groups of a crowd have one frame
-        _value(one, method, y)
-        for one in by_x.values()
-        for label, method in outcomes(one).items()
-        if label in framed
-    ]
+                lines.setdefault(label, []).append(Point(place, found, method.is_complete(found)))
+    every = [point.y for line in lines.values() for point in line]
     means = [found.mean for found in every]
     log_x = is_numeric and canvas.is_log(options.x_scale, canvas.spans_decades(list(places)))
     log_y = canvas.is_log(options.y_scale, y.kind != "percent" and canvas.spans_decades(means))
@@ -156,8 +150,10 @@ def _draw_against(
     elif len(xs) <= 6:
         axes.set_xticks([x for x in xs if x > 0 or not log_x])
     unjoined = {} if is_numeric else {"linestyle": "none"}
-    for label, points in lines.items():
-        _draw_points(axes, points, styles[label], label=label, **unjoined)
+    for number, (label, style) in enumerate(styles.items()):
+        aside = 0 if is_numeric else 0.6 * ((number + 0.5) / len(styles) - 0.5)
+        points = [point._replace(x=point.x + aside) for point in lines.get(label, ())]
+        _draw_points(axes, points, style, label=label, **unjoined)
 
 
 def _setting_panels(results: Results, options: FigureOptions) -> Iterator[Panel]:
