@@ -33,7 +33,7 @@ if sys.platform == "win32":  # locks, signals and the workflow's shell are those
 # Else MKL rounds by a matrix's address, which for an agent depends on the rank that holds it.
 os.environ.setdefault("MKL_CBWR", "AUTO")
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Compression",
     "DstormError",
