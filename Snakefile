@@ -2,7 +2,7 @@
 
 from snakemake.utils import min_version
 
-from dstorm.jobs.workflow import rules_for
+from dstorm.jobs.snakemake.workflow import rules_for
 
 min_version("9.20")
 

@@ -20,7 +20,7 @@ from timing import peak_bytes
 
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.formats import read_table
-from dstorm.data.prepare import prepare
+from dstorm.data.preparation.prepare import prepare
 
 Cells = tuple[str, str, str, str]
 Shape = tuple[int, int, int]

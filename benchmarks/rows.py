@@ -27,7 +27,7 @@ from workloads import (
 )
 
 from dstorm.base.errors import DstormError
-from dstorm.jobs.launch import local_launcher
+from dstorm.jobs.processes.launch import local_launcher
 
 ROOT = Path(__file__).resolve().parents[1]
 DSTORM = Path(sys.executable).with_name("dstorm")

@@ -15,7 +15,7 @@ RATES_MBPS, ITERATIONS = (2, 20), 20
 def measure(rate: float) -> None:
     from workloads import A9A, started
 
-    from dstorm.network.world import join
+    from dstorm.network.transport.world import join
     from dstorm.training.loop import Loop
 
     def timed(loop: Loop) -> float:

@@ -17,9 +17,9 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from dstorm.methods.storm_weights import diminishing
-from dstorm.network.world import MpiWorld, join
+from dstorm.network.transport.world import MpiWorld, join
 from dstorm.problem.models import MLP, Activation, LeNet
-from dstorm.problem.sampling import Resident
+from dstorm.problem.samples.sampling import Resident
 from dstorm.training.assembly import make_task
 from dstorm.training.loop import Loop
 from dstorm.training.task import Task

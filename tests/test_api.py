@@ -187,7 +187,7 @@ def test_importing_dstorm_or_its_command_loads_nothing_heavy():
 
 
 def test_planning_a_study_needs_no_torch():
-    code = "import sys, dstorm.jobs.workflow; print('torch' in sys.modules)"
+    code = "import sys, dstorm.jobs.snakemake.workflow; print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 

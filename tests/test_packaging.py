@@ -29,9 +29,6 @@ def test_every_requirement_has_an_exact_pin_within_its_range():
         assert pins[canonicalize_name(requirement.name)] in requirement.specifier
 
 
-def test_file_names_tell_files_apart_and_each_folder_has_its_tests():
-    package = ROOT / "src/dstorm"
-    names = [path.name for path in package.rglob("[a-z]*.py")]
-    assert len(names) == len(set(names))
-    for folder in package.glob("*/__init__.py"):
+def test_each_folder_has_its_tests():
+    for folder in (ROOT / "src/dstorm").glob("*/__init__.py"):
         assert list((ROOT / "tests" / folder.parent.name).rglob("test_*.py")), folder

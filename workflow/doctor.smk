@@ -2,8 +2,8 @@
 
 import sys
 
-from dstorm.jobs.cluster.resources import of_one_run
-from dstorm.jobs.doctor.visit import RANKS
+from dstorm.jobs.snakemake.resources import of_one_run
+from dstorm.cli.doctor.run_checks import RANKS
 from dstorm.training.run_options import Execution
 
 
@@ -19,4 +19,4 @@ rule train:
     params:
         python=sys.executable,
     shell:
-        "{params.python:q} -Pm dstorm.jobs.doctor launch {output.notes} {resources.launcher:q} &> {log}"
+        "{params.python:q} -Pm dstorm.cli.doctor launch {output.notes} {resources.launcher:q} &> {log}"

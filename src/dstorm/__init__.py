@@ -23,9 +23,9 @@ if TYPE_CHECKING:
     from dstorm.problem.penalties import Penalty
     from dstorm.problem.problem import Problem
     from dstorm.problem.regularizers import Regularizer
-    from dstorm.training.extra_metrics import Metric
-    from dstorm.training.metrics import stationarity
-    from dstorm.training.saved_model import load_model
+    from dstorm.training.evaluation.extra_metrics import Metric
+    from dstorm.training.evaluation.metrics import stationarity
+    from dstorm.training.storage.saved_model import load_model
 
 if sys.platform == "win32":  # locks, signals and the workflow's shell are those of POSIX
     sys.exit("On Windows dstorm needs WSL: run `wsl --install`, and then install dstorm inside it.")
@@ -67,12 +67,12 @@ _HOMES = {
     "network.network": "Network",
     "problem.losses": "Loss",
     "problem.penalties": "Penalty",
-    "training.extra_metrics": "Metric",
+    "training.evaluation.extra_metrics": "Metric",
     "problem.models": "Model",
     "problem.problem": "Problem",
     "problem.regularizers": "Regularizer",
-    "training.metrics": "stationarity",
-    "training.saved_model": "load_model",
+    "training.evaluation.metrics": "stationarity",
+    "training.storage.saved_model": "load_model",
 }
 
 

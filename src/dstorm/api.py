@@ -11,16 +11,16 @@ from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
 from dstorm.methods import Method
-from dstorm.network.world import join
-from dstorm.problem.borrowing import borrowed
+from dstorm.network.transport.world import join
 from dstorm.problem.losses import Loss
 from dstorm.problem.models import Model
+from dstorm.problem.module_state import borrowed
 from dstorm.problem.penalties import Penalty
 from dstorm.problem.regularizers import Regularizer
 from dstorm.training import loop, optimum
 from dstorm.training.assembly import make_task
 from dstorm.training.devices import settings_kept
-from dstorm.training.fingerprint import checkpoint_for
+from dstorm.training.storage.fingerprint import checkpoint_for
 from dstorm.training.trained import Sparse, sparse_export, trained_module
 
 if TYPE_CHECKING:
@@ -127,7 +127,7 @@ def train(
         raise DstormError(f"dtype should be float32 or float64, but is {dtype!r}")
     arguments |= {"dtype": getattr(torch, kind, None), "world": join()}
     if isinstance(data, Mapping) and any(isinstance(key, str) for key in data):
-        from dstorm.training.from_settings import with_data
+        from dstorm.training.inputs.from_settings import with_data
 
         arguments = with_data(arguments, partition)
     elif partition is not None:

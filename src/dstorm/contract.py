@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError, Faults
+from dstorm.base.seeding import Noise
 from dstorm.methods import METHODS, Method
-from dstorm.network.threads import in_threads
-from dstorm.network.world import World
-from dstorm.problem.noise import Noise
+from dstorm.network.transport.threads import in_threads
+from dstorm.network.transport.world import World
 from dstorm.training.assembly import make_task
-from dstorm.training.checkpoint import Checkpoint, Identity, split_state
 from dstorm.training.loop import Loop, run
+from dstorm.training.storage.checkpoint import Checkpoint, Identity, split_state
 from dstorm.training.task import Task
 
 AGENTS, FEATURES, STRENGTH, SHORT = 5, 6, 0.02, 12

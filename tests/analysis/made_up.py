@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dstorm.base.files import slug, write_json
-from dstorm.base.spreadsheet import write_csv
+from dstorm.base.io.files import slug, write_json
+from dstorm.base.io.spreadsheet import write_csv
 
 METRICS = "train_loss objective consensus stationarity nonzeros_pct test_loss test_accuracy_pct"
 COLUMNS = ["iteration", *METRICS.split(), "passes", "gradients", "rounds", "bytes", "seconds"]

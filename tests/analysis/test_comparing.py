@@ -10,9 +10,9 @@ from analysis.made_up import experiment, run, write_study
 import dstorm
 from dstorm.analysis.figures import canvas
 from dstorm.analysis.figures.plot_tuning import front
-from dstorm.analysis.quantities import METRICS
 from dstorm.analysis.remarks import sentences, warnings
 from dstorm.analysis.results import read_results
+from dstorm.base.quantities import METRICS
 
 
 def grid(label, by_step, chosen):

@@ -20,7 +20,7 @@ from dstorm import load_results
 from dstorm.analysis.report_options import ExperimentReport, StudyReport
 from dstorm.analysis.results import read_results
 from dstorm.base.errors import DstormError, SettingsError
-from dstorm.base.spreadsheet import csv_text, escape, unescape
+from dstorm.base.io.spreadsheet import csv_text, escape, unescape
 
 
 @given(st.lists(st.text("=+-@' \t\r\n\",1.ea", max_size=5), min_size=2, max_size=30))
@@ -134,7 +134,7 @@ def test_a_studys_options_name_its_experiments_and_settings():
 @pytest.mark.slow
 def test_drawing_needs_nothing_that_trains_and_options_need_no_numpy():
     code = """if True:
-        import sys, dstorm.analysis.report_options, dstorm.base.spreadsheet
+        import sys, dstorm.analysis.report_options, dstorm.base.io.spreadsheet
         assert "numpy" not in sys.modules
         from dstorm.analysis import draw
         from dstorm.analysis.report import page

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from dstorm.analysis.quantities import COSTS, METRICS
 from dstorm.analysis.statistics import Sample, estimate, log_slope, run_average
 from dstorm.analysis.window import in_window
+from dstorm.base.quantities import COSTS, METRICS
 
 
 def test_the_interval_is_scipys():

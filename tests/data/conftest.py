@@ -1,7 +1,7 @@
 import pytest
 
 from dstorm.data.data_settings import DataSettings
-from dstorm.data.prepare import prepare
+from dstorm.data.preparation.prepare import prepare
 
 
 @pytest.fixture(autouse=True)

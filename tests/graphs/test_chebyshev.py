@@ -10,7 +10,7 @@ from numpy.polynomial import Chebyshev
 from dstorm.graphs.chebyshev import accelerated_rho, chebyshev, sufficient_rounds
 from dstorm.graphs.kinds import topology_of
 from dstorm.network.network import Network
-from dstorm.network.world import World
+from dstorm.network.transport.world import World
 
 graphs = st.builds(
     dict,

@@ -9,7 +9,7 @@ from methods import reference
 from torch import nn
 
 from dstorm.methods import METHODS
-from dstorm.problem.sampling import Resident
+from dstorm.problem.samples.sampling import Resident
 from dstorm.training import loop
 from dstorm.training.assembly import make_task
 

@@ -14,7 +14,7 @@ from lasso import CASES, DIGING, FAILING, STORM, TOP, graph, solve
 from spy import Spy
 
 from dstorm.base.errors import Interrupted
-from dstorm.network.world import MpiWorld, join
+from dstorm.network.transport.world import MpiWorld, join
 from dstorm.training.assembly import make_task
 from dstorm.training.loop import Loop
 

@@ -10,7 +10,7 @@ from spy import Spy
 from torch import nn
 
 import dstorm
-from dstorm.network.world import MpiWorld, join
+from dstorm.network.transport.world import MpiWorld, join
 from dstorm.training.assembly import make_task
 from dstorm.training.loop import Loop
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import torch
 
-from dstorm.network.world import join
-from dstorm.training.checkpoint import Checkpoint, Identity, Snapshot
+from dstorm.network.transport.world import join
+from dstorm.training.storage.checkpoint import Checkpoint, Identity, Snapshot
 
 world = join(2)
 x = torch.full((1, 2**28 + 1000), float(world.rank))

@@ -24,7 +24,8 @@ from support import (
     write_study,
 )
 
-from dstorm.training import checkpoint, tensor_file
+from dstorm.training import tensor_file
+from dstorm.training.storage import checkpoint
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("faults")]
 

@@ -28,9 +28,9 @@ from dstorm.graphs.kinds import topology_of
 from dstorm.methods import METHODS
 from dstorm.network.compression import COMPRESSIONS
 from dstorm.network.conditions import Conditions
+from dstorm.network.failures import traffic
 from dstorm.network.network import Network
-from dstorm.network.weather import traffic
-from dstorm.network.world import World
+from dstorm.network.transport.world import World
 from dstorm.problem.problem import Problem
 from dstorm.study.load import load_study
 

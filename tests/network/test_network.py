@@ -8,8 +8,8 @@ from support import KERNELS
 from dstorm.graphs.kinds import topology_of
 from dstorm.network.network import Network
 from dstorm.network.product import FusedProduct
-from dstorm.network.threads import in_threads
-from dstorm.network.world import World
+from dstorm.network.transport.threads import in_threads
+from dstorm.network.transport.world import World
 from dstorm.problem.models import MLP
 from dstorm.training.assembly import make_task
 from dstorm.training.loop import run

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dstorm.base.errors import DstormError, Faults
-from dstorm.base.files import slug
+from dstorm.base.io.files import slug
 from dstorm.study.document import read_document
 
 

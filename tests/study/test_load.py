@@ -8,8 +8,8 @@ from dstorm.base.errors import Faults, SettingsError
 from dstorm.jobs.shipped import shipped_studies
 from dstorm.methods import METHODS
 from dstorm.study.document import read_document
+from dstorm.study.listing import json_schema, listing
 from dstorm.study.load import load_study
-from dstorm.study.reference import json_schema, listing
 from dstorm.study.schema import FAMILIES
 
 STUDIES = [*shipped_studies().values(), ROOT / "src/dstorm/study/starter.yaml"]

@@ -16,7 +16,8 @@ from torch.utils.data import Dataset, TensorDataset
 from training.plain import descend, flat, plain_descent, shards
 
 import dstorm
-from dstorm.problem import autograd, choose, problem
+from dstorm.problem import problem
+from dstorm.problem.gradients import autograd, choose
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 WIDTH, CLASSES = 4, 3

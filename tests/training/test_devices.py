@@ -9,9 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import dstorm
-from dstorm.network.threads import in_threads
+from dstorm.network.transport.threads import in_threads
 from dstorm.problem.models import MODELS
-from dstorm.problem.sampling import Resident
+from dstorm.problem.samples.sampling import Resident
 from dstorm.training import assembly, devices
 from dstorm.training.assembly import make_task
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from dstorm.analysis.outcomes import outcomes
-from dstorm.analysis.quantities import SCORES, Quantity
 from dstorm.analysis.results import Experiment
+from dstorm.base.quantities import SCORES, Quantity
 
 
 @dataclass(frozen=True)

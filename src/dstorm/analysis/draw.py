@@ -13,8 +13,8 @@ from dstorm.analysis.tables.latex import to_latex
 from dstorm.analysis.tables.margins import margins_table
 from dstorm.analysis.tables.table import Table, to_csv, to_markdown, to_text
 from dstorm.analysis.tables.varied import varied_table
-from dstorm.base.files import read_json, slug, write_bytes, write_text
-from dstorm.base.text import one_line
+from dstorm.base.io.files import read_json, slug, write_bytes, write_text
+from dstorm.base.io.text import one_line
 
 _TABLES: dict[str, Callable[[Results], Table | None]] = {
     "summary": summary.summary_table,

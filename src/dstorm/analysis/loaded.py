@@ -8,11 +8,11 @@ import pandas as pd
 from dstorm.analysis.candidates import candidates_of
 from dstorm.analysis.draw import all_tables, names_in
 from dstorm.analysis.outcomes import outcomes
-from dstorm.analysis.quantities import METRICS
 from dstorm.analysis.report_options import FigureOptions
 from dstorm.analysis.results import read_results
 from dstorm.base.errors import DstormError, SettingsError, suggest
-from dstorm.base.files import slug
+from dstorm.base.io.files import slug
+from dstorm.base.quantities import METRICS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

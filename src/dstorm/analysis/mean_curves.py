@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dstorm.analysis.outcomes import Outcome, outcomes
-from dstorm.analysis.quantities import COSTS, Quantity
 from dstorm.analysis.results import Experiment, Results
+from dstorm.base.quantities import COSTS, Quantity
 
 
 @dataclass(frozen=True)

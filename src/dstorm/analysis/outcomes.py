@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dstorm.analysis.quantities import Quantity
 from dstorm.analysis.results import Data, Experiment, Run
 from dstorm.analysis.statistics import Estimate, Sample, run_average
 from dstorm.analysis.window import in_window
+from dstorm.base.quantities import Quantity
 
 CENTRALISED = " (centralised)"
 

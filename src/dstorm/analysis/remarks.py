@@ -6,8 +6,8 @@ from typing import Any
 from dstorm.analysis.candidates import standings, too_coarse
 from dstorm.analysis.mean_curves import featured
 from dstorm.analysis.outcomes import describe_window, outcomes
-from dstorm.analysis.quantities import Quantity
 from dstorm.analysis.results import Experiment, Results
+from dstorm.base.quantities import Quantity
 
 MOST_EXPERIMENTS, MOST_NAMES = 6, 3
 

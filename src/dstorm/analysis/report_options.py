@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
-from dstorm.analysis.quantities import added_metrics, counted_costs
 from dstorm.base.errors import suggest
-from dstorm.base.files import slug
+from dstorm.base.io.files import slug
+from dstorm.base.quantities import added_metrics, counted_costs
 from dstorm.base.settings import OneOrMany, Settings, added
 
 Usual = Literal[

@@ -12,11 +12,11 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from dstorm.analysis import FORMAT
-from dstorm.analysis.quantities import METRICS, SCORES, Quantity, added_metrics, counted_costs
 from dstorm.analysis.report_options import ExperimentReport, StudyReport
 from dstorm.base.errors import DstormError, SettingsError
-from dstorm.base.files import check_format, read_json
-from dstorm.base.spreadsheet import unescape
+from dstorm.base.io.files import check_format, read_json
+from dstorm.base.io.spreadsheet import unescape
+from dstorm.base.quantities import METRICS, SCORES, Quantity, added_metrics, counted_costs
 
 
 class Data(BaseModel):

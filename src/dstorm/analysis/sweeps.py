@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dstorm.analysis.outcomes import CENTRALISED, disclosures, outcomes
-from dstorm.analysis.quantities import COSTS, Quantity
 from dstorm.analysis.report_options import Sweep
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Estimate, log_slope
+from dstorm.base.quantities import COSTS, Quantity
 
 
 @dataclass(frozen=True)

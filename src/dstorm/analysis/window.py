@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dstorm.analysis.quantities import COSTS
+from dstorm.base.quantities import COSTS
 
 
 def in_window(columns: Mapping[str, Any], window: Mapping[str, Any] | None) -> np.ndarray:

@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 from dstorm.base.errors import DstormError, suggest
-from dstorm.base.files import digest, file_digest
+from dstorm.base.io.files import digest, file_digest
 from dstorm.base.own_imports import defining_files
 
 T = TypeVar("T")

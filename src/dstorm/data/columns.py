@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dstorm.base.errors import DstormError
-from dstorm.base.text import tidy
+from dstorm.base.io.text import tidy
 from dstorm.data.data_settings import MISSING_VALUES, DataSettings
 from dstorm.data.notation import NUMBER, fold, to_numbers
 from dstorm.data.raw_table import Parsed, Table, is_text, text_column

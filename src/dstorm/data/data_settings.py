@@ -13,7 +13,7 @@ from pydantic import (
 )
 
 from dstorm.base.settings import OneOrMany, Settings, added
-from dstorm.data.synthetic import Synthetic
+from dstorm.data.sources.synthetic import Synthetic
 
 Format = Literal[
     "csv", "tsv", "parquet", "libsvm", "arff", "npz", "idx", "npy", "mat", "mtx", "xlsx", "images",

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from dstorm.base.errors import DstormError
-from dstorm.base.files import atomic, check_format, read_json, write_json
+from dstorm.base.io.files import atomic, check_format, read_json, write_json
 
 FORMAT = 2
 """Adds sparse inputs and bytes. Other data is still written as format 1."""
@@ -36,7 +36,7 @@ class Dataset:
     group_names: list[str]
     classes: list[str]
     preparation: dict[str, Any]
-    """Turns new rows into inputs: see `dstorm.data.transform`."""
+    """Turns new rows into inputs: see `dstorm.data.preparation.transform`."""
     notes: list[str]
 
     @cached_property

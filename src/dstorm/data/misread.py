@@ -4,16 +4,16 @@ import re
 from pathlib import Path
 
 from dstorm.base.errors import DstormError
-from dstorm.base.files import read_json
-from dstorm.base.text import read_start
-from dstorm.data import download, sources
+from dstorm.base.io.files import read_json
+from dstorm.base.io.text import read_start
 from dstorm.data.data_settings import DataSettings
+from dstorm.data.sources import download, locate
 
 
 def differs_now(settings: DataSettings, folder: Path, group: str | None, stored: Path) -> bool:
     """This is asked whenever a study is planned, so only suspect data is prepared again."""
     facts = read_json(stored / "dataset.json")
-    if sources.needs_download(settings, folder):
+    if locate.needs_download(settings, folder):
         return False
     try:
         if not (
@@ -21,7 +21,7 @@ def differs_now(settings: DataSettings, folder: Path, group: str | None, stored:
             or _declares_more(settings, folder, facts["notes"])
         ):
             return False
-        from dstorm.data.prepare import prepare
+        from dstorm.data.preparation.prepare import prepare
 
         return prepare(settings, folder, group).digest != facts["digest"]
     except DstormError:
@@ -30,7 +30,7 @@ def differs_now(settings: DataSettings, folder: Path, group: str | None, stored:
 
 def _declares_more(settings: DataSettings, folder: Path, notes: list[str]) -> bool:
     """Whether the file has types, which may overrule a guess that was made about a text column."""
-    files = sources.local_files(settings, folder)
+    files = locate.local_files(settings, folder)
     path = files["train"] if files else download.cached(int(settings.openml or 0))[0]
     start = read_start(path).replace(b"\0", b"")
     if start.startswith(b"PAR1"):

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dstorm.base.text import tidy
+from dstorm.base.io.text import tidy
 
 NUMBER = re.compile(r"[-+−]?[\d.,]*\d\.?([eE][-+]?\d+)?")
 """A bare number, with either decimal mark."""

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from dstorm.base.errors import DstormError
-from dstorm.base.files import atomic, check_format
+from dstorm.base.io.files import atomic, check_format
 from dstorm.base.randomness import stream
 from dstorm.base.settings import Component, Family
 from dstorm.data.dataset import Dataset

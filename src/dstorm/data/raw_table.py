@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from dstorm.base.errors import DstormError, suggest
-from dstorm.base.text import tidy
+from dstorm.base.io.text import tidy
 from dstorm.data.data_settings import MISSING_VALUES
 from dstorm.data.notation import NUMBER, fold, name_key
 

@@ -8,10 +8,11 @@ import numpy as np
 from pydantic import StrictFloat, StrictInt, model_validator
 
 from dstorm.base.errors import DstormError
-from dstorm.base.lookup import require_file
+from dstorm.base.io.lookup import require_file
 from dstorm.base.settings import Family, added
-from dstorm.graphs import changing, graph_files, shapes
+from dstorm.graphs import changing, shapes
 from dstorm.graphs.edge_list import EdgeList
+from dstorm.graphs.files import reading
 from dstorm.graphs.shapes import Graph
 from dstorm.graphs.topology import Topology, check_size
 from dstorm.graphs.weights import Rule, from_arrows, from_matrix
@@ -45,7 +46,7 @@ class Edges(Graph):
         if self.edges is not None:
             listing = EdgeList.inline(self.edges)
         else:
-            listing = graph_files.read_edges(self.files(folder)[0], self.directed)
+            listing = reading.read_edges(self.files(folder)[0], self.directed)
         if self.directed or (listing.is_one_way and not self.weights):
             return listing.directed(self.agents)
         return listing.topology(self.agents, self.weights)
@@ -63,7 +64,7 @@ class Matrix(Graph):
         return [require_file("graph", self.file, folder)]
 
     def build(self, folder: Path = Path()) -> Topology:
-        matrix, names, notes = graph_files.read_matrix(self.files(folder)[0])
+        matrix, names, notes = reading.read_matrix(self.files(folder)[0])
         if self.agents not in (None, len(matrix)):
             raise DstormError(f"{self.file} has {len(matrix)} rows, but `agents` is {self.agents}")
         return from_matrix(matrix, self.weights, names, notes)

@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from dstorm.base.errors import DstormError
-from dstorm.base.files import atomic, check_format
+from dstorm.base.io.files import atomic, check_format
 from dstorm.base.randomness import stream
 from dstorm.graphs.links import Links, matching
 

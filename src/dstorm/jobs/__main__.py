@@ -2,7 +2,7 @@
 
 import sys
 
-from dstorm.jobs.warm.client import hand_over
+from dstorm.jobs.processes.fork_server.client import hand_over
 
 
 def main() -> None:

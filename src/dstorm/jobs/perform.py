@@ -6,17 +6,17 @@ from pathlib import Path
 
 from dstorm.base.process import limit_threads
 from dstorm.jobs import records, state
-from dstorm.jobs.cluster.submitted import is_submitted, work_through
-from dstorm.jobs.gpu_slots import own_gpus
-from dstorm.jobs.launch import launch
-from dstorm.jobs.warm.client import HOME
+from dstorm.jobs.processes.cluster_job import is_submitted, work_through
+from dstorm.jobs.processes.fork_server.client import HOME
+from dstorm.jobs.processes.gpu_slots import own_gpus
+from dstorm.jobs.processes.launch import launch
 
 
 def main(arguments: list[str], forked: bool = False) -> None:
     """With a launcher, a run of several ranks starts them, and each comes here without one."""
     stage, path, launcher, gpus = [*arguments, "", ""][:4]
     if stage.startswith("check"):
-        from dstorm.jobs.request import Request
+        from dstorm.jobs.snakemake.request import Request
 
         return Request.model_validate_json(Path(path).read_bytes()).check()
     if stage in ("tables", "figures", "report", "redraw"):
@@ -38,7 +38,7 @@ def main(arguments: list[str], forked: bool = False) -> None:
     limit_threads(threads)
     if forked and threads > 1:
         os.execv(sys.executable, [sys.executable, "-Pm", "dstorm.jobs", *arguments])
-    from dstorm.network.world import World, join
+    from dstorm.network.transport.world import World, join
 
     if ranks > 1 and not launcher:
         return record.perform(folder, join(ranks))

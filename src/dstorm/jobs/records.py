@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from pydantic import BaseModel, ConfigDict
 
 from dstorm.base.errors import DstormError
-from dstorm.base.files import check_format, file_digest, read_json, write_json
+from dstorm.base.io.files import check_format, file_digest, read_json, write_json
 from dstorm.data.data_settings import DataSettings
 from dstorm.training.run_options import Budget, Execution
 
@@ -62,7 +62,9 @@ class Record(BaseModel):
 
     def perform(self, folder: Path, *world: Any) -> None:
         """Do the job. Only a run takes a `world`."""
-        getattr(import_module(f"dstorm.jobs.{self.module}"), self.stage)(folder, self, *world)
+        getattr(import_module(f"dstorm.jobs.stages.{self.module}"), self.stage)(
+            folder, self, *world
+        )
 
 
 class Fetch(Record):

@@ -9,17 +9,21 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
-from dstorm.jobs.warm.server import serve
+from dstorm.jobs.processes.fork_server.server import serve
 
 _RUNS = ("solve", "tune", "train")
 _DRAWING = ("dstorm.analysis.draw", "dstorm.analysis.figures.gallery")
 _MODULES = {
-    "check": ("dstorm.study.trial", "dstorm.data.prepare"),
-    "check-builtin": ("dstorm.study.trial", "dstorm.data.prepare", "sklearn.datasets"),
-    "prepare": ("dstorm.jobs.inputs", "dstorm.data.prepare"),
-    **dict.fromkeys(("fetch", "partition", "graph"), ("dstorm.jobs.inputs",)),
-    **dict.fromkeys(_RUNS, ("dstorm.jobs.runs",)),
-    **dict.fromkeys(("choose", "gather", "describe"), ("dstorm.jobs.collect",)),
+    "check": ("dstorm.study.data_checks", "dstorm.data.preparation.prepare"),
+    "check-builtin": (
+        "dstorm.study.data_checks",
+        "dstorm.data.preparation.prepare",
+        "sklearn.datasets",
+    ),
+    "prepare": ("dstorm.jobs.stages.inputs", "dstorm.data.preparation.prepare"),
+    **dict.fromkeys(("fetch", "partition", "graph"), ("dstorm.jobs.stages.inputs",)),
+    **dict.fromkeys(_RUNS, ("dstorm.jobs.stages.runs",)),
+    **dict.fromkeys(("choose", "gather", "describe"), ("dstorm.jobs.stages.collect",)),
     **dict.fromkeys(("figures", "report"), _DRAWING),
 }
 
@@ -35,7 +39,7 @@ def preload(stage: str) -> None:
 
 @cache
 def _prepare_for_runs() -> None:
-    from dstorm.jobs.environment import describe_environment
+    from dstorm.jobs.stages.environment import describe_environment
     from dstorm.kernels.warming import load_cached
 
     describe_environment(None, 1)  # it keeps its answers

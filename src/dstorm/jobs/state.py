@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from dstorm.base.errors import Interrupted
-from dstorm.base.files import locked, write_text
+from dstorm.base.io.files import locked, write_text
 
 if TYPE_CHECKING:
     from dstorm.jobs.records import Run

@@ -4,7 +4,7 @@ import numpy as np
 
 from dstorm.base.randomness import stream
 from dstorm.network.conditions import Conditions
-from dstorm.network.weather import Traffic
+from dstorm.network.failures import Traffic
 
 
 class Clock:

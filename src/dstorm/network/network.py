@@ -11,11 +11,11 @@ from dstorm.graphs.chebyshev import accelerated_rho, chebyshev
 from dstorm.graphs.topology import Topology
 from dstorm.network.clock import Clock
 from dstorm.network.conditions import Conditions
-from dstorm.network.ideal import Ideal
-from dstorm.network.relay import Relay
+from dstorm.network.fixed_mixing import Ideal
+from dstorm.network.link_mixing import Relay
 from dstorm.network.routes import Mode
-from dstorm.network.world import World
-from dstorm.problem.trees import widened
+from dstorm.network.transport.world import World
+from dstorm.problem.samples.trees import widened
 
 _UNNAMED, _COPIES = "#", "copies."
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from dstorm.graphs.links import Links
-from dstorm.network.world import World
+from dstorm.network.transport.world import World
 
 Mode = Literal["push", "pull", "sum"]
 """A sender gives up what others take; a receiver moves towards what it hears; or it adds it up."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
-from dstorm.problem.borrowing import unchanged
+from dstorm.problem.module_state import unchanged
 
 
 class Buffers:

@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeFloat
 from dstorm.base.deferred import Module, Tensor, torch
 from dstorm.base.errors import DstormError
 from dstorm.base.settings import Component, Family
-from dstorm.problem.trees import Tree, call, count
+from dstorm.problem.samples.trees import Tree, call, count
 
 IGNORED = -100
 

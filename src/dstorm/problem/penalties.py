@@ -10,7 +10,7 @@ from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
 from dstorm.base.settings import Component, Family, OneOrMany
 from dstorm.problem.layout import Layout, spans_of
-from dstorm.problem.trees import widened
+from dstorm.problem.samples.trees import widened
 
 
 class Penalty(Component):

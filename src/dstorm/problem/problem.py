@@ -10,13 +10,13 @@ from torch import Tensor
 
 from dstorm.base.errors import DstormError
 from dstorm.base.randomness import derived_seed, stream
-from dstorm.problem.augmentation import Augment
-from dstorm.problem.backend import SHARD_CHUNK, Backend, Batch
+from dstorm.problem.gradients.backend import SHARD_CHUNK, Backend, Batch
 from dstorm.problem.penalties import BoundPenalty
-from dstorm.problem.pixels import Pixels
-from dstorm.problem.sampling import BLOCK, Numbers, Resident, Streams
-from dstorm.problem.sparse import dense
-from dstorm.problem.trees import Samples, count, joined, rows_of, stacked
+from dstorm.problem.samples.augmentation import Augment
+from dstorm.problem.samples.pixels import Pixels
+from dstorm.problem.samples.sampling import BLOCK, Numbers, Resident, Streams
+from dstorm.problem.samples.sparse import dense
+from dstorm.problem.samples.trees import Samples, count, joined, rows_of, stacked
 
 
 class NeedsAllData(DstormError):

@@ -8,12 +8,12 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from dstorm.analysis.quantities import METRICS, counted_costs
 from dstorm.base.errors import Faults, suggest
-from dstorm.base.files import digest
+from dstorm.base.io.files import digest
+from dstorm.base.quantities import METRICS, counted_costs
 from dstorm.data.dataset import Dataset
-from dstorm.data.generated import by_agent
-from dstorm.data.sources import needs_download
+from dstorm.data.sources.generated import by_agent
+from dstorm.data.sources.locate import needs_download
 from dstorm.graphs.kinds import Graph
 from dstorm.graphs.topology import Topology
 from dstorm.study.schema import Tuning
@@ -38,7 +38,7 @@ class Checker:
 
     def dataset(self, parts: dict[str, Any]) -> Dataset | None:
         """An experiment's data, unless it has yet to be downloaded."""
-        from dstorm.data.prepare import prepare
+        from dstorm.data.preparation.prepare import prepare
 
         data, group = parts["data"], getattr(parts.get("partition"), "group", None)
         if needs_download(data, self.folder):

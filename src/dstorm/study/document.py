@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from dstorm.base.errors import DstormError, Faults
-from dstorm.base.text import read_text
+from dstorm.base.io.text import read_text
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 32

@@ -9,15 +9,15 @@ from typing import Any
 
 from dstorm.analysis.report_options import ExperimentReport
 from dstorm.base.errors import Faults, SettingsError, suggest
-from dstorm.base.files import slug
+from dstorm.base.io.files import slug
 from dstorm.base.settings import Settings
-from dstorm.data.generated import usual_partition
+from dstorm.data.sources.generated import usual_partition
 from dstorm.graphs.topology import Topology
 from dstorm.study.checks import Checker, Found
 from dstorm.study.document import merged, read_document
 from dstorm.study.grid import build_grid
 from dstorm.study.schema import FAMILIES, SECTIONS, Experiment, Study
-from dstorm.study.varying import Varied, expanded, members
+from dstorm.study.vary import Varied, expanded, members
 from dstorm.training import setup
 
 MAX_RUNS = 100_000
@@ -85,7 +85,7 @@ def load_study(
 
 
 def faults_in_data(checker: Checker, parts: dict[str, Any]) -> Found:
-    from dstorm.study.trial import against_data  # it needs torch, and planning does not
+    from dstorm.study.data_checks import against_data  # it needs torch, and planning does not
 
     return against_data(checker, parts)
 

@@ -10,8 +10,8 @@ from dstorm.data.data_settings import DataSettings
 from dstorm.data.partitions import PARTITIONS, Partition
 from dstorm.graphs.kinds import GRAPHS, Graph
 from dstorm.network.conditions import Conditions
-from dstorm.problem.augmentation import Augment
 from dstorm.problem.models import MODELS, Model
+from dstorm.problem.samples.augmentation import Augment
 from dstorm.study.grid import Grid
 from dstorm.training.run_options import Budget, Execution, InOneMeasure
 from dstorm.training.setup import Setup

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
-from dstorm.base.files import digest
+from dstorm.base.io.files import digest
 from dstorm.base.settings import Settings
-from dstorm.network.world import World
-from dstorm.problem.borrowing import tensors_of
-from dstorm.problem.pixels import Pixels
-from dstorm.problem.sparse import SparseRows
+from dstorm.network.transport.world import World
+from dstorm.problem.module_state import tensors_of
+from dstorm.problem.samples.pixels import Pixels
+from dstorm.problem.samples.sparse import SparseRows
 from dstorm.training.tensor_file import checksum
 
 Description = dict[str, str]

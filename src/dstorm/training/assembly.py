@@ -12,20 +12,21 @@ from dstorm.base.errors import DstormError, Faults
 from dstorm.base.plugins import blamed
 from dstorm.graphs.kinds import topology_of
 from dstorm.methods import METHODS
-from dstorm.network.world import World
-from dstorm.problem.autograd import CHANGES_WEIGHTS, Autograd
-from dstorm.problem.borrowing import borrowed, check_not_lazy
+from dstorm.network.transport.world import World
+from dstorm.problem.gradients.autograd import CHANGES_WEIGHTS, Autograd
 from dstorm.problem.layout import Layout
 from dstorm.problem.losses import LOSSES, Logistic, Loss
 from dstorm.problem.models import MODELS, Model, build_module
-from dstorm.problem.sampling import Resident
-from dstorm.problem.trees import leaves, mapped
-from dstorm.training import agreement, input_types, points
+from dstorm.problem.module_state import borrowed, check_not_lazy
+from dstorm.problem.samples.sampling import Resident
+from dstorm.problem.samples.trees import leaves, mapped
+from dstorm.training import agreement
 from dstorm.training.devices import activate, choose_device
+from dstorm.training.inputs import input_types, weight_files
+from dstorm.training.inputs.user_data import Supplied
 from dstorm.training.link_checks import conditions_for
 from dstorm.training.run_options import Budget, Execution, StoredPoint
 from dstorm.training.setup import Setup
-from dstorm.training.supplied import Supplied
 from dstorm.training.task import Task
 
 ONLY_EVALUATED = {"kind": "central-sgd", "step": 1, "batch": 1}
@@ -109,7 +110,7 @@ def make_task(
         if isinstance(point, StoredPoint):
             arrays[key] = point.path(key, seed, folder)
     rows = (
-        points.rows_from(arrays["start"], module, topology.agents, "start")
+        weight_files.rows_from(arrays["start"], module, topology.agents, "start")
         if "start" in arrays
         else None
     )
@@ -127,7 +128,9 @@ def make_task(
     reference = None
     if "reference" in arrays:
         with borrowed(module):
-            reference = points.rows_from(arrays["reference"], module, 1, "reference")[0].to(device)
+            reference = weight_files.rows_from(arrays["reference"], module, 1, "reference")[0].to(
+                device
+            )
 
     parts = {
         "model": module,

@@ -16,7 +16,7 @@ from torch.backends import cuda, cudnn
 from torch.utils import deterministic as deterministic_mode
 
 from dstorm.base.errors import DstormError
-from dstorm.network.world import World
+from dstorm.network.transport.world import World
 
 
 def choose_device(wanted: str, world: World) -> torch.device:

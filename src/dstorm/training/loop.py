@@ -12,11 +12,11 @@ from torch import Tensor
 from dstorm.base import stopping
 from dstorm.base.errors import DstormError
 from dstorm.problem.problem import NeedsAllData
-from dstorm.problem.sampling import Streams
-from dstorm.training.checkpoint import Checkpoint, Snapshot, split_state
+from dstorm.problem.samples.sampling import Streams
 from dstorm.training.devices import keep_freed_memory, synchronize
-from dstorm.training.metrics import ZERO
+from dstorm.training.evaluation.metrics import ZERO
 from dstorm.training.progress import Listener, Progress
+from dstorm.training.storage.checkpoint import Checkpoint, Snapshot, split_state
 from dstorm.training.task import Task, cost_so_far
 
 DIVERGED = 1e8

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from dstorm.base.errors import DstormError
-from dstorm.problem.borrowing import borrowed
+from dstorm.problem.gradients.probe import close, nudged
+from dstorm.problem.module_state import borrowed
 from dstorm.problem.penalties import Nonconvex
-from dstorm.problem.probe import close, nudged
-from dstorm.problem.sampling import Resident
-from dstorm.problem.trees import Tree, leaves, mapped
-from dstorm.training.extra_metrics import Distance
-from dstorm.training.metrics import Evaluator
+from dstorm.problem.samples.sampling import Resident
+from dstorm.problem.samples.trees import Tree, leaves, mapped
+from dstorm.training.evaluation.extra_metrics import Distance
+from dstorm.training.evaluation.metrics import Evaluator
 from dstorm.training.task import Task
 
 MOST_ITERATIONS, PATIENCE = 50_000, 300

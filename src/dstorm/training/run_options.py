@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from dstorm.base.lookup import find_file, require_file
+from dstorm.base.io.lookup import find_file, require_file
 from dstorm.base.settings import Settings, added
 
 

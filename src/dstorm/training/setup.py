@@ -11,11 +11,11 @@ from dstorm.base.errors import Faults
 from dstorm.base.settings import Component, Settings, added
 from dstorm.data.data_settings import DataSettings
 from dstorm.network.conditions import Conditions
-from dstorm.problem.augmentation import Augment
 from dstorm.problem.losses import LOSSES, Huber, Loss, PhaseRetrieval, SquaredError
 from dstorm.problem.penalties import PENALTIES, Penalty
 from dstorm.problem.regularizers import REGULARIZERS, Regularizer
-from dstorm.training.extra_metrics import FromReference, Metric, build_metrics
+from dstorm.problem.samples.augmentation import Augment
+from dstorm.training.evaluation.extra_metrics import FromReference, Metric, build_metrics
 from dstorm.training.run_options import Spacing, StoredPoint
 
 

@@ -10,19 +10,19 @@ from dstorm.graphs.topology import Topology
 from dstorm.methods.method import Method
 from dstorm.network.conditions import Conditions
 from dstorm.network.network import Network
-from dstorm.network.world import World
-from dstorm.problem import probe
-from dstorm.problem.autograd import Autograd
-from dstorm.problem.choose import Demand, choose_backend
+from dstorm.network.transport.world import World
+from dstorm.problem.gradients import probe
+from dstorm.problem.gradients.autograd import Autograd
+from dstorm.problem.gradients.choose import Demand, choose_backend
 from dstorm.problem.losses import Loss
 from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.problem import Problem
 from dstorm.problem.regularizers import NoRegularizer
-from dstorm.problem.sampling import Resident, Streams
-from dstorm.problem.trees import Samples
+from dstorm.problem.samples.sampling import Resident, Streams
+from dstorm.problem.samples.trees import Samples
 from dstorm.training.agreement import Description, alike, ranks_differ
+from dstorm.training.evaluation.metrics import Evaluator
 from dstorm.training.link_checks import link_faults
-from dstorm.training.metrics import Evaluator
 from dstorm.training.run_options import UNTIMED, Budget, Execution
 from dstorm.training.setup import Setup
 

@@ -12,7 +12,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from dstorm.base.errors import DstormError
-from dstorm.base.files import atomic, check_format
+from dstorm.base.io.files import atomic, check_format
 
 
 class DamagedFile(DstormError):

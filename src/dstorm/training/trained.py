@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from dstorm.problem.borrowing import copy_of
+from dstorm.problem.module_state import copy_of
 from dstorm.problem.regularizers import NoRegularizer
+from dstorm.training.evaluation.metrics import ZERO
 from dstorm.training.loop import Outcome
-from dstorm.training.metrics import ZERO
 from dstorm.training.task import Task
 
 

@@ -16,9 +16,9 @@ from dstorm.analysis.figures.plot_setup import graphs_figure, partitions_figure
 from dstorm.analysis.figures.style import method_styles
 from dstorm.analysis.mean_curves import featured, mean_curve
 from dstorm.analysis.outcomes import outcomes
-from dstorm.analysis.quantities import METRICS
 from dstorm.analysis.results import read_results
-from dstorm.base.spreadsheet import unescape
+from dstorm.base.io.spreadsheet import unescape
+from dstorm.base.quantities import METRICS
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 from analysis.made_up import experiment, run, write_study
 
 from dstorm.analysis.draw import draw_tables, terminal_summary
-from dstorm.base.files import read_json, write_json
+from dstorm.base.io.files import read_json, write_json
 
 DIVERGED = run([0, 7], "diverged", train_loss=[0.7, np.nan], objective=[0.7, np.inf])
 ALL_ZERO = run(train_loss=0.69, nonzeros_pct=0.2)

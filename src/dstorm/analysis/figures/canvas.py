@@ -24,7 +24,7 @@ from PIL import Image
 
 from dstorm.analysis.figures.fonts import families_for
 from dstorm.analysis.figures.style import Style
-from dstorm.base.text import one_line
+from dstorm.base.io.text import one_line
 
 GREY = "#555555"
 _LOOK: dict[Any, Any] = {

@@ -14,7 +14,7 @@ from dstorm.analysis.mean_curves import featured
 from dstorm.analysis.report_options import FigureOptions
 from dstorm.analysis.results import Results
 from dstorm.analysis.sweeps import measure_sweeps
-from dstorm.base.files import slug
+from dstorm.base.io.files import slug
 
 Named = Iterator[tuple[str, Figure]]
 SCREEN_INCHES = 11

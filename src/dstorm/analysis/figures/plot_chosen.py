@@ -16,10 +16,10 @@ from dstorm.analysis.figures.plot_curves import MOST_RECORDS, draw_curves, in_gr
 from dstorm.analysis.figures.style import Style, method_styles
 from dstorm.analysis.mean_curves import curve_title, curves_of, featured
 from dstorm.analysis.outcomes import Outcome, outcomes
-from dstorm.analysis.quantities import COSTS, Quantity
 from dstorm.analysis.report_options import FigureOptions
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Estimate
+from dstorm.base.quantities import COSTS, Quantity
 
 INCHES = {"column": 3.3, "page": 6.9}
 NARROWEST_PANEL, MOST_PANELS = 1.7, 48

@@ -18,8 +18,8 @@ from dstorm.analysis.mean_curves import (
     needs_log_y,
 )
 from dstorm.analysis.outcomes import disclosures, outcomes
-from dstorm.analysis.quantities import COSTS, Quantity
 from dstorm.analysis.results import Experiment, Results
+from dstorm.base.quantities import COSTS, Quantity
 
 _WIDTH, _LINE, _HEADING, _LEGEND, _ROW = 12.0, 0.16, 0.25, 0.27, 2.7  # inches
 _CROWD, _GROUP = 6, 4  # more methods than a crowd are drawn a group at a time

@@ -12,9 +12,9 @@ from matplotlib.lines import Line2D
 from dstorm.analysis.candidates import Candidate, along, candidates_of
 from dstorm.analysis.figures import canvas
 from dstorm.analysis.figures.style import COLOURS, Style
-from dstorm.analysis.quantities import METRICS, Quantity
 from dstorm.analysis.results import Experiment
 from dstorm.base.pareto import unbeaten
+from dstorm.base.quantities import METRICS, Quantity
 
 _RING = {"marker": "o", "ms": 10, "mfc": "none", "mec": "black", "mew": 0.9, "clip_on": False}
 

@@ -12,13 +12,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from dstorm.analysis.figures.style import method_styles
 from dstorm.analysis.mean_curves import curve_title, curves_of, featured, needs_log_x, needs_log_y
 from dstorm.analysis.outcomes import disclosures, outcomes
-from dstorm.analysis.quantities import METRICS, Quantity
 from dstorm.analysis.remarks import sentences, warnings
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.tables import cells
 from dstorm.analysis.tables.comparisons import verdicts
 from dstorm.analysis.tables.table import Cell, Section, Table
-from dstorm.base.files import slug
+from dstorm.base.io.files import slug
+from dstorm.base.quantities import METRICS, Quantity
 
 
 def _numbers(values: Iterable[float], digits: int = 4) -> list[float | None]:

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from dstorm.analysis.quantities import Quantity
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Estimate
 from dstorm.analysis.tables.table import Cell, Mark, Section, Table
+from dstorm.base.quantities import Quantity
 
 INTERVAL_COLUMNS = ["seeds", "mean", "std", "low", "high", "note"]
 

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from dstorm.analysis.tables.table import Cell, Section, Table
-from dstorm.base.text import one_line
+from dstorm.base.io.text import one_line
 
 _LINES_PER_FLOAT = 44
 _DEFINITIONS = r"""% With \usepackage{booktabs,graphicx}, rules are finer and wide tables shrink.

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from dstorm.analysis.outcomes import Outcome, describe_window, disclosures, outcomes
-from dstorm.analysis.quantities import COSTS, METRICS, Quantity
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Sample
 from dstorm.analysis.tables import cells
 from dstorm.analysis.tables.cells import INTERVAL_COLUMNS, Part, interval_record
 from dstorm.analysis.tables.table import Cell, Mark, Section, Table
+from dstorm.base.quantities import COSTS, METRICS, Quantity
 
 
 def _marks(methods: list[Outcome], metric: Quantity) -> dict[str, Mark]:

@@ -5,8 +5,8 @@ import textwrap
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from dstorm.base.spreadsheet import csv_text
-from dstorm.base.text import one_line
+from dstorm.base.io.spreadsheet import csv_text
+from dstorm.base.io.text import one_line
 
 Mark = Literal["", "bold", "underlined", "missed", "missing"]
 

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from dstorm.base.errors import DstormError
-from dstorm.base.foreign import refuse_foreign
-from dstorm.base.text import as_text, read_bytes
+from dstorm.base.io.text import as_text, read_bytes
+from dstorm.base.io.unsupported_formats import refuse_foreign
 from dstorm.data.columns import listing
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.formats import archives, array_files, images
 from dstorm.data.formats.arff import read_arff
-from dstorm.data.formats.counted import read_counted
 from dstorm.data.formats.delimited import read_delimited
 from dstorm.data.formats.libsvm import is_libsvm, read_libsvm
+from dstorm.data.formats.miniboone import read_counted
 from dstorm.data.formats.parquet import read_parquet
 from dstorm.data.formats.workbook import sheet_as_text
 from dstorm.data.raw_table import Table, text_column

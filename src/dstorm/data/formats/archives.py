@@ -11,8 +11,8 @@ from functools import partial
 from pathlib import Path
 
 from dstorm.base.errors import DstormError
-from dstorm.base.files import files_in, is_hidden
-from dstorm.base.text import MAX_FILE_BYTES
+from dstorm.base.io.files import files_in, is_hidden
+from dstorm.base.io.text import MAX_FILE_BYTES
 
 Members = dict[str, Callable[[], bytes]]
 """By name, in sorted order, what gives each file's content."""

@@ -13,7 +13,7 @@ from pyarrow import csv
 from scipy.sparse import csc_array
 
 from dstorm.base.errors import DstormError
-from dstorm.base.text import tidy
+from dstorm.base.io.text import tidy
 from dstorm.data.notation import fold, to_numbers
 from dstorm.data.raw_table import (
     WIDE,

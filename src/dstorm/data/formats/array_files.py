@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from dstorm.base.errors import DstormError
-from dstorm.base.foreign import refuse_foreign
-from dstorm.base.text import as_text, read_bytes
+from dstorm.base.io.text import as_text, read_bytes
+from dstorm.base.io.unsupported_formats import refuse_foreign
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.formats.archives import Members
 from dstorm.data.raw_table import Table, array_column

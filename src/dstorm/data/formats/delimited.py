@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dstorm.base.errors import DstormError
-from dstorm.base.text import tidy
+from dstorm.base.io.text import tidy
 from dstorm.data.data_settings import DataSettings
+from dstorm.data.formats.csv_arrow import TOTAL, Body
 from dstorm.data.formats.decimals import decimal_mark
-from dstorm.data.formats.quick import TOTAL, Body
 from dstorm.data.formats.sniffing import (
     Layout,
     Row,

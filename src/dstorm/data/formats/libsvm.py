@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from dstorm.base.errors import DstormError
-from dstorm.base.text import pieces
+from dstorm.base.io.text import pieces
 from dstorm.data.raw_table import Table, text_column
 
 _PIECE = 2**23

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dstorm.base.errors import DstormError
-from dstorm.base.text import pieces
+from dstorm.base.io.text import pieces
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.notation import NUMBER, is_number, name_key
 from dstorm.data.raw_table import text_column

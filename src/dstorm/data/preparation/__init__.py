@@ -1,0 +1,1 @@
+"""Turning a table as it was read into arrays to train on."""

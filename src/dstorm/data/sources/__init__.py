@@ -1,0 +1,1 @@
+"""Where data comes from: files, OpenML, generators and the user's functions."""

@@ -1,0 +1,1 @@
+"""Reading graphs and mixing matrices from files."""

@@ -1,0 +1,1 @@
+"""Turning a study into jobs, each with a folder that is named by its settings."""

@@ -1,0 +1,1 @@
+"""What the jobs of each stage do, from preparing data to collecting the curves."""

@@ -1,0 +1,1 @@
+"""The ways to compute gradients, and the choice among them."""

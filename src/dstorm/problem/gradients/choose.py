@@ -1,0 +1,173 @@
+"""Picking the fastest way to the same gradients.
+
+The rules go by the model and by all ranks' agents and data, never by a clock or by one rank's
+share, so that a run repeats to the last bit.
+"""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dstorm.base.errors import DstormError
+from dstorm.problem.gradients.autograd import Autograd
+from dstorm.problem.gradients.backend import Backend, Batch, Gradients, Seeds, Totals
+from dstorm.problem.gradients.batched import Batched
+from dstorm.problem.gradients.compiled import Compiled
+from dstorm.problem.gradients.probe import close, gradient_share, nudged, tolerance
+from dstorm.problem.gradients.recognise import Unsuited, criterion_of, stack_of
+from dstorm.problem.gradients.vectorised import Vectorised
+from dstorm.problem.losses import OfOutputs
+from dstorm.problem.samples.trees import Samples, Tree, leaves, mapped
+
+KERNEL_PARAMETERS = 300_000
+"""A larger model is all matrix products anyway."""
+VECTORISED_AGENTS = 3
+"""On the CPU, the loop is as fast for fewer."""
+
+
+class Demand(NamedTuple):
+    """What a run asks for, over all its ranks."""
+
+    agents: int
+    samples: int
+    """0 for streams."""
+    batch: int
+    sparse: bool = False
+
+
+def choose_backend(general: Autograd, example: Samples, fast: bool, demand: Demand) -> Backend:
+    """`example` is a few samples, of the run's types and on its device, and alike on all ranks."""
+    if not fast:
+        return general
+    reasons = []
+    for make in _written_out, _vectorised:
+        try:
+            path, how = make(general, example, demand)
+            _compare(path, general, example)
+        except Unsuited as reason:
+            reasons.append(str(reason))
+        else:
+            account = f"{how}, since {reasons[0]}" if reasons else how
+            return Fast(general, path, example, account)
+    general.account = f"autograd, agent by agent, since {', and '.join(dict.fromkeys(reasons))}"
+    return general
+
+
+def _written_out(general: Autograd, example: Samples, demand: Demand) -> tuple[Gradients, str]:
+    inputs, targets = example
+    if not isinstance(inputs, Tensor):
+        raise Unsuited("a sample has several inputs")
+    model = stack_of(general.module, tuple(inputs.shape[1:]))
+    criterion = criterion_of(general.loss, targets, model.layers[-1].units)
+    assert isinstance(general.loss, OfOutputs)
+    types = {inputs.dtype, *(parameter.dtype for parameter in general.parameters)}
+    if types not in ({torch.float32}, {torch.float64}):
+        raise Unsuited("the weights and inputs are not all float32, or all float64")
+    if not inputs.is_cpu and not demand.samples and criterion.name == "cross_entropy":
+        raise Unsuited("a stream's labels cannot be checked on this device")
+    has_kernel = inputs.dtype == torch.float32 and inputs.is_cpu and not demand.sparse
+    if model.blocks:
+        if not has_kernel:
+            raise Unsuited("LeNet's kernel needs float32 on the CPU")
+        return Compiled(model, criterion), "a compiled kernel, since the model is a LeNet"
+    if not has_kernel:
+        why = "the inputs are sparse" if demand.sparse else "the kernel needs float32 on the CPU"
+    elif model.size >= KERNEL_PARAMETERS:
+        why = "the model is too large to gain from the kernel"
+    else:
+        return Compiled(model, criterion), "a compiled kernel, since the model is dense layers"
+    path = Batched(model, criterion, general.loss, inputs)
+    return path, f"dense layers written out for all agents, since {why}"
+
+
+def _vectorised(general: Autograd, example: Samples, demand: Demand) -> tuple[Gradients, str]:
+    if demand.sparse:
+        raise Unsuited("sparse inputs cannot be batched")
+    if general.parameters[0].is_cpu and demand.agents < VECTORISED_AGENTS:
+        raise Unsuited("so few agents gain nothing from batching")
+    path = Vectorised(general, example)
+    path.most_agents(demand.batch)
+    return path, "autograd for many agents at once, by torch.vmap"
+
+
+def _compare(path: Gradients, general: Autograd, example: Samples) -> None:
+    """With autograd, for two agents that have other weights and other samples."""
+    start = general.layout.read(general.module)
+    if start.is_meta:
+        return
+    x, x_old = (torch.stack([nudged(start, seed), nudged(start, seed + 1)]) for seed in (0, 2))
+    batch = Batch.of(mapped(lambda part: torch.stack([part, part.flip(0)]), example), int)
+
+    def results(one: Gradients) -> list[Tensor]:
+        found = [one.recursion(x, x_old, torch.zeros_like(x), 0.5, batch, 1.0)]
+        if not isinstance(path, Vectorised):  # whose totals are autograd's
+            totals = one.totals(x[0], *example, False)
+            found.append(torch.as_tensor(totals.loss, dtype=torch.float64) / totals.terms)
+        return found
+
+    try:
+        ours, theirs = results(path), results(general)
+    except DstormError:
+        raise Unsuited("the model fails near its start, so no other way can be checked") from None
+    finally:
+        general.layout.write(general.module, start)
+    # A near tie in pooling may go either way, and moves a gradient by more than rounding.
+    share = tolerance(start.dtype)
+    slack = 0.02 if leaves(example)[0].ndim == 4 else gradient_share(share)
+    if not all(part.isfinite().all() for part in theirs):
+        raise Unsuited("the gradient is not finite near the start, so no other way can be checked")
+    if not all(map(close, ours, theirs, (slack, share))):
+        if not isinstance(path, Vectorised):
+            logging.getLogger("dstorm").warning(
+                "a fast path does not give this model's gradient, so autograd is used instead"
+            )
+        raise Unsuited("a faster way gave another gradient")
+
+
+class Fast:
+    """Sends each call to `path`, and to `general` if that does not take it."""
+
+    def __init__(self, general: Autograd, path: Gradients, example: Samples, account: str) -> None:
+        self.general, self.path, self.account = general, path, account
+        self.compiled, self.takes_shards = isinstance(path, Compiled), True
+        self.form = _form(example)
+
+    def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
+        try:
+            return self.path.gradients(points, batch, scale)
+        except Unsuited:
+            return self.general.gradients(points, batch, scale)
+
+    def recursion(
+        self, x: Tensor, x_old: Tensor, d: Tensor, keep: float, batch: Batch, scale: float
+    ) -> Tensor:
+        try:
+            return self.path.recursion(x, x_old, d, keep, batch, scale)
+        except Unsuited:
+            return self.general.recursion(x, x_old, d, keep, batch, scale)
+
+    def shard_gradients(
+        self, rows: Sequence[Tensor], agent: int, shard: Samples, noise: Seeds, scale: float
+    ) -> list[Tensor]:
+        if isinstance(self.path, Vectorised):  # whose training mode may differ from evaluation
+            return self.general.shard_gradients(rows, agent, shard, noise, scale)
+        results = []
+        for row in rows:
+            totals = self.totals(row, *shard, True)
+            assert totals.gradient is not None
+            results.append((totals.gradient * (scale / totals.terms)).to(row.dtype))
+        return results
+
+    def totals(self, row: Tensor, inputs: Tree, targets: Tree, gradient: bool) -> Totals:
+        if _form((inputs, targets)) == self.form:  # a test set may have another
+            with suppress(Unsuited):
+                return self.path.totals(row, inputs, targets, gradient)
+        return self.general.totals(row, inputs, targets, gradient)
+
+
+def _form(samples: Samples) -> Tree:
+    return mapped(lambda part: (tuple(part.shape[1:]), part.dtype), samples)

@@ -1,0 +1,140 @@
+"""Where batches come from: shards held in memory, or streams read once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, lru_cache
+from itertools import groupby
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dstorm.base.randomness import stream
+from dstorm.problem.samples.trees import Samples, count, joined, leaves, mapped, rows_of, stacked
+
+BLOCK = 4096
+Reader = Callable[[list[int], list[int]], Samples]
+"""Reads these rows of one agent's data afresh, each with its seed."""
+
+
+class Numbers:
+    """An endless row of integers for each local agent, made in blocks from their place alone."""
+
+    def __init__(self, make: Callable[[int], np.ndarray], device: torch.device) -> None:
+        self._make, self._device = make, device
+        self._cached: tuple[int, Tensor] | None = None
+
+    def at(self, position: int, size: int) -> Tensor:
+        first, start = divmod(position, BLOCK)
+        pool = self._block(first)
+        if start + size > BLOCK:
+            blocks = range(first, (position + size - 1) // BLOCK + 1)
+            pool = torch.cat([self._block(block) for block in blocks], dim=1)
+        return pool.narrow(1, start, size)
+
+    def _block(self, block: int) -> Tensor:
+        if self._cached is None or self._cached[0] != block:
+            numbers = torch.from_numpy(self._make(block))
+            if self._device.type == "cuda":
+                numbers = numbers.pin_memory()
+            self._cached = block, numbers.to(self._device, non_blocking=True)
+        return self._cached[1]
+
+
+class Resident:
+    """The shards of this process's agents, end to end.
+
+    An agent's n-th sample depends only on the seed, the agent and n, so there is no generator state
+    to store. Without replacement, each pass over a shard is a new permutation of it.
+    """
+
+    ended = False
+
+    def __init__(
+        self,
+        samples: Samples,
+        sizes: Sequence[int],
+        own: range,
+        seed: int,
+        replacement: bool = True,
+        readers: Sequence[Reader] | None = None,
+    ) -> None:
+        """`sizes` are the shard sizes of all agents; `samples` holds those of `own` alone.
+
+        With `readers`, the data is random: `samples` is one draw of it, which the metrics use.
+        """
+        self.inputs, self.targets = samples
+        self.sizes, self.readers = sizes, readers
+        self.mean_size: float = sum(sizes) / len(sizes)
+        self.smallest = min(sizes)
+        self.starts = np.cumsum([0, *(sizes[agent] for agent in own)]).tolist()
+        self._own, self._seed, self._replacement = own, seed, replacement
+        self._order = lru_cache(len(own))(self._permutation)
+        self.index = Numbers(self._block, leaves(samples)[0].device).at
+        """From a position and a size, where each agent's samples of those numbers lie."""
+
+    def shard(self, row: int) -> Samples:
+        return rows_of((self.inputs, self.targets), slice(*self.starts[row : row + 2]))
+
+    def shards(self) -> list[Samples]:
+        return [*map(self.shard, range(len(self._own)))]
+
+    @cached_property
+    def groups(self) -> list[tuple[range, int, tuple[int, int]]]:
+        """For each run of agents with shards of one size: its local rows, that size, and their
+        place in the whole run, as a `Batch` has it."""
+        found, first, own = [], 0, self._own
+        for size, run in groupby(self.sizes):
+            length = len([*run])
+            if held := range(max(first, own.start), min(first + length, own.stop)):
+                rows = range(held.start - own.start, held.stop - own.start)
+                found.append((rows, size, (held.start - first, length)))
+            first += length
+        return found
+
+    def _block(self, block: int) -> np.ndarray:
+        rows = np.stack([self._drawn(agent, block) for agent in self._own])
+        return rows + np.array(self.starts[:-1])[:, None]
+
+    def _drawn(self, agent: int, block: int) -> np.ndarray:
+        size = self.sizes[agent]
+        if self._replacement:
+            return stream(self._seed, "batches", agent, block).integers(size, size=BLOCK)
+        first, start = divmod(block * BLOCK, size)
+        passes = range(first, first + (start + BLOCK - 1) // size + 1)
+        return np.concatenate([self._order(agent, one) for one in passes])[start : start + BLOCK]
+
+    def _permutation(self, agent: int, number: int) -> np.ndarray:
+        return stream(self._seed, "passes", agent, number).permutation(self.sizes[agent])
+
+
+class Streams:
+    """One iterator of batches, of any sizes, for each agent.
+
+    Once a stream has `ended`, batches are placeholders: the loop learns of the end together with
+    the other ranks, and goes back to the last whole iteration.
+    """
+
+    mean_size = float("nan")
+
+    def __init__(self, readers: list[Iterator[Samples]], example: Samples) -> None:
+        self.ended = False
+        self._readers, self._example = readers, example
+        self._held: list[list[Samples]] = [[] for _ in readers]
+
+    def take(self, size: int) -> Samples:
+        return stacked([self._next(row, size) for row in range(len(self._held))])
+
+    def _next(self, row: int, size: int) -> Samples:
+        held = self._held[row]
+        rows = sum(map(count, held))
+        while rows < size and not self.ended:
+            if (more := next(self._readers[row], None)) is None:
+                self.ended = True
+            else:
+                held.append(more)
+                rows += count(more)
+        if self.ended:
+            return mapped(lambda part: part[:1].expand(size, *part.shape[1:]), self._example)
+        samples = held[0] if len(held) == 1 else joined(held)
+        self._held[row] = [rows_of(samples, slice(size, None))] if rows > size else []
+        return rows_of(samples, slice(size))

@@ -1,0 +1,113 @@
+"""Inputs that are mostly zeros, held as compressed rows. They are a leaf of a tree of samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dstorm.base.deferred import Tensor, torch
+from dstorm.base.errors import DstormError
+from dstorm.problem.samples.pixels import Pixels
+
+MAX_DENSE_VALUES = 2**30
+
+
+def check_dense_size(shape: Sequence[int], why: str) -> None:
+    if torch.Size(shape).numel() > MAX_DENSE_VALUES:
+        raise DstormError(
+            f"sparse data is made dense {why}, and the shape {list(shape)} is beyond the limit of"
+            f" {MAX_DENSE_VALUES:,} values: use fewer rows or features"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SparseRows:
+    """Row i has `values[starts[i]:starts[i + 1]]`, at those `columns`, which ascend.
+
+    It answers the few questions that are asked of a tensor of samples.
+    """
+
+    starts: Tensor
+    columns: Tensor
+    values: Tensor
+    width: int
+    ndim = 2
+
+    @classmethod
+    def of_dense(cls, rows: Tensor) -> "SparseRows":
+        kept = rows != 0
+        starts = torch.nn.functional.pad(kept.sum(1).cumsum(0), (1, 0))
+        return cls(starts, kept.nonzero()[:, 1], rows[kept], rows.shape[1])
+
+    @classmethod
+    def joined(cls, parts: Sequence["SparseRows"]) -> "SparseRows":
+        lengths = torch.cat([part.starts.diff() for part in parts])
+        columns, values = zip(*((part.columns, part.values) for part in parts), strict=True)
+        starts = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+        return cls(starts, torch.cat(columns), torch.cat(values), parts[0].width)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.width
+
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    @property
+    def device(self) -> Any:
+        return self.values.device
+
+    def is_floating_point(self) -> bool:
+        return self.values.is_floating_point()
+
+    def to(self, type_or_device: Any) -> "SparseRows":
+        values = self.values.to(type_or_device)
+        return SparseRows(
+            self.starts.to(values.device), self.columns.to(values.device), values, self.width
+        )
+
+    def parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.starts, self.columns, self.values
+
+    def with_values(self, values: Tensor) -> "SparseRows":
+        return replace(self, values=values)
+
+    def __getitem__(self, rows: Any) -> "SparseRows":
+        """A range of rows, which is not copied; or those of a list of numbers."""
+        if isinstance(rows, slice):
+            first, last, _ = rows.indices(len(self))
+            starts = self.starts[first : max(first, last) + 1]
+            span = slice(int(starts[0]), int(starts[-1]))
+            return SparseRows(starts - starts[0], self.columns[span], self.values[span], self.width)
+        rows = torch.as_tensor(rows, device=self.device)
+        begins = self.starts.index_select(0, rows)
+        lengths = self.starts.index_select(0, rows + 1) - begins
+        starts = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+        places = (begins - starts[:-1]).repeat_interleave(lengths)
+        places += torch.arange(len(places), device=self.device)
+        columns, values = (part.index_select(0, places) for part in (self.columns, self.values))
+        return SparseRows(starts, columns, values, self.width)
+
+    def row_numbers(self) -> Tensor:
+        """Of each value."""
+        return torch.repeat_interleave(self.starts.diff())
+
+    def as_tensor(self) -> Tensor:
+        """A sparse one, with its own copy of the values."""
+        places = torch.stack([self.row_numbers(), self.columns.long()])
+        return torch.sparse_coo_tensor(
+            places, self.values.clone(), self.shape, is_coalesced=True, check_invariants=False
+        )
+
+    def dense(self, why: str = "for a model that does not begin with a dense layer") -> Tensor:
+        check_dense_size(self.shape, why)
+        return self.values.new_zeros(self.shape).index_put_(
+            (self.row_numbers(), self.columns.long()), self.values
+        )
+
+
+def dense(part: Any) -> Tensor:
+    return part.dense() if isinstance(part, SparseRows | Pixels) else part

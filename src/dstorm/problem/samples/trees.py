@@ -1,0 +1,85 @@
+"""Inputs and targets as trees: a tensor, None, or a tuple or dict of trees, all with equal rows."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+from dstorm.base.deferred import Module, Tensor, torch
+from dstorm.problem.samples.pixels import Pixels
+from dstorm.problem.samples.sparse import SparseRows
+
+Tree = Any
+Samples = tuple[Tree, Tree]
+"""Inputs and their targets."""
+
+
+def mapped(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+    """`function` of each leaf of `tree`, and of what lies at the same place in the `others`."""
+    if hasattr(tree, "shape"):  # the commonest case, and the quickest to tell
+        return function(tree, *others)
+    if isinstance(tree, Mapping):
+        return {key: mapped(function, tree[key], *(one[key] for one in others)) for key in tree}
+    if isinstance(tree, tuple | list):
+        parts = [mapped(function, *group) for group in zip(tree, *others, strict=True)]
+        return tree._make(parts) if hasattr(tree, "_make") else tuple(parts)
+    return None if tree is None else function(tree, *others)
+
+
+def leaves(tree: Tree) -> list[Tensor]:
+    found: list[Tensor] = []
+    mapped(found.append, tree)
+    return found
+
+
+def count(tree: Tree) -> int:
+    return len(leaves(tree)[0])
+
+
+def rows_of(tree: Tree, index: Any) -> Tree:
+    return mapped(lambda leaf: leaf[index], tree)
+
+
+def joined(trees: list[Tree]) -> Tree:
+    def join(*parts: Any) -> Any:
+        is_packed = isinstance(parts[0], SparseRows | Pixels)
+        return parts[0].joined(parts) if is_packed else torch.cat(parts)
+
+    return mapped(join, *trees)
+
+
+def stacked(trees: list[Tree]) -> Tree:
+    return mapped(lambda *parts: torch.stack(parts), *trees)
+
+
+def widened(tree: Tree) -> Tree:
+    """With half precision as float32, in which sums do not overflow."""
+    half = torch.float16, torch.bfloat16
+    return mapped(lambda x: x.float() if getattr(x, "dtype", None) in half else x, tree)
+
+
+def call(module: Module, inputs: Tree) -> Any:
+    """A tuple or dict is spread over the arguments of `forward` if it has room for them."""
+    if isinstance(inputs, tuple | Mapping):
+        unbound = getattr(module.forward, "__func__", None)
+        parameters = _parameters(unbound)[1:] if unbound else _parameters(module.forward)
+        kinds = [parameter.kind.name for parameter in parameters]
+        if isinstance(inputs, Mapping):
+            first = parameters[0].name if "POSITIONAL" in kinds[0] else None
+            named = {parameter.name for parameter in parameters}.issuperset(inputs)
+            spread = (named or "VAR_KEYWORD" in kinds) and (first is None or first in inputs)
+            return module(**inputs) if spread or named else module(inputs)
+        required = sum(parameter.default is parameter.empty for parameter in parameters)
+        if hasattr(inputs, "_fields") and required == 1 and "VAR_POSITIONAL" not in kinds:
+            return module(inputs)
+        if "VAR_POSITIONAL" in kinds or sum("POSITIONAL" in kind for kind in kinds) >= len(inputs):
+            return module(*inputs)
+    return module(inputs)
+
+
+@lru_cache(64)
+def _parameters(forward: Callable[..., Any]) -> list[inspect.Parameter]:
+    if schema := getattr(forward, "schema", None):  # of TorchScript
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        return [inspect.Parameter(argument.name, kind) for argument in schema.arguments[1:]]
+    return list(inspect.signature(forward).parameters.values())

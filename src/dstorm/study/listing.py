@@ -1,0 +1,124 @@
+"""The parameter declarations, as text for `dstorm list` and as a JSON Schema for editors."""
+
+import inspect
+import json
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from dstorm.base.errors import DstormError, suggest
+from dstorm.base.settings import Family, Settings
+from dstorm.data.sources.synthetic import Synthetic
+from dstorm.methods import METHODS
+from dstorm.methods.step_schedules import Schedule
+from dstorm.network.compression import COMPRESSIONS
+from dstorm.problem.losses import LOSSES
+from dstorm.problem.penalties import PENALTIES
+from dstorm.problem.regularizers import REGULARIZERS
+from dstorm.study.schema import FAMILIES, SECTIONS, Experiment, Study
+from dstorm.training.evaluation.extra_metrics import EXTRA_METRICS
+
+_FAMILIES: dict[str, Family[Any]] = {
+    "method": METHODS,
+    **FAMILIES,
+    "regularizer": REGULARIZERS,
+    "loss": LOSSES,
+    "penalty": PENALTIES,
+    "metric": EXTRA_METRICS,
+    "compression": COMPRESSIONS,
+}
+_PLURALS = {"loss": "losses", "penalty": "penalties"}
+
+
+def listing(name: str | None) -> str:
+    groups = {_PLURALS.get(key, f"{key}s"): dict(family.kinds) for key, family in _FAMILIES.items()}
+    groups["sections"] = {"study": Study, "experiment": Experiment, **SECTIONS}
+    groups["sections"] |= {"synthetic": Synthetic, "schedule": Schedule}
+    if name is None:
+        return "\n".join(line for title in groups for line in _group(title, groups[title]))
+    wanted = name.casefold()
+    if found := [members[wanted] for members in groups.values() if wanted in members]:
+        return "\n".join(line for declared in found for line in _entry(wanted, declared))
+    for title, members in groups.items():
+        if title in (wanted, f"{wanted}s", _PLURALS.get(wanted)):
+            return "\n".join(_group(title, members))
+    names = [*groups, *(member for members in groups.values() for member in members)]
+    raise DstormError(f"there is nothing called '{name}'; {suggest(name, names)}")
+
+
+def _group(title: str, members: dict[str, type[Settings]]) -> Iterator[str]:
+    yield f"{title.upper()}\n"
+    for name, declared in members.items():
+        yield from _entry(name, declared)
+
+
+def _entry(name: str, declared: type[Settings]) -> Iterator[str]:
+    yield f"{name}: " + textwrap.indent(inspect.cleandoc(declared.__doc__ or ""), "    ").lstrip()
+    schemas = declared.model_json_schema()["properties"]
+    for key, field in declared.model_fields.items():
+        if key == "kind":
+            continue
+        schema = schemas[key]
+        words = [
+            word
+            for branch in schema.get("anyOf", [schema])
+            for word in branch.get("enum", [branch["const"]] if "const" in branch else [])
+        ]
+        default = schema.get("default")
+        shown = " (required)" if field.is_required() else ""
+        if default not in (None, "") and not isinstance(default, dict):
+            shown = f" = {default if isinstance(default, str) else json.dumps(default)}"
+        choices = f" [{' | '.join(map(str, words))}]" if words else ""
+        text = f"{key}{shown}{choices}: {' '.join(schema.get('description', '').split())}"
+        yield textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="      ")
+    yield ""
+
+
+def json_schema() -> dict[str, Any]:
+    schema = Study.model_json_schema()
+    definitions = schema["$defs"]
+    experiment = definitions["Experiment"]["properties"]
+    for key, family in _FAMILIES.items():
+        definitions[family.base.__name__] = _family(family, definitions, tunable=key == "method")
+    experiment["methods"]["additionalProperties"] = {"$ref": "#/$defs/Method"}
+    definitions["Conditions"]["properties"]["compression"]["$ref"] = "#/$defs/Compression"
+    definitions["Compression"]["anyOf"].append({"const": "none"})
+    del definitions["Grid"]
+    ends = {key: {"type": "number", "exclusiveMinimum": 0} for key in ("from", "to", "per_decade")}
+    definitions["Range"] = {"type": "object", "properties": ends, "required": list(ends)}
+    header = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return header | _without_titles(schema) | {"patternProperties": {"^x-": {}}}
+
+
+def _family(family: Family[Any], definitions: dict[str, Any], tunable: bool) -> dict[str, Any]:
+    kind: dict[str, Any] = {"enum": list(family.kinds)}
+    if family.extensible:
+        kind = {"anyOf": [kind, {"type": "string", "pattern": ":"}]}
+    cases = []
+    for name, declared in family.kinds.items():
+        own = declared.model_json_schema()
+        definitions |= own.pop("$defs", {})
+        if tunable:
+            own["properties"] = {key: _or_grid(one) for key, one in own["properties"].items()}
+        own["properties"]["kind"] = {"const": name}
+        cases.append({"if": {"properties": {"kind": {"const": name}}}, "then": own})
+    entry = {"type": "object", "required": ["kind"], "properties": {"kind": kind}, "allOf": cases}
+    return {"anyOf": [entry, kind]}
+
+
+def _or_grid(parameter: dict[str, Any]) -> dict[str, Any]:
+    notes = {key: parameter[key] for key in ("description", "default") if key in parameter}
+    value = {key: item for key, item in parameter.items() if key not in notes}
+    grid = {
+        "grid": {
+            "anyOf": [{"type": "array", "items": value, "minItems": 1}, {"$ref": "#/$defs/Range"}]
+        }
+    }
+    return notes | {"anyOf": [value, {"type": "object", "properties": grid, "required": ["grid"]}]}
+
+
+def _without_titles(node: Any) -> Any:
+    if isinstance(node, dict):
+        keep = (key for key in node if key != "title" or not isinstance(node[key], str))
+        return {key: _without_titles(node[key]) for key in keep}
+    return list(map(_without_titles, node)) if isinstance(node, list) else node

@@ -1,0 +1,1 @@
+"""The metrics that are recorded during a run."""

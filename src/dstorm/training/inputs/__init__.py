@@ -1,0 +1,1 @@
+"""Turning the data and weights that a run is given into tensors."""
