@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError, Faults
-from dstorm.base.seeding import Noise
+from dstorm.base.seeding import UserGenerators
 from dstorm.methods import METHODS, Method
 from dstorm.network.transport.threads import in_threads
 from dstorm.network.transport.world import World
@@ -51,7 +51,7 @@ def check_method(
         "counts": lambda: _counts(rule, counts or {}),
         "convergence": lambda: _converges(rule, iterations, tolerance),
     }
-    with Noise(torch.device("cpu")).kept():  # threads would restore each other's
+    with UserGenerators().kept():  # threads would restore each other's
         for name, check in checks.items():
             faults.attempt(name, check)
     faults.raise_any(f"{type(rule).__name__} breaks the contract:")

@@ -54,7 +54,7 @@ def along(candidates: list[Candidate], name: str, through: Candidate) -> list[Ca
 
 def _badness(value: float, metric: Quantity) -> float:
     """Lower is better. Residuals fall by factors, so their margins are factors too."""
-    if metric.kind == "residual":
+    if metric.scale == "residual":
         return math.log(max(value, 1e-300)) if math.isfinite(value) else math.nan
     return -value if metric.higher_is_better else value
 
@@ -103,7 +103,7 @@ def standings(experiment: Experiment, metric: Quantity) -> list[Standing]:
         close = [o for o in others if abs(bad[o] - bad[label]) < max(margins[o], margins[label])]
         best = 1 + sum(bad[one] < bad[label] for one in others if one not in close)
         mean, own = estimates[label].mean, margins[label]
-        shown = math.exp(own) if metric.kind == "residual" else own
+        shown = math.exp(own) if metric.scale == "residual" else own
         is_coarse = shown > _tolerable(metric, mean)
         found.append(Standing(label, mean, shown, is_coarse, close, (best, best + len(close))))
     return found
@@ -111,7 +111,7 @@ def standings(experiment: Experiment, metric: Quantity) -> list[Standing]:
 
 def _tolerable(metric: Quantity, mean: float) -> float:
     points = {"nonzeros_pct": 5, "test_accuracy_pct": 0.5}
-    return 2 if metric.kind == "residual" else points.get(metric.column, abs(mean) / 100)
+    return 2 if metric.scale == "residual" else points.get(metric.column, abs(mean) / 100)
 
 
 def too_coarse(experiment: Experiment) -> Iterator[tuple[Quantity, list[str]]]:

@@ -65,11 +65,11 @@ def mean_curve(
             mean, std = values.mean(axis=0), values.std(axis=0, ddof=min(len(values) - 1, 1))
             # One wild seed can take mean − std below zero, where a log axis has no room for it.
             low = np.where(
-                (mean > std) | (values.min(axis=0) < 0) & (metric.kind != "residual"),
+                (mean > std) | (values.min(axis=0) < 0) & (metric.scale != "residual"),
                 mean - std,
                 values.min(axis=0),
             )
-            high = np.minimum(mean + std, 100 if metric.kind == "percent" else np.inf)
+            high = np.minimum(mean + std, 100 if metric.scale == "percent" else np.inf)
             if metric in medians:
                 mean, low, high = np.quantile(values, [0.5, 0.25, 0.75], axis=0)
         band = np.array([mean, low, high])
@@ -87,10 +87,10 @@ def _mean_misleads(method: Outcome, metric: Quantity) -> bool:
     with np.errstate(all="ignore"):
         late = [[column[len(column) // 2 :].mean(), column[-1]] for column in columns]
         mean, median = np.mean(late, axis=0), np.median(late, axis=0)
-        if metric.kind == "residual":
+        if metric.scale == "residual":
             return bool(abs(mean[0] - median[0]) > median[0])
         return bool(
-            (abs(mean - median) > (2 if metric.kind == "percent" else abs(median) / 10)).any()
+            (abs(mean - median) > (2 if metric.scale == "percent" else abs(median) / 10)).any()
         )
 
 
@@ -121,11 +121,11 @@ def needs_log_y(metric: Quantity, curves: list[Curve]) -> bool:
     """Whether the means after the start span so much that a linear axis would hide the least."""
     means = np.concatenate([[], *(curve.after_start(metric)[0] for curve in curves)])
     positive = means[means > 0]
-    if metric.higher_is_better or not len(positive) or (metric.kind == "percent" and 0 in means):
+    if metric.higher_is_better or not len(positive) or (metric.scale == "percent" and 0 in means):
         return False
-    if metric.kind in ("loss", "other") and means[~np.isnan(means)].min() <= 0:
+    if metric.scale in ("loss", "other") and means[~np.isnan(means)].min() <= 0:
         return False
-    least_ratio = {"residual": 1, "loss": 4}.get(metric.kind, 20)
+    least_ratio = {"residual": 1, "loss": 4}.get(metric.scale, 20)
     return bool(positive.max() >= least_ratio * positive.min())
 
 

@@ -16,7 +16,7 @@ from dstorm.analysis.report_options import ExperimentReport, StudyReport
 from dstorm.base.errors import DstormError, SettingsError
 from dstorm.base.io.files import check_format, read_json
 from dstorm.base.io.spreadsheet import unescape
-from dstorm.base.quantities import METRICS, SCORES, Quantity, added_metrics, counted_costs
+from dstorm.base.quantities import METRICS, SCORES, Cost, Quantity, added_metrics, counted_costs
 
 
 class Data(BaseModel):
@@ -128,7 +128,7 @@ class Experiment:
         return (METRICS | self.added).get(name) or Quantity(name, name, "other")
 
     @property
-    def costs(self) -> dict[str, Quantity]:
+    def costs(self) -> dict[str, Cost]:
         return counted_costs(self.record.settings)
 
     @property
@@ -184,7 +184,7 @@ class Results:
         return METRICS | {name: one for each in every for name, one in added_metrics(each).items()}
 
     @property
-    def costs(self) -> dict[str, Quantity]:
+    def costs(self) -> dict[str, Cost]:
         """Those that any experiment has."""
         each = (experiment.costs for experiment in self.experiments.values())
         return counted_costs({}) | {name: cost for costs in each for name, cost in costs.items()}

@@ -1,39 +1,88 @@
-"""The metrics and the costs: what they are called, and how their values are written."""
+"""The table of metrics and costs: each one's name, unit, direction and scale.
+
+Study keys, result columns, tables and figures all follow from it, and list none of their own.
+"""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
+
+Scale = Literal["loss", "residual", "percent", "count", "other"]
+"""How values are written and compared. A residual falls by powers of ten, so ratios matter."""
+
+_DECIMALS = {"loss": 4, "percent": 2}
 
 
 @dataclass(frozen=True)
 class Quantity:
+    """A column of a run's history."""
+
     column: str
     title: str
-    kind: Literal["loss", "residual", "percent", "count", "other"]
+    """As a table's heading or an axis shows it."""
+    scale: Scale
     higher_is_better: bool = False
     ranked: bool = True
+    """False for a user's metric whose direction is not known."""
+    validation_column: str | None = None
+    """For a test metric, its name among a tuning candidate's scores, which use other rows."""
+    coarse_margin: float | None = None
+    """A grid is too coarse if its gaps leave more than this open. Unset, the scale decides."""
+    stepwise: bool = False
+    """Whether it counts things, so that a rounding error can change it by a whole step."""
 
     @property
     def noun(self) -> str:
         """The title as it is written inside a sentence."""
-        is_name = self.kind == "other" or self.title[:2].isupper()
+        is_name = self.scale == "other" or self.title[:2].isupper()
         return self.title if is_name else self.title[0].lower() + self.title[1:]
+
+    @property
+    def better(self) -> Literal["lower", "higher"] | None:
+        """The direction, as a study file writes it."""
+        if not self.ranked:
+            return None
+        return "higher" if self.higher_is_better else "lower"
+
+    @property
+    def score_column(self) -> str:
+        """Its name among the scores of a tuning candidate."""
+        return self.validation_column or self.column
 
     def write(self, value: float, signed: bool = False) -> str:
         """A value in this quantity's usual precision. Only zero is ever written as zero."""
         sign = "+" if signed and value > 0 else ""
         size = abs(value)
         if size == 0 or not math.isfinite(size):
-            return f"{value + 0.0:g}"
-        if self.kind == "count":
+            return f"{value + 0.0:g}"  # adding 0.0 turns -0.0 into 0.0
+        if self.scale == "count":
             return sign + (f"{value:,.0f}" if 100 <= size < 1e6 else _short(f"{value:.3g}"))
-        if self.kind == "other":
+        if self.scale == "other":
             return sign + _short(f"{value:.4g}")
-        decimals = {"loss": 4, "percent": 2}.get(self.kind)
+        decimals = _DECIMALS.get(self.scale)
         if decimals and 10**-decimals <= size < 1e4:
             return f"{sign}{value:.{decimals}f}"
         return sign + _short(f"{value:.2e}" if not decimals or size > 1 else f"{value:.1e}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cost(Quantity):
+    """Something that a run uses up. It starts near zero and only grows."""
+
+    scale: Scale = "count"
+    unit: str
+    """What is counted, in the plural, as the help of a study key says it."""
+    counted_by: Literal["loop", "problem", "network"]
+    """The problem and the network keep their costs in `counts`, under the cost's name."""
+    repeatable: bool = True
+    """Whether it follows from the seed. Only then can it set a budget, records or a window."""
+    needs_clock: bool = False
+    """Whether only a network with one of `TIMING_KEYS` counts it."""
+    has_figure: bool = False
+    """Whether every study gets a figure of its curves against this cost."""
+    in_target_table: bool = False
+    """Whether the table of the cost of reaching a target shows it. Its CSV file has all costs."""
 
 
 def _short(number: str) -> str:
@@ -42,61 +91,119 @@ def _short(number: str) -> str:
     return f"{mantissa}e{int(exponent)}" if exponent else mantissa
 
 
-METRICS = {
-    metric.column: metric
-    for metric in (
-        Quantity("train_loss", "Train loss", "loss"),
-        Quantity("stationarity", "Stationarity", "residual"),
-        Quantity("nonzeros_pct", "Non-zeros (%)", "percent"),
-        Quantity("test_accuracy_pct", "Test accuracy (%)", "percent", higher_is_better=True),
-        Quantity("objective", "Objective", "loss"),
-        Quantity("consensus", "Consensus", "residual"),
-        Quantity("test_loss", "Test loss", "loss"),
-    )
+def _by_column(*metrics: Quantity) -> dict[str, Quantity]:
+    return {metric.column: metric for metric in metrics}
+
+
+METRICS = _by_column(
+    Quantity("train_loss", "Train loss", "loss"),
+    Quantity("stationarity", "Stationarity", "residual"),
+    Quantity("nonzeros_pct", "Non-zeros (%)", "percent", coarse_margin=5, stepwise=True),
+    Quantity(
+        "test_accuracy_pct",
+        "Test accuracy (%)",
+        "percent",
+        higher_is_better=True,
+        validation_column="validation_accuracy_pct",
+        coarse_margin=0.5,
+        stepwise=True,
+    ),
+    Quantity("objective", "Objective", "loss"),
+    Quantity("consensus", "Consensus", "residual"),
+    Quantity("test_loss", "Test loss", "loss", validation_column="validation_loss"),
+)
+"""The metrics that every run records."""
+
+OPTIONAL_METRICS = _by_column(
+    Quantity("suboptimality", "Suboptimality", "residual"),
+    Quantity("distance", "Distance", "residual"),
+    Quantity("f1", "F1", "loss", higher_is_better=True),
+    Quantity("auc", "AUC", "loss", higher_is_better=True),
+)
+"""The built-in metrics that a run records if its `metrics` name them."""
+
+COSTS = {
+    "iterations": Cost(
+        "iteration", "Iterations", unit="iterations", counted_by="loop", has_figure=True
+    ),
+    "passes": Cost(
+        "passes",
+        "Passes",
+        unit="passes over the data",
+        counted_by="problem",
+        has_figure=True,
+        in_target_table=True,
+    ),
+    "gradients": Cost(
+        "gradients",
+        "Gradients per agent",
+        unit="gradients of single samples, for each agent",
+        counted_by="problem",
+    ),
+    "rounds": Cost(
+        "rounds",
+        "Rounds",
+        unit="rounds of communication",
+        counted_by="network",
+        in_target_table=True,
+    ),
+    "bytes": Cost(
+        "bytes",
+        "Bytes per agent",
+        unit="bytes sent by each agent, on average",
+        counted_by="network",
+        in_target_table=True,
+    ),
+    "seconds": Cost("seconds", "Seconds", unit="seconds", counted_by="loop", repeatable=False),
+    "simulated_seconds": Cost(
+        "simulated_seconds",
+        "Simulated seconds",
+        unit="simulated seconds, by the times in `network`",
+        counted_by="network",
+        needs_clock=True,
+        has_figure=True,
+        in_target_table=True,
+    ),
 }
+"""The costs, by the name that a study file uses."""
+
+TIMING_KEYS = ("latency_ms", "bandwidth_mbps", "gradient_ms")
+"""Giving any of these keys of `network` turns simulated time on."""
 
 SCORES = {
-    **{name: name for name in ("train_loss", "objective", "stationarity", "nonzeros_pct")},
-    "test_loss": "validation_loss",
-    "test_accuracy_pct": "validation_accuracy_pct",
-    "consensus": "consensus",
+    name: METRICS[name].score_column
+    # The columns of stored tuning tables have this order. Any other metric follows them.
+    for name in (
+        *("train_loss", "objective", "stationarity", "nonzeros_pct"),
+        *("test_loss", "test_accuracy_pct", *METRICS),
+    )
 }
 """What each metric is called among the scores of a tuning candidate."""
 
-COSTS = {
-    "iterations": Quantity("iteration", "Iterations", "count"),
-    "passes": Quantity("passes", "Passes", "count"),
-    "gradients": Quantity("gradients", "Gradients per agent", "count"),
-    "rounds": Quantity("rounds", "Rounds", "count"),
-    "bytes": Quantity("bytes", "Bytes per agent", "count"),
-    "seconds": Quantity("seconds", "Seconds", "count"),
-    "simulated_seconds": Quantity("simulated_seconds", "Simulated seconds", "count"),
-}
+
+def is_timed(network: Mapping[str, Any] | None) -> bool:
+    """Whether a `network:` section asks for simulated time."""
+    return any((network or {}).get(key) is not None for key in TIMING_KEYS)
 
 
-_BUILT_IN: dict[str, tuple[str, Any]] = {
-    "suboptimality": ("Suboptimality", "residual"),
-    "distance": ("Distance", "residual"),
-    "f1": ("F1", "loss"),
-    "auc": ("AUC", "loss"),
-}
-
-
-def counted_costs(settings: Mapping[str, Any]) -> dict[str, Quantity]:
-    """Those of an experiment. Time is simulated only where its network says how fast it is."""
-    network = settings.get("network") or {}
-    timed = any(
-        network.get(key) is not None for key in ("latency_ms", "bandwidth_mbps", "gradient_ms")
-    )
-    return {name: cost for name, cost in COSTS.items() if timed or name != "simulated_seconds"}
+def counted_costs(settings: Mapping[str, Any]) -> dict[str, Cost]:
+    """The costs that an experiment with these resolved settings counts."""
+    timed = is_timed(settings.get("network"))
+    return {name: cost for name, cost in COSTS.items() if timed or not cost.needs_clock}
 
 
 def added_metrics(settings: Mapping[str, Any]) -> dict[str, Quantity]:
-    """Those that an experiment's resolved settings ask for."""
+    """The metrics that an experiment's resolved settings ask for, by column."""
     found = {}
     for entry in settings.get("metrics", []):
-        name, better = entry["name"], entry.get("better")
-        title, kind = _BUILT_IN.get(entry["kind"], (name, "other"))
-        title = title if name == entry["kind"] else name
-        found[name] = Quantity(name, title, kind, better == "higher", better is not None)
+        name = entry["name"]
+        better = entry.get("better")
+        known = OPTIONAL_METRICS.get(entry["kind"], Quantity(name, name, "other"))
+        found[name] = replace(
+            known,
+            column=name,
+            title=known.title if name == known.column else name,
+            higher_is_better=better == "higher",
+            ranked=better is not None,
+        )
     return found

@@ -1,48 +1,75 @@
-"""The generators that a user's module, loss or data set may draw from."""
+"""Seeding the random generators that a user's code may draw from, and restoring them afterwards.
+
+dstorm's own random numbers come from `randomness.py`, and never from these generators.
+"""
 
 import random
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
+
+if TYPE_CHECKING:
+    import torch
 
 
-class Noise:
-    """PyTorch's, NumPy's and Python's own generators, and any that `owners` hold as attributes."""
+class UserGenerators:
+    """The global generators of Python, NumPy and PyTorch, and any that a user's objects hold.
 
-    def __init__(self, device: torch.device, owners: Iterable[object] = ()) -> None:
+    Args:
+        device: If it is a GPU, its generator is included.
+        owners: Objects, such as a module's layers, whose attributes may be generators.
+    """
+
+    def __init__(self, device: "torch.device | None" = None, owners: Iterable[object] = ()) -> None:
         held = [value for owner in owners for value in getattr(owner, "__dict__", {}).values()]
-        self.of_torch = [torch.default_generator, *(g for g in held if type(g) is torch.Generator)]
-        if device.type == "cuda":
-            self.of_torch.append(torch.cuda.default_generators[device.index])
-        self.of_numpy = [g.bit_generator for g in held if isinstance(g, np.random.Generator)]
+        self._of_numpy = [one.bit_generator for one in held if isinstance(one, np.random.Generator)]
+        self._of_torch = []
+        # Preparing data does not import PyTorch, unless the user's code has.
+        if torch := sys.modules.get("torch"):
+            self._of_torch.append(torch.default_generator)
+            self._of_torch += [one for one in held if type(one) is torch.Generator]
+            if device is not None and device.type == "cuda":
+                self._of_torch.append(torch.cuda.default_generators[device.index])
 
     def seed(self, seed: int) -> None:
-        for generator in self.of_torch:
+        """Seed all the generators."""
+        for generator in self._of_torch:
             generator.manual_seed(seed)
-        for bits in self.of_numpy:
+        for bits in self._of_numpy:
             bits.state = type(bits)(seed).state
         np.random.seed(seed)
         random.seed(seed)
 
     def position(self) -> object:
-        """It changes with every number that is drawn."""
-        of_torch = [generator.get_state().numpy().tobytes() for generator in self.of_torch]
+        """A value that changes with every number that is drawn."""
+        of_torch = [generator.get_state().numpy().tobytes() for generator in self._of_torch]
         return of_torch, repr(np.random.get_state()), random.getstate()
 
     @contextmanager
     def kept(self) -> Iterator[None]:
-        """Leave the user's random streams as they were."""
-        of_torch = [generator.get_state() for generator in self.of_torch]
-        of_numpy = [bits.state for bits in self.of_numpy]
-        legacy, python = np.random.get_state(), random.getstate()
+        """Put the generators back afterwards, so that the user's random streams do not shift."""
+        torch_states = [generator.get_state() for generator in self._of_torch]
+        numpy_states = [bits.state for bits in self._of_numpy]
+        global_numpy_state = np.random.get_state()
+        python_state = random.getstate()
         try:
             yield
         finally:
-            for generator, state in zip(self.of_torch, of_torch, strict=True):
-                generator.set_state(state)
-            for bits, numbers in zip(self.of_numpy, of_numpy, strict=True):
-                bits.state = numbers
-            np.random.set_state(legacy)
-            random.setstate(python)
+            for generator, torch_state in zip(self._of_torch, torch_states, strict=True):
+                generator.set_state(torch_state)
+            for bits, numpy_state in zip(self._of_numpy, numpy_states, strict=True):
+                bits.state = numpy_state
+            np.random.set_state(global_numpy_state)
+            random.setstate(python_state)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Run a user's code with the global generators seeded, and put them back afterwards."""
+    generators = UserGenerators()
+    with generators.kept():
+        generators.seed(seed)
+        yield

@@ -1,10 +1,8 @@
 """Reading a table's column as numbers or as categories."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from decimal import Decimal
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +11,7 @@ import pyarrow.compute as pc
 
 from dstorm.base.errors import DstormError
 from dstorm.base.io.text import tidy
+from dstorm.base.natural_order import ascending
 from dstorm.data.data_settings import MISSING_VALUES, DataSettings
 from dstorm.data.notation import NUMBER, fold, to_numbers
 from dstorm.data.raw_table import Parsed, Table, is_text, text_column
@@ -172,17 +171,6 @@ class Cells:
 
 def _shortest(value: np.number) -> str:
     return "" if np.isnan(value) else str(value + 0).removesuffix(".0")
-
-
-def ascending(keys: Iterable[str]) -> list[str]:
-    """Numbers by their value, and then texts, with 'site 2' before 'site 10'."""
-
-    def rank(key: str) -> tuple[object, ...]:
-        if re.fullmatch(r"-?\d+(\.\d+)?(e[-+]\d{1,3})?", key):
-            return 0, Decimal(key), key
-        return 1, re.sub(r"\d+", lambda digits: digits[0].zfill(20), key), key
-
-    return sorted(keys, key=rank)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -4,11 +4,13 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
 from dstorm.base.errors import DstormError
+from dstorm.base.natural_order import natural_key
 from dstorm.graphs.topology import Topology, check_size
 from dstorm.graphs.weights import Names, Rule, from_arrows, from_links, from_matrix
 
@@ -196,8 +198,6 @@ def _shown(text: str, value: float | None) -> str:
     return str(int(text if text.isdecimal() else value))
 
 
-def _key(text: str, value: float | None) -> tuple[str | int, ...]:
-    """One key for all spellings of a node, which sorts site2 before site10."""
-    name = _shown(text, value).casefold()
-    parts = re.split(r"(\d{1,100})", name)
-    return (*(int(part) if at % 2 else part for at, part in enumerate(parts)), -1, name)
+def _key(text: str, value: float | None) -> tuple[int, Decimal | str, str]:
+    """One sort key for all spellings of a node. A data set's sites are sorted in the same way."""
+    return natural_key(_shown(text, value).casefold())

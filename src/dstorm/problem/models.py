@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
+from importlib import import_module
 from itertools import pairwise
 from typing import Annotated, Literal, get_args
 
@@ -12,6 +13,7 @@ from pydantic import Field
 from dstorm.base.deferred import Module, torch
 from dstorm.base.errors import DstormError
 from dstorm.base.randomness import derived_seed
+from dstorm.base.seeding import seeded
 from dstorm.base.settings import Component, Family, added
 
 
@@ -27,8 +29,8 @@ def build_module(
     model: Model, shape: Sequence[int], outputs: int, seed: int, agent: int = 0
 ) -> Module:
     """The module with the start that this seed gives this agent."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(derived_seed(seed, "start", agent))
+    import_module("torch")  # its generator can be seeded only once it is loaded
+    with seeded(derived_seed(seed, "start", agent)):
         return model.build(tuple(shape), outputs)
 
 

@@ -13,7 +13,7 @@ from dstorm.network.conditions import Conditions
 from dstorm.problem.models import MODELS, Model
 from dstorm.problem.samples.augmentation import Augment
 from dstorm.study.grid import Grid
-from dstorm.training.run_options import Budget, Execution, InOneMeasure
+from dstorm.training.run_options import Budget, Execution, InOneMeasure, with_all_costs
 from dstorm.training.setup import Setup
 
 MAX_SEEDS = 1000
@@ -48,6 +48,7 @@ Seeds = Annotated[
 Span = Annotated[tuple[float, float], AfterValidator(_ordered)]
 
 
+@with_all_costs(Span, "[from, to], in {unit}.")
 class Window(InOneMeasure):
     """The records that a table entry is the mean of."""
 
@@ -55,14 +56,6 @@ class Window(InOneMeasure):
     """[from, to], in passes."""
     iterations: Span | None = None
     """[from, to], in iterations."""
-    gradients: Span | None = added(None)
-    """[from, to], in gradients."""
-    rounds: Span | None = added(None)
-    """[from, to], in rounds."""
-    bytes: Span | None = added(None)
-    """[from, to], in bytes."""
-    simulated_seconds: Span | None = added(None)
-    """[from, to], in simulated seconds."""
 
 
 class Tuning(Settings):

@@ -1,11 +1,13 @@
 """How long a run goes on, and where it runs."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, create_model, field_validator, model_validator
 
 from dstorm.base.io.lookup import find_file, require_file
+from dstorm.base.quantities import COSTS
 from dstorm.base.settings import Settings, added
 
 
@@ -22,6 +24,39 @@ class InOneMeasure(Settings):
         return next((name, value) for name, value in self if value is not None)
 
 
+M = TypeVar("M", bound=InOneMeasure)
+
+
+def with_all_costs(
+    annotation: Any, help_text: str, without: str = "", **limits: float
+) -> Callable[[type[M]], type[M]]:
+    """A class decorator that adds a key for each repeatable cost that the class does not declare.
+
+    Args:
+        annotation: The type of the keys' values.
+        help_text: What `dstorm list` says of a key, with {unit} for the cost's unit.
+        without: A cost that gets no key.
+        limits: Bounds on the values, as pydantic's `Field` takes them.
+    """
+
+    def decorate(declared: type[M]) -> type[M]:
+        fields: dict[str, Any] = {}
+        for name, cost in COSTS.items():
+            if cost.repeatable and name != without and name not in declared.model_fields:
+                description = help_text.format(unit=cost.unit)
+                fields[name] = annotation | None, added(None, description=description, **limits)
+        return create_model(
+            declared.__name__,
+            __base__=declared,
+            __doc__=declared.__doc__,
+            __module__=declared.__module__,
+            **fields,
+        )
+
+    return decorate
+
+
+@with_all_costs(float, "Stop after this many {unit}.", gt=0)
 class Budget(InOneMeasure):
     """The length of a run. It ends with the iteration that reaches this cost."""
 
@@ -29,14 +64,6 @@ class Budget(InOneMeasure):
     """Stop after this many iterations."""
     passes: float | None = Field(None, gt=0, le=10**8)
     """Stop once each agent has drawn this many times the mean shard size."""
-    gradients: float | None = added(None, gt=0)
-    """Of single samples, for each agent."""
-    rounds: float | None = added(None, gt=0)
-    """Of communication."""
-    bytes: float | None = added(None, gt=0)
-    """Sent by each agent, on average."""
-    simulated_seconds: float | None = added(None, gt=0)
-    """By the times in `network`."""
 
     def exceeds(self, other: "Budget") -> bool:
         """Never, if they are in different measures."""
@@ -44,19 +71,9 @@ class Budget(InOneMeasure):
         return measure == its_measure and mine > its
 
 
+@with_all_costs(float, "The gap between records, in {unit}.", without="iterations", gt=0)
 class Spacing(InOneMeasure):
     """Of the records, so that every method has as many, whatever an iteration costs it."""
-
-    passes: float | None = added(None, gt=0)
-    """Passes between records."""
-    gradients: float | None = added(None, gt=0)
-    """Gradients between records."""
-    rounds: float | None = added(None, gt=0)
-    """Rounds between records."""
-    bytes: float | None = added(None, gt=0)
-    """Bytes between records."""
-    simulated_seconds: float | None = added(None, gt=0)
-    """Simulated seconds between records."""
 
 
 UNTIMED = "there is no simulated time: give `network` a latency_ms, bandwidth_mbps or gradient_ms"

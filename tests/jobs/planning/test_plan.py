@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import threading
 from collections import Counter
@@ -10,7 +11,7 @@ from support import ROOT, experiment, write_study
 
 from dstorm.data.partitions import Shards
 from dstorm.jobs import records
-from dstorm.jobs.planning.corrections import Correction
+from dstorm.jobs.planning.corrections import CORRECTIONS, Correction
 from dstorm.jobs.planning.plan import Plan
 from dstorm.jobs.stages.run_files import stored_task
 from dstorm.network.transport.threads import in_threads
@@ -155,6 +156,27 @@ def test_stored_data_and_graphs_run_again_only_if_they_were_misread(tmp_path, mo
             job.record.perform(job.folder)
     changed = new_jobs(before, plan_of(tmp_path, **given))
     assert (changed["prepare"], changed["graph"], bool(changed)) == (wrong, wrong, wrong)
+
+
+@pytest.mark.parametrize(("hub", "wrong"), [("NY-hub", True), ("NY0", False)])
+def test_a_stored_graph_runs_again_only_if_its_nodes_had_another_order(
+    tmp_path, monkeypatch, hub, wrong
+):
+    def earlier_key(name):
+        parts = re.split(r"(\d+)", name)
+        return tuple(int(part) if part.isdecimal() else part for part in parts)
+
+    (tmp_path / "g.csv").write_text(f"source,target\n{hub},NY1\n{hub},NY2\n")
+    graph = {"kind": "edges", "file": "g.csv"}
+    with monkeypatch.context() as earlier:
+        earlier.setattr("dstorm.jobs.planning.folders.CORRECTIONS", CORRECTIONS[:3])
+        earlier.setattr("dstorm.graphs.edge_list.natural_key", earlier_key)
+        before = plan_of(tmp_path, graph=graph)
+        job = before.graph("e")
+        job.write_settings()
+        job.record.perform(job.folder)
+    changed = new_jobs(before, plan_of(tmp_path, graph=graph))
+    assert (changed["graph"], bool(changed)) == (wrong, wrong)
 
 
 def test_a_correction_renames_only_the_stored_jobs_that_it_affects_and_says_why(

@@ -79,7 +79,7 @@ def _curve_panels(results: Results, options: FigureOptions) -> Iterator[Panel]:
 
 
 def _value(experiment: Experiment, method: Outcome, y: Quantity) -> Estimate:
-    if y.kind != "count":
+    if y.scale != "count":
         return method.sample(y).estimate()
     target = experiment.options.target
     assert target.value is not None
@@ -137,7 +137,7 @@ def _draw_against(
     every = [point.y for line in lines.values() for point in line]
     means = [found.mean for found in every]
     log_x = is_numeric and canvas.is_log(options.x_scale, canvas.spans_decades(list(places)))
-    log_y = canvas.is_log(options.y_scale, y.kind != "percent" and canvas.spans_decades(means))
+    log_y = canvas.is_log(options.y_scale, y.scale != "percent" and canvas.spans_decades(means))
     ends = [end for one in every for end in (one.low, one.high) if not log_y or end > one.mean / 3]
     xs = list(places.values()) if is_numeric else [-0.4, len(places) - 0.6]
     axes.set_xlabel(canvas.wrapped(options.x, 40) * (options.x != "case"))
@@ -178,7 +178,7 @@ def _setting_panels(results: Results, options: FigureOptions) -> Iterator[Panel]
             own = {label: styles[label] for label in group}
             for y in [quantities[name] for name in options.y or ()] or usual:
                 draw = partial(_draw_against, by_x=by_x, styles=own, y=y, options=options)
-                yield Panel(heading, y.title + " to the target" * (y.kind == "count"), group, draw)
+                yield Panel(heading, y.title + " to the target" * (y.scale == "count"), group, draw)
 
 
 def chosen_figure(results: Results, options: FigureOptions) -> Figure:

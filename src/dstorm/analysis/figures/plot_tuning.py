@@ -41,12 +41,12 @@ def _range(every: list[Candidate], metric: Quantity) -> tuple[np.ndarray, bool]:
     """The scores that set an axis, and whether it is logarithmic. The worst would flatten it."""
     scores = np.array([one.score(metric) for one in every])
     scores = scores[np.isfinite(scores)]
-    if metric.kind in ("loss", "residual") and not metric.higher_is_better and len(scores) > 3:
+    if metric.scale in ("loss", "residual") and not metric.higher_is_better and len(scores) > 3:
         least, middle = scores.min(), np.median(scores)
-        usual = least + 3 * (middle - least) if metric.kind == "loss" else 100 * middle
+        usual = least + 3 * (middle - least) if metric.scale == "loss" else 100 * middle
         chosen = [one.score(metric) for one in every if one.row["chosen"]]
         scores = scores[scores <= np.nanmax([usual, *chosen])]
-    return scores, metric.kind != "percent" and canvas.spans_decades(scores)
+    return scores, metric.scale != "percent" and canvas.spans_decades(scores)
 
 
 def steps_figure(experiment: Experiment) -> Figure | None:

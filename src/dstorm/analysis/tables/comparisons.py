@@ -48,7 +48,7 @@ def _published(results: Results, name: str, published: Published) -> Part:
             else:
                 ours, verdict = Estimate(why="not run"), "not run"
             theirs = f"{value:g}"
-            if metric.kind == "residual":
+            if metric.scale == "residual":
                 theirs = np.format_float_scientific(value, trim="-", exp_digits=1)
             text = f"{metric.write(ours.mean) if ours.known else ours.why} / {theirs}"
             row[key] = Cell(

@@ -17,7 +17,7 @@ def _margins(experiment: Experiment) -> Part:
     records = []
     for metric in metrics:
         for one in standings(experiment, metric):
-            size = f"× {one.margin:.3g}" if metric.kind == "residual" else f"± {one.margin:.2g}"
+            size = f"× {one.margin:.3g}" if metric.scale == "residual" else f"± {one.margin:.2g}"
             places = " to ".join(map(str, dict.fromkeys(one.places)))
             rows[one.label][metric] = Cell(places, f"({size})", "bold" if one.is_coarse else "")
             values = one.label, metric.column, one.mean, one.margin, *one.places

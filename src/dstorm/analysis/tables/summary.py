@@ -135,7 +135,7 @@ def target_level(experiment: Experiment) -> float:
     best = max(means) if metric.higher_is_better else min(means)
     columns = (run.columns[metric.column] for method in methods for run in method.kept)
     start = np.mean([c[np.isfinite(c)][0] for c in columns if np.isfinite(c).any()])
-    if metric.kind == "residual" and min(start, best) > 0:  # these fall by powers of ten
+    if metric.scale == "residual" and min(start, best) > 0:  # these fall by powers of ten
         return float(f"{start**0.1 * best**0.9:.4g}")
     return float(f"{0.1 * start + 0.9 * best:.4g}")
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from dstorm.base.errors import DstormError
-from dstorm.data.columns import Categories, Cells, ascending, listing
+from dstorm.base.natural_order import ascending
+from dstorm.data.columns import Categories, Cells, listing
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.notation import to_numbers
 from dstorm.data.preparation.features import MANY_VALUES

@@ -1,8 +1,6 @@
 """Data that is computed: by `synthetic`, or by the user's own function."""
 
 import inspect
-import random
-import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +11,7 @@ from dstorm.base import plugins
 from dstorm.base.errors import DstormError
 from dstorm.base.frames import Columns, in_known_order
 from dstorm.base.randomness import derived_seed
+from dstorm.base.seeding import seeded
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.partitions import PARTITIONS, Partition
 
@@ -51,8 +50,8 @@ def generate(settings: DataSettings, folder: Path, agents: int) -> dict[str, lis
         seed = derived_seed(settings.split_seed, "python", agent)
         offered = {AGENT: agent, "agents": agents, "seed": seed}
         arguments = {key: value for key, value in offered.items() if key in wanted}
-        with plugins.blamed(f"{settings.python} fails"):
-            made = _seeded(seed, function, arguments | settings.arguments)
+        with plugins.blamed(f"{settings.python} fails"), seeded(seed):
+            made = function(**arguments | settings.arguments)
         for part, samples in (made if isinstance(made, Mapping) else {"train": made}).items():
             parts.setdefault(part, []).append(
                 _arrays(in_known_order(samples, columns), str(settings.python))
@@ -60,23 +59,6 @@ def generate(settings: DataSettings, folder: Path, agents: int) -> dict[str, lis
     if "train" not in parts or parts.keys() - {"train", "test"}:
         raise DstormError(f"{settings.python} gives a dict, whose keys must be train and test")
     return parts
-
-
-def _seeded(seed: int, function: Callable[..., Any], arguments: dict[str, Any]) -> Any:
-    """Call it with the global generators seeded, and leave them as they were."""
-    torch = sys.modules.get("torch")
-    before = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()
-    try:
-        random.seed(seed)
-        np.random.seed(seed)
-        if torch:
-            torch.default_generator.manual_seed(seed)
-        return function(**arguments)
-    finally:
-        random.setstate(before[0])
-        np.random.set_state(before[1])
-        if torch:
-            torch.set_rng_state(before[2])
 
 
 def _arrays(samples: Any, source: str) -> Arrays:

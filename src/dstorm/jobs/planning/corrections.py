@@ -8,10 +8,13 @@ import json
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dstorm.base.errors import DstormError
 from dstorm.jobs.records import Graph, Prepare, Record, Run
+
+if TYPE_CHECKING:
+    from dstorm.graphs.topology import Topology
 
 
 class Correction(NamedTuple):
@@ -63,16 +66,30 @@ def _was_misread(job: Prepare, folder: Path) -> bool:
     return differs_now(job.data, job.study_folder, job.group, folder)
 
 
-def _is_another_graph(job: Graph, folder: Path) -> bool:
+def _stored_and_current(job: Graph, folder: Path) -> "tuple[Topology, Topology] | None":
+    """The stored graph, and the one that its file gives now. None if either does not exist."""
     if '"file"' not in json.dumps(job.graph) or not (folder / job.result).exists():
-        return False
-    import numpy as np
-
+        return None
     from dstorm.graphs.kinds import GRAPHS
     from dstorm.graphs.topology import Topology
 
-    then, now = Topology.open(folder / job.result), GRAPHS.build(job.graph).build(job.study_folder)
-    return then.agents != now.agents or not np.allclose(then.weights, now.weights, 0, 1e-9)
+    return Topology.open(folder / job.result), GRAPHS.build(job.graph).build(job.study_folder)
+
+
+def _is_another_graph(job: Graph, folder: Path) -> bool:
+    import numpy as np
+
+    if (graphs := _stored_and_current(job, folder)) is None:
+        return False
+    stored, current = graphs
+    return stored.agents != current.agents or not np.allclose(
+        stored.weights, current.weights, rtol=0, atol=1e-9
+    )
+
+
+def _has_other_names(job: Graph, folder: Path) -> bool:
+    graphs = _stored_and_current(job, folder)
+    return graphs is not None and graphs[0].names != graphs[1].names
 
 
 CORRECTIONS: list[Correction] = [
@@ -89,6 +106,11 @@ CORRECTIONS: list[Correction] = [
     ),
     Correction(
         Graph, "an earlier dstorm misread the nodes or edges of its file", _is_another_graph
+    ),
+    Correction(
+        Graph,
+        "an earlier dstorm numbered the nodes of its file in another order than a data set's sites",
+        _has_other_names,
     ),
 ]
 """Only ever added to, at the end."""

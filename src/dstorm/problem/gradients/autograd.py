@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
-from dstorm.base.seeding import Noise
+from dstorm.base.seeding import UserGenerators
 from dstorm.problem.buffers import Buffers
 from dstorm.problem.gradients.backend import SHARD_CHUNK, Backend, Batch, Seeds, Totals
 from dstorm.problem.layout import Layout
@@ -51,7 +51,7 @@ class Autograd(Backend):
         self.module, self.loss, self.layout = module, loss, Layout(module)
         self.parameters = self.layout.parameters(module)
         self.modes = list(zip(module.modules(), training_modes(module), strict=True))
-        self.noise = Noise(self.parameters[0].device, module.modules())
+        self.generators = UserGenerators(self.parameters[0].device, module.modules())
         self.buffers = Buffers(module)
         self._recurrent = [layer for layer in module.modules() if _is_recurrent(layer)]
         self.chunks_in_training = self.chunks_in_evaluation = False
@@ -67,7 +67,7 @@ class Autograd(Backend):
                 for point in reversed(range(len(points))):  # the first point's buffers are kept
                     self.buffers.load(agent)
                     self._load(weights[point][agent])
-                    self.noise.seed(seed)
+                    self.generators.seed(seed)
                     value = self._value(samples)[0]
                     self._backward([value], None, out=results[point][agent])
                 self.buffers.store(agent)
@@ -115,11 +115,11 @@ class Autograd(Backend):
     @contextmanager
     def evaluating(self, row: Tensor) -> Iterator[None]:
         """The module as a user would get it: with these weights and the agents' mean buffers."""
-        with self.noise.kept(), _without_cudnn(bool(self._recurrent)):
+        with self.generators.kept(), _without_cudnn(bool(self._recurrent)):
             self.module.eval()
             self.buffers.load(None)
             self._load(self.layout.split(row))
-            self.noise.seed(0)
+            self.generators.seed(0)
             try:
                 yield
             finally:
@@ -135,7 +135,7 @@ class Autograd(Backend):
             return self._in_two_passes(row, samples, chunks, noise, gradient)
         sums, total = row.new_zeros(4, dtype=torch.float64), torch.zeros_like(row).double()
         for start, chunk in chunks:
-            self.noise.seed(noise(start))
+            self.generators.seed(noise(start))
             with torch.set_grad_enabled(gradient):
                 value, outputs = self._value(chunk, wide=True)
             terms = self.loss.terms(*chunk)
@@ -155,7 +155,7 @@ class Autograd(Backend):
         assert isinstance(self.loss, OfOutputs)
 
         def forward(start: int, chunk: Samples) -> Any:
-            self.noise.seed(noise(start))
+            self.generators.seed(noise(start))
             outputs = self._forward(chunk[0])
             return widened(outputs) if self.widens else outputs
 
@@ -227,7 +227,7 @@ class Autograd(Backend):
     @contextmanager
     def _training(self) -> Iterator[None]:
         frozen = not all(layer.training for layer in self._recurrent)
-        with self.noise.kept(), torch.enable_grad(), blamed(FAILS), _without_cudnn(frozen):
+        with self.generators.kept(), torch.enable_grad(), blamed(FAILS), _without_cudnn(frozen):
             yield
 
 

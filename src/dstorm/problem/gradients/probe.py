@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
-from dstorm.base.seeding import Noise
+from dstorm.base.seeding import UserGenerators
 from dstorm.problem.gradients import autograd
 from dstorm.problem.gradients.autograd import CHANGES_WEIGHTS, FAILS, Autograd
 from dstorm.problem.gradients.backend import Batch, Totals
@@ -96,7 +96,7 @@ def examine(general: Autograd, example: Samples, agents: int, sparse: bool = Fal
         with general.evaluating(row):
             general.chunks_in_evaluation = _chunks_agree(general, row, example, share)
         if general.chunks_in_evaluation and not (buffers.rows or batch_norms(general)):
-            with general.noise.kept():
+            with general.generators.kept():
                 general.chunks_in_training = (
                     _chunks_agree(general, row, example, share)
                     if close(other, first, share)
@@ -142,7 +142,7 @@ def confirm_chunks(general: Autograd, example: Samples, sets: list[Samples]) -> 
             for a, b in pairs
         )
 
-    with torch.no_grad(), general.noise.kept(), blamed(FAILS):
+    with torch.no_grad(), general.generators.kept(), blamed(FAILS):
         for inputs, _ in (rows_of(samples, slice(most)) for samples in large):
             with general.evaluating(nudged(row)):
                 verdict[0] = verdict[0] and agree(inputs, True)
@@ -237,7 +237,7 @@ def _check_copy(
     with general.evaluating(row), blamed(FAILS), torch.no_grad():
         expected = call(general.module, mapped(torch.clone, example[0]))
     with general.evaluating(start), blamed(FAILS), torch.no_grad():
-        Noise(row.device, twin.modules()).seed(0)
+        UserGenerators(row.device, twin.modules()).seed(0)
         found = call(twin, mapped(torch.clone, example[0]))
     for ours, theirs in zip(leaves(found), leaves(expected), strict=True):
         if isinstance(ours, Tensor) and theirs.isfinite().all() and not close(ours, theirs, share):

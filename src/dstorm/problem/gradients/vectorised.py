@@ -117,12 +117,12 @@ class Vectorised(Gradients):
         """The module's own weights are NaN meanwhile, so that any use of them shows."""
         general = self.general
         batch = Batch.of(mapped(lambda part: torch.stack([part, part]), example), int)
-        with borrowed(general.module), general.noise.kept(), warnings.catch_warnings():
+        with borrowed(general.module), general.generators.kept(), warnings.catch_warnings():
             warnings.filterwarnings("error", "There is a performance drop")
             general.layout.write(general.module, torch.full_like(start, torch.nan))
-            before = _attributes(general.module), general.noise.position()
+            before = _attributes(general.module), general.generators.position()
             found = self.gradients([torch.stack([start, start])], batch, 1.0)[0]
-            after = _attributes(general.module), general.noise.position()
+            after = _attributes(general.module), general.generators.position()
         if before != after:
             raise Unsuited("the model keeps values between calls, or draws random numbers")
         if not (found.is_meta or (found.isfinite().all() and self.total.isfinite())):

@@ -15,7 +15,7 @@ from dstorm.base.errors import DstormError
 from dstorm.base.frames import Columns, in_known_order
 from dstorm.base.plugins import blamed
 from dstorm.base.randomness import derived_seed
-from dstorm.base.seeding import Noise
+from dstorm.base.seeding import UserGenerators
 from dstorm.network.transport.world import World
 from dstorm.problem.module_state import unchanged
 from dstorm.problem.samples.pixels import Pixels
@@ -217,8 +217,8 @@ def _whole(source: Any, name: str, seed: int) -> tuple[Samples, bool]:
     return samples, drew or not same
 
 
-def _noise_of(dataset: Any) -> Noise:
-    return Noise(torch.device("cpu"), [dataset, *getattr(dataset, "__dict__", {}).values()])
+def _noise_of(dataset: Any) -> UserGenerators:
+    return UserGenerators(owners=[dataset, *getattr(dataset, "__dict__", {}).values()])
 
 
 def _item(dataset: Any, row: int) -> Samples:
