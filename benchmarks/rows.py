@@ -92,7 +92,7 @@ def jax() -> Iterator[Row]:
         yield Row(figure, _ms(ours), f"JAX {_ms(theirs)}", ratio)
 
 
-def general() -> Iterator[Row]:
+def autograd() -> Iterator[Row]:
     for name, workload, fast in (
         ("A module with its own `forward`", OWN.widely(), True),
         ("The same", OWN, True),
@@ -207,7 +207,7 @@ ROWS: dict[str, Callable[[], Iterator[tuple[str, ...]]]] = {
         a9a,
         mnist,
         jax,
-        general,
+        autograd,
         operations,
         metrics,
         ranks,

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import torch
 from methods import reference
+from tasks import build_task
 from torch import nn
 
 from dstorm.methods import METHODS
 from dstorm.problem.samples.sampling import Resident
 from dstorm.training import loop
-from dstorm.training.assembly import make_task
 
 STEPS, STRENGTH, COLUMNS = 9, 0.02, 31
 # Degrees from 1 to 3, so that neither the weights nor SPPDM's steps are the same for all agents.
@@ -98,7 +98,7 @@ def twins(method, sizes=UNEQUAL, graph=KITE, strength=STRENGTH, seed=3, steps=ST
     start = rng.normal(0, 0.4, (len(sizes), COLUMNS))
     model = nn.Sequential(nn.Flatten(), nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 3)).double()
     penalty = {"kind": "l1", "strength": strength} if strength else "none"
-    task = make_task(
+    task = build_task(
         model, shards, graph, {"batch": 3, **method}, penalty, iterations=steps, record_every=1,
         seed=seed, execution={"device": "cpu", "fast_paths": fast},
     )  # fmt: skip

@@ -15,8 +15,10 @@ from spy import Spy
 
 from dstorm.base.errors import Interrupted
 from dstorm.network.transport.world import MpiWorld, join
-from dstorm.training.assembly import make_task
 from dstorm.training.loop import Loop
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tasks import build_task
 
 folder, stops, world = Path(sys.argv[1]), "stop" in sys.argv, join()
 KINDS = {"top_k": {"share": 0.2}, "rand_k": {"share": 0.2}, "qsgd": {}, "sign": {}, "half": {}}
@@ -62,7 +64,7 @@ Loop.step, report["wire"] = step, {}
 # With one agent on each rank, every message crosses MPI.
 for name, network in COMPRESSED.items() if world.size > 1 else ():
     spy = Spy(world.comm)
-    task = make_task(
+    task = build_task(
         lasso.model(), lasso.shards(world.size), {"kind": "ring", "agents": world.size}, STORM,
         "none", iterations=99, loss="mse", network=network, world=MpiWorld(spy),
     )  # fmt: skip

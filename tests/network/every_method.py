@@ -11,11 +11,11 @@ from torch import nn
 
 import dstorm
 from dstorm.network.transport.world import MpiWorld, join
-from dstorm.training.assembly import make_task
 from dstorm.training.loop import Loop
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support import VARIANTS
+from tasks import build_task
 
 GRAPH = {"kind": "ladder", "agents": 8}
 L1 = {"kind": "l1", "strength": 1e-2}
@@ -112,7 +112,7 @@ calls = {}
 if world.size > 1:
     spy = Spy(world.comm)
     for name, method in variants.items():
-        task = make_task(
+        task = build_task(
             copy.deepcopy(mlp), data, GRAPH, method, L1, iterations=99, world=MpiWorld(spy)
         )
         loop = Loop(task)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from support import KERNELS
+from tasks import build_task
 
 from dstorm.graphs.kinds import topology_of
 from dstorm.network.network import Network
@@ -11,7 +12,6 @@ from dstorm.network.product import FusedProduct
 from dstorm.network.transport.threads import in_threads
 from dstorm.network.transport.world import World
 from dstorm.problem.models import MLP
-from dstorm.training.assembly import make_task
 from dstorm.training.loop import run
 
 
@@ -56,7 +56,7 @@ def test_the_compiled_run_is_the_general_one_and_has_the_same_bits_at_every_rank
     data = [(torch.randn(50, 123), torch.randint(2, (50,))) for _ in range(8)]
 
     def task(world=None, fast=True):
-        return make_task(
+        return build_task(
             copy.deepcopy(model),
             data,
             graph={"kind": "ladder", "agents": 8},

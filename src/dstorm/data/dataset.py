@@ -50,6 +50,11 @@ class Dataset:
         return content.hexdigest()[:16]
 
     @property
+    def synthetic_kind(self) -> str | None:
+        """The kind of synthetic problem that the data was made as, if any."""
+        return self.preparation.get("synthetic")
+
+    @property
     def train_rows(self) -> int:
         return self.train_inputs.shape[0]
 

@@ -27,7 +27,8 @@ from dstorm.study.checks import Checker, Found, beyond
 from dstorm.study.schema import Tuning, Window
 from dstorm.training import optimum
 from dstorm.training.assembly import ONLY_EVALUATED, make_task
-from dstorm.training.inputs.prepared import dealt, dense_inputs, usual_loss
+from dstorm.training.default_loss import default_loss
+from dstorm.training.inputs.prepared import dealt, dense_inputs
 from dstorm.training.run_options import Budget
 from dstorm.training.setup import Setup
 
@@ -109,7 +110,7 @@ def _try_model(parts: dict[str, Any], dataset: Dataset) -> Layout:
 def _try_run(parts: dict[str, Any], dataset: Dataset, topology: Topology, folder: Path) -> None:
     """Assemble a run on a few rows for each agent, and take its metrics once."""
     keys: dict[str, Any] = {key: parts[key] for key in Setup.model_fields} | {
-        "loss": parts["loss"] or usual_loss(dataset)
+        "loss": parts["loss"] or default_loss(dataset)
     }
     if parts["loss"] is None and dataset.task == "no targets":
         raise DstormError(
@@ -128,14 +129,14 @@ def _try_run(parts: dict[str, Any], dataset: Dataset, topology: Topology, folder
     if task.setup.needs_reference() and task.reference is None:
         optimum.check_convex(task)
         task.reference = task.start[0]
-    start, _, _, grader = task.assemble()
-    if unsaved := grader.general.buffers.moving - task.module.state_dict().keys():
+    start, _, _, evaluator = task.assemble()
+    if unsaved := evaluator.autograd.buffers.moving - task.module.state_dict().keys():
         raise DstormError(
             f"training updates the buffer '{min(unsaved)}', which a saved model would lack: make"
             " it persistent"
         )
     if task.setup.metrics:
-        grader(start, start)
+        evaluator(start, start)
 
 
 def _reaches_window(method: Method, budget: Budget, window: Window, shard: int) -> None:

@@ -11,7 +11,7 @@ from dstorm.analysis.report_options import ExperimentReport
 from dstorm.base.errors import Faults, SettingsError, suggest
 from dstorm.base.io.files import slug
 from dstorm.base.settings import Settings
-from dstorm.data.sources.generated import usual_partition
+from dstorm.data.sources.generated import default_partition
 from dstorm.graphs.topology import Topology
 from dstorm.study.checks import Checker, Found
 from dstorm.study.document import merged, read_document
@@ -152,7 +152,7 @@ def _implied(given: dict[str, Any], parts: dict[str, Any], folder: Path) -> dict
     if "data" not in parts:
         return {}
     data = parts.pop("data")  # it stays out if its function cannot be loaded
-    partition = usual_partition(data, folder)
+    partition = default_partition(data, folder)
     data = setup.implied_data(data, parts.get("loss"), parts.get("metrics", []), parts.get("dtype"))
     return {"data": data} | ({} if "partition" in given else {"partition": partition})
 

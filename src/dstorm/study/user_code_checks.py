@@ -16,7 +16,8 @@ from dstorm.methods import Method
 from dstorm.study.checks import Found
 from dstorm.study.schema import Experiment
 from dstorm.training.assembly import make_task
-from dstorm.training.inputs.prepared import dealt, usual_loss
+from dstorm.training.default_loss import default_loss
+from dstorm.training.inputs.prepared import dealt
 from dstorm.training.link_checks import conditions_for
 from dstorm.training.loop import Loop
 from dstorm.training.setup import Setup
@@ -51,7 +52,7 @@ def _steps(
     dtype = getattr(torch, experiment.dtype)
     data, test = dealt(dataset, Shards([rows] * topology.agents, rows, rows[:0]), range(1), dtype)
     keys = {key: getattr(experiment, key) for key in Setup.model_fields}
-    keys["loss"] = experiment.loss or usual_loss(dataset)
+    keys["loss"] = experiment.loss or default_loss(dataset)
     task = make_task(
         experiment.model, [data[0]] * topology.agents, topology, method, test=test, dtype=dtype,
         seed=experiment.seed_list()[0], folder=folder, outputs=dataset.outputs,

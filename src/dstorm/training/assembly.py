@@ -23,7 +23,7 @@ from dstorm.problem.samples.trees import leaves, mapped
 from dstorm.training import agreement
 from dstorm.training.devices import activate, choose_device
 from dstorm.training.inputs import input_types, weight_files
-from dstorm.training.inputs.user_data import Supplied
+from dstorm.training.inputs.user_data import UserData
 from dstorm.training.link_checks import conditions_for
 from dstorm.training.run_options import Budget, Execution, StoredPoint
 from dstorm.training.setup import Setup
@@ -95,14 +95,14 @@ def make_task(
     device = _enter_device(options, world)
     for note in topology.notes if world.rank == 0 and topology is not graph else ():
         logging.getLogger("dstorm").warning(f"graph: {note}")
-    supplied = Supplied(data, evaluation, test, topology.agents, world, seed)
+    user_data = UserData(data, evaluation, test, topology.agents, world, seed)
     loss = setup.loss or LOSSES.build(nn.functional.cross_entropy)
 
     def built(agent: int) -> nn.Module:
-        return _built(recipe, supplied, loss, outputs, seed, agent)
+        return _built(recipe, user_data, loss, outputs, seed, agent)
 
     if recipe and outputs is None:
-        outputs = _outputs_needed(supplied, world)
+        outputs = _outputs_needed(user_data, world)
     module = _checked(built(0) if recipe else model).to(device=device, dtype=dtype)
     if world.size > 1:
         agreement.share_tensors(module, world)
@@ -114,7 +114,7 @@ def make_task(
         if "start" in arrays
         else None
     )
-    row, own = Layout(module).read(module), supplied.own
+    row, own = Layout(module).read(module), user_data.own
     if setup.start == "independent":
         if not recipe:
             raise DstormError(
@@ -141,15 +141,15 @@ def make_task(
     }
     parts |= {key: getattr(setup, key) for key in ("penalty", "sampling", "augment", "metrics")}
     description = agreement.describe(parts, module)
-    common = {"test": supplied.test, "evaluation": supplied.evaluation, "start": rows}
+    common = {"test": user_data.test, "evaluation": user_data.evaluation, "start": rows}
     if world.size > 1:
         agreement.require_same(description | agreement.describe(common, module), world)
-    example = input_types.fitted(module, loss, mapped(lambda x: x.to(device), supplied.example))
-    source = supplied.training(example, setup.sampling == "with_replacement")
-    evaluation, test = supplied.common(example)
+    example = input_types.fitted(module, loss, mapped(lambda x: x.to(device), user_data.example))
+    source = user_data.training(example, setup.sampling == "with_replacement")
+    evaluation, test = user_data.common(example)
     task = Task(
         module, loss, setup, rule, topology, world, source, example, start, evaluation, test,
-        budget, seed, options, description, conditions, reference, supplied.sparse,
+        budget, seed, options, description, conditions, reference, user_data.sparse,
     )  # fmt: skip
     _check(task)
     return task
@@ -165,18 +165,18 @@ def _enter_device(options: Execution, world: World) -> torch.device:
     return device
 
 
-def _outputs_needed(supplied: Supplied, world: World) -> int:
+def _outputs_needed(user_data: UserData, world: World) -> int:
     """One for each class, or each target, or each feature."""
-    inputs, targets = supplied.example
+    inputs, targets = user_data.example
     if isinstance(targets, Tensor) and not targets.is_floating_point():
-        return 1 + max(world.all_gather(max(int(labels.max()) for _, labels in supplied.sets())))
+        return 1 + max(world.all_gather(max(int(labels.max()) for _, labels in user_data.sets())))
     return leaves((targets, inputs))[0][0].numel()
 
 
 def _built(
-    recipe: Model, supplied: Supplied, loss: Loss, outputs: int | None, seed: int, agent: int
+    recipe: Model, user_data: UserData, loss: Loss, outputs: int | None, seed: int, agent: int
 ) -> nn.Module:
-    inputs, targets = supplied.example
+    inputs, targets = user_data.example
     if not isinstance(inputs, Tensor):
         raise DstormError("a model is built for one array of inputs: for several, pass a module")
     if isinstance(loss, Logistic) and isinstance(targets, Tensor):
@@ -219,5 +219,5 @@ def _check(task: Task) -> None:
     if setup.augment:
         setup.augment.check(task.example)
     with borrowed(task.module):
-        general = Autograd(task.module, task.loss)
-        input_types.check_targets(general, task.start[0], task.example, sets)
+        autograd = Autograd(task.module, task.loss)
+        input_types.check_targets(autograd, task.start[0], task.example, sets)

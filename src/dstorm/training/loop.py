@@ -84,7 +84,7 @@ class Loop:
 
     def run(self, checkpoint: Checkpoint | None, progress: Progress | None) -> Outcome:
         own = self.task.world.agents(self.task.topology.agents)
-        buffers = self.evaluate.general.buffers
+        buffers = self.evaluate.autograd.buffers
         self.begin()
         if checkpoint and (saved := checkpoint.load(own, self.snapshot())):
             self.now, self.problem.last_prox = saved, saved.last_prox
@@ -118,7 +118,7 @@ class Loop:
             self.now.history.append(last)
 
     def snapshot(self) -> Snapshot:
-        buffers = self.evaluate.general.buffers.stacked()
+        buffers = self.evaluate.autograd.buffers.stacked()
         return replace(
             self.now,
             buffers=buffers,
@@ -227,7 +227,7 @@ class _StreamEnd:
 
     def reached(self, meeting: bool) -> bool:
         loop, now, task = self.loop, self.loop.now, self.loop.task
-        buffers = loop.evaluate.general.buffers
+        buffers = loop.evaluate.autograd.buffers
         counts = dict(now.problem_counts), dict(now.network_counts)
         self.recent.append(
             (now.iteration, now.state, loop.problem.last_prox, *counts, buffers.stacked())

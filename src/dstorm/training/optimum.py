@@ -26,12 +26,12 @@ _REMEDY = "give a point to measure from as `reference: {file: …}`, or leave th
 
 def solve(task: Task) -> Tensor:
     """A collective. For `distance`, a second start must lead to the same point."""
-    with _in_float64(task) as grader:
-        start = grader.average(task.start.double())
-        _check_convex(task, grader, start)
-        best = _minimise(grader, torch.zeros_like(start))
+    with _in_float64(task) as evaluator:
+        start = evaluator.average(task.start.double())
+        _check_convex(task, evaluator, start)
+        best = _minimise(evaluator, torch.zeros_like(start))
         if any(isinstance(metric, Distance) for metric in task.setup.metrics):
-            other = _minimise(grader, nudged(best, 1, 0.1))
+            other = _minimise(evaluator, nudged(best, 1, 0.1))
             if (other - best).norm() > 1e-6 * max(1.0, float(best.norm())):
                 raise DstormError(
                     "the problem has no single minimiser for `distance` to be measured from: add a"
@@ -41,8 +41,8 @@ def solve(task: Task) -> Tensor:
 
 
 def check_convex(task: Task) -> None:
-    with _in_float64(task) as grader:
-        _check_convex(task, grader, grader.average(task.start.double()))
+    with _in_float64(task) as evaluator:
+        _check_convex(task, evaluator, evaluator.average(task.start.double()))
 
 
 @contextmanager
@@ -63,35 +63,35 @@ def _not_convex(why: str) -> DstormError:
     return DstormError(f"the optimum can be solved for only if f is convex, but {why}: {_REMEDY}")
 
 
-def _check_convex(task: Task, grader: Evaluator, start: Tensor) -> None:
+def _check_convex(task: Task, evaluator: Evaluator, start: Tensor) -> None:
     """Along random segments, short and long. This cannot prove convexity, only refute it."""
-    general, zero = grader.general, torch.zeros_like(start)
+    autograd, zero = evaluator.autograd, torch.zeros_like(start)
     if isinstance(task.setup.penalty, Nonconvex) and task.setup.penalty.strength:
         raise _not_convex("the penalty is not")
-    if general.gives_outputs:
+    if autograd.gives_outputs:
         inputs = mapped(lambda x: x.double() if x.is_floating_point() else x, task.example[0])
 
         def outputs(row: Tensor) -> Tensor:
-            with general.evaluating(row):
-                return torch.cat([part.flatten() for part in leaves(general.outputs(inputs))])
+            with autograd.evaluating(row):
+                return torch.cat([part.flatten() for part in leaves(autograd.outputs(inputs))])
 
         a, b = nudged(zero, 1, 1.0), nudged(zero, 2, 1.0)
         if not close(outputs((a + b) / 2), (outputs(a) + outputs(b)) / 2, 1e-9):
             raise _not_convex("the model is not linear in its parameters")
     for seed, size in enumerate((1e-3, 0.1, 1.0, 30.0)):
         a = nudged(zero, seed, size)
-        before, middle, after, beyond = (grader.smooth(t * a, False)[0] for t in (-1, 0, 1, 2))
+        before, middle, after, beyond = (evaluator.smooth(t * a, False)[0] for t in (-1, 0, 1, 2))
         slack = 1e-11 * max(map(abs, (before, middle, after, beyond)))
         if 2 * middle > before + after + slack or 2 * after > middle + beyond + slack:
             raise _not_convex("it bends downwards along a line")
 
 
-def _minimise(grader: Evaluator, x: Tensor) -> Tensor:
+def _minimise(evaluator: Evaluator, x: Tensor) -> Tensor:
     """Accelerated proximal gradient steps, restarted when they overshoot, with backtracking."""
-    prox = grader.regularizer.prox
+    prox = evaluator.regularizer.prox
 
     def gradient(point: Tensor) -> Tensor:
-        return grader.smooth(point)[1]
+        return evaluator.smooth(point)[1]
 
     scale = float(gradient(nudged(x, 2, 0.1)).norm() + gradient(x).norm())
     x = y = best = prox(x[None], 0.0)[0]

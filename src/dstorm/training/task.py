@@ -54,7 +54,7 @@ class Task:
     reference: Tensor | None = None
     sparse: bool = False
     """Whether any inputs are, on any rank."""
-    witness: list[float] = field(default_factory=list)
+    trial_gradient: list[float] = field(default_factory=list)
     """Numbers of a trial step, once `evaluator` has taken it."""
     _evaluator: Evaluator | None = field(default=None, init=False)
 
@@ -64,15 +64,15 @@ class Task:
         return self._evaluator
 
     def _examined(self) -> Evaluator:
-        setup, general = self.setup, Autograd(self.module, self.loss)
-        if (layers := probe.batch_norms(general)) and not setup.batch_norm:
+        setup, autograd = self.setup, Autograd(self.module, self.loss)
+        if (layers := probe.batch_norms(autograd)) and not setup.batch_norm:
             raise DstormError(
                 f"layer '{layers[0]}' is batch normalisation, which couples the samples of a batch:"
                 " its gradient is no unbiased estimate of the full one, as every method assumes."
                 " Set `batch_norm` to `local` to train it all the same, or use nn.GroupNorm"
             )
-        self.witness = probe.examine(general, self.example, len(self.start), self.sparse)
-        every = self.world.all_gather(self.witness)
+        self.trial_gradient = probe.examine(autograd, self.example, len(self.start), self.sparse)
+        every = self.world.all_gather(self.trial_gradient)
         for rank, other in enumerate(every):
             if not alike(every[0], other, probe.gradient_share(probe.tolerance(self.start.dtype))):
                 raise ranks_differ(
@@ -81,16 +81,16 @@ class Task:
         shards = self.data.shards() if isinstance(self.data, Resident) else []
         if not self.start.is_meta:
             sets = [*shards, *(one for one in (self.evaluation, self.test) if one)]
-            verdicts = self.world.all_gather(probe.confirm_chunks(general, self.example, sets))
-            general.chunks_in_evaluation, general.chunks_in_training = map(
+            verdicts = self.world.all_gather(probe.confirm_chunks(autograd, self.example, sets))
+            autograd.chunks_in_evaluation, autograd.chunks_in_training = map(
                 all, zip(*verdicts, strict=True)
             )
-        layout, samples = general.layout, sum(getattr(self.data, "sizes", ()))
+        layout, samples = autograd.layout, sum(getattr(self.data, "sizes", ()))
         batch = self.method.batch if isinstance(self.method.batch, int) else 1
         demand = Demand(self.topology.agents, samples, batch, self.sparse)
         return Evaluator(
-            backend=choose_backend(general, self.example, self.execution.fast_paths, demand),
-            general=general,
+            backend=choose_backend(autograd, self.example, self.execution.fast_paths, demand),
+            autograd=autograd,
             regularizer=setup.regularizer.bind(layout),
             penalty=BoundPenalty(setup.penalty, layout, self.start[0]) if setup.penalty else None,
             shards=shards,
@@ -103,7 +103,7 @@ class Task:
 
     def assemble(self) -> tuple[Tensor, Problem, Network, Evaluator]:
         """The start within the regulariser's domain, what the method sees, and what grades it."""
-        topology, method, grader = self.topology, self.method, self.evaluator()
+        topology, method, evaluator = self.topology, self.method, self.evaluator()
         iterations = self.budget.iterations if self.budget else None
         measure, limit = self.budget.given() if self.budget else ("", 1)
         faults = [
@@ -115,19 +115,19 @@ class Task:
         if faults:
             raise SettingsError(faults).under("method")
         if self.world.rank == 0 and self.execution.fast_paths:
-            logging.getLogger("dstorm").info(f"gradients: {grader.backend.account}")
-        own, prox = self.world.agents(topology.agents), grader.regularizer.prox
+            logging.getLogger("dstorm").info(f"gradients: {evaluator.backend.account}")
+        own, prox = self.world.agents(topology.agents), evaluator.regularizer.prox
 
         def spent() -> float:
             return cost_so_far(measure, problem, network) / limit
 
         problem = Problem(
-            self.data, grader.backend, prox, own, self.seed, iterations, method.loss_scale,
-            spent if measure else None, grader.penalty, self.setup.augment, topology.agents,
+            self.data, evaluator.backend, prox, own, self.seed, iterations, method.loss_scale,
+            spent if measure else None, evaluator.penalty, self.setup.augment, topology.agents,
         )  # fmt: skip
         problem.regularized = not isinstance(self.setup.regularizer, NoRegularizer)
         rounds = method.mixing_rounds(topology.rho)
-        options = self.execution.cuda_aware_mpi, method.centralized, grader.backend.compiled
+        options = self.execution.cuda_aware_mpi, method.centralized, evaluator.backend.compiled
         network = Network(
             topology,
             self.world,
@@ -143,8 +143,8 @@ class Task:
         if timed and "simulated_seconds" not in network.counts:
             raise DstormError(UNTIMED)
         if self.reference is not None:
-            grader.measure_from(self.reference, self.start.dtype)
-        return prox(self.start, 0.0), problem, network, grader
+            evaluator.measure_from(self.reference, self.start.dtype)
+        return prox(self.start, 0.0), problem, network, evaluator
 
 
 def cost_so_far(measure: str, problem: Problem, network: Network) -> float:

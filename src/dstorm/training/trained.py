@@ -21,10 +21,10 @@ class Sparse:
 
 
 def trained_module(task: Task, weights: Tensor) -> nn.Module:
-    general = task.evaluator().general
-    with general.evaluating(weights):
-        if general.gives_outputs:  # pruning and weight norm work their `weight` out in a call
-            general.outputs(task.example[0])
+    autograd = task.evaluator().autograd
+    with autograd.evaluating(weights):
+        if autograd.gives_outputs:  # pruning and weight norm work their `weight` out in a call
+            autograd.outputs(task.example[0])
         return copy_of(task.module)
 
 

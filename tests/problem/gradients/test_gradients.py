@@ -92,11 +92,11 @@ def _seed():
 
 
 def choose_backend(module, loss, inputs, fast, targets=None):
-    general = Autograd(copy.deepcopy(module), LOSSES.build(loss))
+    autograd = Autograd(copy.deepcopy(module), LOSSES.build(loss))
     if targets is None:
         targets = torch.zeros(len(inputs), dtype=torch.int64, device=inputs.device)
-    probe.examine(general, (inputs, targets), 1)
-    return choose.choose_backend(general, (inputs, targets), fast, choose.Demand(8, 1, 4))
+    probe.examine(autograd, (inputs, targets), 1)
+    return choose.choose_backend(autograd, (inputs, targets), fast, choose.Demand(8, 1, 4))
 
 
 def path_of(backend):
@@ -144,7 +144,7 @@ class Case:
         inputs, targets = self.batch(4).of_agent(0)
         with mock.patch.object(choose, "KERNEL_PARAMETERS", 10**6 * (path is Compiled)):
             self.fast = choose_backend(self.module, self.loss, inputs, True, targets)
-        self.general, self.path = self.fast.general, path_of(self.fast)
+        self.autograd, self.path = self.fast.autograd, path_of(self.fast)
         assert self.path is path
 
     def batch(self, size):
@@ -170,10 +170,10 @@ class Case:
 
     def assert_same_gradients(self, points, batch, path=None):
         self.redraw_near_ties(points, batch)
-        fast, general = (
-            one.gradients(points, batch, 2.5) for one in (path or self.fast.path, self.general)
+        fast, autograd = (
+            one.gradients(points, batch, 2.5) for one in (path or self.fast.path, self.autograd)
         )
-        for actual, expected in zip(fast, general, strict=True):
+        for actual, expected in zip(fast, autograd, strict=True):
             self.assert_close(actual, expected)
 
 
@@ -232,9 +232,9 @@ def test_general_totals_are_sums_in_evaluation_mode():
         torch.arange(1100) % 3,
     )
     row = Layout(module).read(module)
-    general = choose_backend(module, cross_entropy, inputs[:8], False, targets[:8])
-    assert general.chunks_in_evaluation
-    totals = general.totals(row, inputs, targets, True)
+    autograd = choose_backend(module, cross_entropy, inputs[:8], False, targets[:8])
+    assert autograd.chunks_in_evaluation
+    totals = autograd.totals(row, inputs, targets, True)
     scores = module.eval()(inputs)
     torch.testing.assert_close(totals.loss, cross_entropy(scores, targets, reduction="sum"))
     assert totals.correct == (scores.argmax(1) == targets).sum()
@@ -254,7 +254,7 @@ def test_every_activation_and_loss_is_written_out(path):
             case.assert_same_gradients(points, batch)
             ours, theirs = (
                 one.totals(points[0][0], *batch.of_agent(0), False)
-                for one in (case.fast.path, case.general)
+                for one in (case.fast.path, case.autograd)
             )
             assert_same_totals(ours, theirs)
 
@@ -283,7 +283,7 @@ def test_fast_totals_match_the_general_path(name, monkeypatch):
     batch, row = case.batch(117 if case.path is Compiled else 1100), case.points[0][0]
     case.redraw_near_ties(case.points, batch)
     samples = batch.inputs[0], batch.targets[0]
-    expected = case.general.totals(row, *samples, True)
+    expected = case.autograd.totals(row, *samples, True)
     full, short = (case.fast.totals(row, *samples, gradient) for gradient in (True, False))
     for totals in full, short:
         assert_same_totals(totals, expected)
@@ -397,7 +397,7 @@ def test_the_recursion_follows_from_the_two_gradients(name):
     for size, keep in (70, 0.9), (1, 1), (33, 0.0):
         batch = case.batch(size)
         case.redraw_near_ties(case.points, batch)
-        g, g_old = case.general.gradients(case.points, batch, 2.5)
+        g, g_old = case.autograd.gradients(case.points, batch, 2.5)
         whole = case.fast.recursion(*case.points, d, keep, batch, 2.5)
         case.assert_close(whole, g + keep * (d - g_old))
         rows = (tensor[2:].clone() for tensor in (*case.points, d))
@@ -429,9 +429,9 @@ def test_any_other_module_takes_the_general_path(change):
     module = LeNet().build(IMAGE, 10)
     CHANGES[change](module)
     inputs = torch.randn(2, *IMAGE).to(module[0].weight)
-    general, example = Autograd(module, LOSSES.build(cross_entropy)), (inputs, torch.arange(2))
+    autograd, example = Autograd(module, LOSSES.build(cross_entropy)), (inputs, torch.arange(2))
     with pytest.raises(Unsuited):  # by its structure, before any comparison
-        choose._written_out(general, example, choose.Demand(8, 1, 4))
+        choose._written_out(autograd, example, choose.Demand(8, 1, 4))
 
 
 class Keeps(nn.Linear):
@@ -468,8 +468,8 @@ def decayed(module):
 )
 def test_a_path_is_taken_for_a_stated_reason(kind, loss, path, words):
     module, example = kind(4, 3), (torch.randn(6, 4), torch.arange(6) % 3)
-    general = Autograd(module, LOSSES.build(loss(module)))
-    backend = choose.choose_backend(general, example, True, choose.Demand(8, 1, 4))
+    autograd = Autograd(module, LOSSES.build(loss(module)))
+    backend = choose.choose_backend(autograd, example, True, choose.Demand(8, 1, 4))
     assert path_of(backend) is path
     assert words in backend.account
 

@@ -34,7 +34,7 @@ def by_agent(settings: DataSettings, folder: Path) -> bool:
     return settings.synthetic is not None
 
 
-def usual_partition(settings: DataSettings, folder: Path) -> Partition:
+def default_partition(settings: DataSettings, folder: Path) -> Partition:
     own = by_agent(settings, folder)
     return PARTITIONS.build({"kind": "column", "column": AGENT} if own else "uniform")
 

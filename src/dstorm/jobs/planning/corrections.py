@@ -39,7 +39,8 @@ def _was_trained_wrongly(model: str, code: Path, data: Path) -> bool:
     from dstorm.problem.gradients import probe
     from dstorm.problem.gradients.autograd import Autograd
     from dstorm.problem.models import MODELS, build_module
-    from dstorm.training.inputs.prepared import dense_inputs, usual_loss
+    from dstorm.training.default_loss import default_loss
+    from dstorm.training.inputs.prepared import dense_inputs
 
     dataset = Dataset.open(data)
     inputs = dense_inputs(dataset.preparation, dataset.train_inputs, slice(16))
@@ -47,14 +48,14 @@ def _was_trained_wrongly(model: str, code: Path, data: Path) -> bool:
     try:
         recipe = MODELS.build(json.loads(model), code)
         module = build_module(recipe, example[0].shape[1:], dataset.outputs, seed=0).float()
-        general = Autograd(module, usual_loss(dataset))
-        probe.examine(general, example, 1)
+        autograd = Autograd(module, default_loss(dataset))
+        probe.examine(autograd, example, 1)
     except DstormError:
         return True
     dense = [layer for layer in module.modules() if isinstance(layer, torch.nn.Linear)]
     resized = any(one.weight.shape != (one.out_features, one.in_features) for one in dense)
-    plain = general.chunks_in_evaluation and general.chunks_in_training
-    return resized or not plain or not all(mode for _, mode in general.modes)
+    plain = autograd.chunks_in_evaluation and autograd.chunks_in_training
+    return resized or not plain or not all(mode for _, mode in autograd.modes)
 
 
 def _was_misread(job: Prepare, folder: Path) -> bool:

@@ -10,7 +10,8 @@ from dstorm.graphs.topology import Topology
 from dstorm.jobs.records import Run
 from dstorm.network.transport.world import World
 from dstorm.training.assembly import ONLY_EVALUATED, make_task
-from dstorm.training.inputs.prepared import dealt, usual_loss
+from dstorm.training.default_loss import default_loss
+from dstorm.training.inputs.prepared import dealt
 from dstorm.training.task import Task
 
 
@@ -21,7 +22,7 @@ def stored_task(run: Run, seed: int, world: World) -> Task:
     files: dict[str, Any] = {
         key: {"file": path.absolute()} for key, path in run.points[seed].items()
     }
-    keys: dict[str, Any] = {"loss": usual_loss(dataset), **run.setup, **files}
+    keys: dict[str, Any] = {"loss": default_loss(dataset), **run.setup, **files}
     return make_task(
         run.model,
         data,

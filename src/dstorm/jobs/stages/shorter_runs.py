@@ -19,7 +19,7 @@ class ShorterRuns:
     def __init__(self, job: records.Run, task: Task, checkpoint: Checkpoint) -> None:
         self.job, self.path, self.runs = job, checkpoint.path, job.dataset.parents[1]
         alike = [
-            checkpoint.identity.course,
+            checkpoint.identity.digest_without_budget,
             job.setup,
             job.model,
             sorted(job.code.values()),

@@ -39,32 +39,32 @@ class Demand(NamedTuple):
     sparse: bool = False
 
 
-def choose_backend(general: Autograd, example: Samples, fast: bool, demand: Demand) -> Backend:
+def choose_backend(autograd: Autograd, example: Samples, fast: bool, demand: Demand) -> Backend:
     """`example` is a few samples, of the run's types and on its device, and alike on all ranks."""
     if not fast:
-        return general
+        return autograd
     reasons = []
     for make in _written_out, _vectorised:
         try:
-            path, how = make(general, example, demand)
-            _compare(path, general, example)
+            path, how = make(autograd, example, demand)
+            _compare(path, autograd, example)
         except Unsuited as reason:
             reasons.append(str(reason))
         else:
             account = f"{how}, since {reasons[0]}" if reasons else how
-            return Fast(general, path, example, account)
-    general.account = f"autograd, agent by agent, since {', and '.join(dict.fromkeys(reasons))}"
-    return general
+            return Fast(autograd, path, example, account)
+    autograd.account = f"autograd, agent by agent, since {', and '.join(dict.fromkeys(reasons))}"
+    return autograd
 
 
-def _written_out(general: Autograd, example: Samples, demand: Demand) -> tuple[Gradients, str]:
+def _written_out(autograd: Autograd, example: Samples, demand: Demand) -> tuple[Gradients, str]:
     inputs, targets = example
     if not isinstance(inputs, Tensor):
         raise Unsuited("a sample has several inputs")
-    model = stack_of(general.module, tuple(inputs.shape[1:]))
-    criterion = criterion_of(general.loss, targets, model.layers[-1].units)
-    assert isinstance(general.loss, OfOutputs)
-    types = {inputs.dtype, *(parameter.dtype for parameter in general.parameters)}
+    model = stack_of(autograd.module, tuple(inputs.shape[1:]))
+    criterion = criterion_of(autograd.loss, targets, model.layers[-1].units)
+    assert isinstance(autograd.loss, OfOutputs)
+    types = {inputs.dtype, *(parameter.dtype for parameter in autograd.parameters)}
     if types not in ({torch.float32}, {torch.float64}):
         raise Unsuited("the weights and inputs are not all float32, or all float64")
     if not inputs.is_cpu and not demand.samples and criterion.name == "cross_entropy":
@@ -80,23 +80,23 @@ def _written_out(general: Autograd, example: Samples, demand: Demand) -> tuple[G
         why = "the model is too large to gain from the kernel"
     else:
         return Compiled(model, criterion), "a compiled kernel, since the model is dense layers"
-    path = Batched(model, criterion, general.loss, inputs)
+    path = Batched(model, criterion, autograd.loss, inputs)
     return path, f"dense layers written out for all agents, since {why}"
 
 
-def _vectorised(general: Autograd, example: Samples, demand: Demand) -> tuple[Gradients, str]:
+def _vectorised(autograd: Autograd, example: Samples, demand: Demand) -> tuple[Gradients, str]:
     if demand.sparse:
         raise Unsuited("sparse inputs cannot be batched")
-    if general.parameters[0].is_cpu and demand.agents < VECTORISED_AGENTS:
+    if autograd.parameters[0].is_cpu and demand.agents < VECTORISED_AGENTS:
         raise Unsuited("so few agents gain nothing from batching")
-    path = Vectorised(general, example)
+    path = Vectorised(autograd, example)
     path.most_agents(demand.batch)
     return path, "autograd for many agents at once, by torch.vmap"
 
 
-def _compare(path: Gradients, general: Autograd, example: Samples) -> None:
+def _compare(path: Gradients, autograd: Autograd, example: Samples) -> None:
     """With autograd, for two agents that have other weights and other samples."""
-    start = general.layout.read(general.module)
+    start = autograd.layout.read(autograd.module)
     if start.is_meta:
         return
     x, x_old = (torch.stack([nudged(start, seed), nudged(start, seed + 1)]) for seed in (0, 2))
@@ -110,11 +110,11 @@ def _compare(path: Gradients, general: Autograd, example: Samples) -> None:
         return found
 
     try:
-        ours, theirs = results(path), results(general)
+        ours, theirs = results(path), results(autograd)
     except DstormError:
         raise Unsuited("the model fails near its start, so no other way can be checked") from None
     finally:
-        general.layout.write(general.module, start)
+        autograd.layout.write(autograd.module, start)
     # A near tie in pooling may go either way, and moves a gradient by more than rounding.
     share = tolerance(start.dtype)
     slack = 0.02 if leaves(example)[0].ndim == 4 else gradient_share(share)
@@ -129,10 +129,10 @@ def _compare(path: Gradients, general: Autograd, example: Samples) -> None:
 
 
 class Fast:
-    """Sends each call to `path`, and to `general` if that does not take it."""
+    """Sends each call to `path`, and to `autograd` if that does not take it."""
 
-    def __init__(self, general: Autograd, path: Gradients, example: Samples, account: str) -> None:
-        self.general, self.path, self.account = general, path, account
+    def __init__(self, autograd: Autograd, path: Gradients, example: Samples, account: str) -> None:
+        self.autograd, self.path, self.account = autograd, path, account
         self.compiled, self.takes_shards = isinstance(path, Compiled), True
         self.form = _form(example)
 
@@ -140,7 +140,7 @@ class Fast:
         try:
             return self.path.gradients(points, batch, scale)
         except Unsuited:
-            return self.general.gradients(points, batch, scale)
+            return self.autograd.gradients(points, batch, scale)
 
     def recursion(
         self, x: Tensor, x_old: Tensor, d: Tensor, keep: float, batch: Batch, scale: float
@@ -148,13 +148,13 @@ class Fast:
         try:
             return self.path.recursion(x, x_old, d, keep, batch, scale)
         except Unsuited:
-            return self.general.recursion(x, x_old, d, keep, batch, scale)
+            return self.autograd.recursion(x, x_old, d, keep, batch, scale)
 
     def shard_gradients(
         self, rows: Sequence[Tensor], agent: int, shard: Samples, noise: Seeds, scale: float
     ) -> list[Tensor]:
         if isinstance(self.path, Vectorised):  # whose training mode may differ from evaluation
-            return self.general.shard_gradients(rows, agent, shard, noise, scale)
+            return self.autograd.shard_gradients(rows, agent, shard, noise, scale)
         results = []
         for row in rows:
             totals = self.totals(row, *shard, True)
@@ -166,7 +166,7 @@ class Fast:
         if _form((inputs, targets)) == self.form:  # a test set may have another
             with suppress(Unsuited):
                 return self.path.totals(row, inputs, targets, gradient)
-        return self.general.totals(row, inputs, targets, gradient)
+        return self.autograd.totals(row, inputs, targets, gradient)
 
 
 def _form(samples: Samples) -> Tree:

@@ -30,31 +30,31 @@ _FUSED = (nn.RNNBase, nn.RNNCellBase, torch.jit.ScriptModule)
 class Vectorised(Gradients):
     """Making one tries the module out, and raises `Unsuited` if it cannot be taken this way."""
 
-    def __init__(self, general: Autograd, example: Samples) -> None:
-        self.general, module = general, general.module
-        start, layers = general.layout.read(module), list(module.modules())
+    def __init__(self, autograd: Autograd, example: Samples) -> None:
+        self.autograd, module = autograd, autograd.module
+        start, layers = autograd.layout.read(module), list(module.modules())
         if has_hooks(module):
             raise Unsuited("the model has hooks")
-        if general.buffers.rows:
+        if autograd.buffers.rows:
             raise Unsuited("each agent updates buffers of its own")
         if any(isinstance(layer, _FUSED) for layer in layers):
             raise Unsuited("recurrent and TorchScript layers cannot be batched")
         if start.is_cpu and any(isinstance(layer, nn.modules.conv._ConvNd) for layer in layers):
             raise Unsuited("on the CPU, convolutions are slower when batched")
-        if {parameter.dtype for parameter in general.parameters} - {
+        if {parameter.dtype for parameter in autograd.parameters} - {
             start.dtype
         } or start.itemsize < 4:
             raise Unsuited("the weights are not all float32, or all float64")
-        numbers = {id(parameter): number for number, parameter in enumerate(general.parameters)}
+        numbers = {id(parameter): number for number, parameter in enumerate(autograd.parameters)}
         self.places: list[tuple[Any, str, int]] = [
             (layer._parameters, name, numbers[id(parameter)])
             for layer in layers
             for name, parameter in layer._parameters.items()
             if id(parameter) in numbers
         ]
-        self.sizes = [parameter.numel() for parameter in general.parameters]
+        self.sizes = [parameter.numel() for parameter in autograd.parameters]
         self.row_bytes, self.budget = start.nbytes, CPU_BYTES if start.is_cpu else DEVICE_BYTES
-        self.sample_bytes = activation_bytes(general, start, example)
+        self.sample_bytes = activation_bytes(autograd, start, example)
         self.drops_out = True  # until the trial shows that it does not
         self._try_out(start, example)
 
@@ -72,16 +72,16 @@ class Vectorised(Gradients):
             raise Unsuited(f"torch.vmap fails on it ({str(error).splitlines()[0]:.90})") from error
 
     def totals(self, row: Tensor, inputs: Tree, targets: Tree, gradient: bool) -> Totals:
-        return self.general.totals(row, inputs, targets, gradient)
+        return self.autograd.totals(row, inputs, targets, gradient)
 
     def _block(self, scale: float, batch: Batch, *points: Tensor) -> list[Tensor]:
-        general, agents, count = self.general, batch.agents, len(points)
+        autograd, agents, count = self.autograd, batch.agents, len(points)
         # Joined, the samples are copies, in which the module may work.
         samples = mapped(lambda part: torch.cat([part] * count), (batch.inputs, batch.targets))
         parts = torch.cat(points).detach().split(self.sizes, 1)
         weights = [
             part.view(count * agents, *slot.shape).requires_grad_()
-            for part, slot in zip(parts, general.layout.slots, strict=True)
+            for part, slot in zip(parts, autograd.layout.slots, strict=True)
         ]
 
         def value(own: list[Tensor], flat: list[Tensor], agent: Tensor) -> Tensor:
@@ -89,7 +89,7 @@ class Vectorised(Gradients):
             inputs, targets = mapped(lambda _: next(given), samples)
             masks = _Masks(batch, agent) if self.drops_out else nullcontext()
             with self._holding(own), masks:
-                found = general.loss.value(general.module, inputs, targets)
+                found = autograd.loss.value(autograd.module, inputs, targets)
             self.masked = isinstance(masks, _Masks) and bool(masks.generators)
             return found
 
@@ -111,18 +111,18 @@ class Vectorised(Gradients):
             yield
         finally:
             for parameters, name, number in self.places:
-                parameters[name] = self.general.parameters[number]
+                parameters[name] = self.autograd.parameters[number]
 
     def _try_out(self, start: Tensor, example: Samples) -> None:
         """The module's own weights are NaN meanwhile, so that any use of them shows."""
-        general = self.general
+        autograd = self.autograd
         batch = Batch.of(mapped(lambda part: torch.stack([part, part]), example), int)
-        with borrowed(general.module), general.generators.kept(), warnings.catch_warnings():
+        with borrowed(autograd.module), autograd.generators.kept(), warnings.catch_warnings():
             warnings.filterwarnings("error", "There is a performance drop")
-            general.layout.write(general.module, torch.full_like(start, torch.nan))
-            before = _attributes(general.module), general.generators.position()
+            autograd.layout.write(autograd.module, torch.full_like(start, torch.nan))
+            before = _attributes(autograd.module), autograd.generators.position()
             found = self.gradients([torch.stack([start, start])], batch, 1.0)[0]
-            after = _attributes(general.module), general.generators.position()
+            after = _attributes(autograd.module), autograd.generators.position()
         if before != after:
             raise Unsuited("the model keeps values between calls, or draws random numbers")
         if not (found.is_meta or (found.isfinite().all() and self.total.isfinite())):

@@ -50,7 +50,7 @@ class Evaluator:
     """Every method here is a collective: all ranks call it together, and get the same values."""
 
     backend: Backend
-    general: Autograd
+    autograd: Autograd
     regularizer: Bound
     penalty: BoundPenalty | None
     shards: list[Samples]
@@ -70,7 +70,7 @@ class Evaluator:
         return (mean if rows.is_floating_point() else mean.round()).to(rows.dtype)
 
     def average_buffers(self) -> None:
-        buffers = self.general.buffers
+        buffers = self.autograd.buffers
         buffers.check_untracked()
         buffers.mean = {name: self.average(rows) for name, rows in buffers.stacked().items()}
 
@@ -129,8 +129,8 @@ class Evaluator:
 
     def _share(self, common: Samples) -> list[Samples]:
         """This rank's part of a set that every rank has. One that cannot be cut is rank 0's."""
-        cuttable = self.general.chunks_in_evaluation and count(common) >= 2 * self.agents
-        if not cuttable or self.general.loss.terms(*common) is None:
+        cuttable = self.autograd.chunks_in_evaluation and count(common) >= 2 * self.agents
+        if not cuttable or self.autograd.loss.terms(*common) is None:
             return [common] * (self.world.rank == 0)
         cuts = share_of(count(common), self.agents, self.world.agents(self.agents))
         return [rows_of(common, cut) for cut in cuts]
@@ -174,7 +174,7 @@ class Evaluator:
         if common := self.test or self.evaluation:
             return common
         blocks = self.world.gather(mapped(lambda part: part.to("cpu"), joined(self.shards)))
-        device = self.general.parameters[0].device
+        device = self.autograd.parameters[0].device
         return mapped(lambda part: part.to(device), joined(blocks)) if blocks else None
 
     def _measure(self, metric: Metric, point: Point, samples: Any) -> float:
@@ -183,15 +183,17 @@ class Evaluator:
             return metric.gap(point, self.reference)
         if not point.x.isfinite().all():
             return math.nan
-        general = self.general
+        autograd = self.autograd
         with (
-            general.evaluating(point.x),
+            autograd.evaluating(point.x),
             torch.no_grad(),
             blamed(f"the metric {metric.column()} fails"),
         ):
             if not isinstance(metric, OfClasses):
-                return float(metric.value(general.module, *map(general.given, samples)))
-            if (found := general.loss.classified(general.outputs(samples[0]), samples[1])) is None:
+                return float(metric.value(autograd.module, *map(autograd.given, samples)))
+            if (
+                found := autograd.loss.classified(autograd.outputs(samples[0]), samples[1])
+            ) is None:
                 raise DstormError(
                     f"the metric {metric.column()} needs class labels, and an output for each class"
                     " or the loss logistic"

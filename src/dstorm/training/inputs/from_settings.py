@@ -10,9 +10,10 @@ from dstorm.base.errors import Faults
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.partitions import PARTITIONS, split
 from dstorm.data.preparation.prepare import prepare
-from dstorm.data.sources.generated import usual_partition
+from dstorm.data.sources.generated import default_partition
 from dstorm.graphs.kinds import topology_of
-from dstorm.training.inputs.prepared import dealt, usual_loss
+from dstorm.training.default_loss import default_loss
+from dstorm.training.inputs.prepared import dealt
 from dstorm.training.setup import Setup, implied_data
 
 
@@ -28,7 +29,7 @@ def with_data(arguments: dict[str, Any], partition: Any) -> dict[str, Any]:
     own = model.parameters() if isinstance(model, torch.nn.Module) else ()
     dtype = arguments["dtype"] or next((parameter.dtype for parameter in own), torch.float32)
     settings = implied_data(settings, setup.loss, setup.metrics, str(dtype).removeprefix("torch."))
-    rule = rule or usual_partition(settings, Path())
+    rule = rule or default_partition(settings, Path())
     dataset = prepare(settings, Path(), rule.group, topology.agents)
     for note in dataset.notes if world.rank == 0 else ():
         logging.getLogger("dstorm").warning(note)
@@ -37,6 +38,6 @@ def with_data(arguments: dict[str, Any], partition: Any) -> dict[str, Any]:
     return arguments | {
         "data": data,
         "test": test if arguments["test"] is None else arguments["test"],
-        "loss": setup.loss or usual_loss(dataset),
+        "loss": setup.loss or default_loss(dataset),
         "outputs": dataset.outputs,
     }

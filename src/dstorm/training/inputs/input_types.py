@@ -66,16 +66,16 @@ def _types(part: Tensor, reals: list[torch.dtype]) -> list[torch.dtype]:
     return list(dict.fromkeys([part.dtype, *reals, *whole]))
 
 
-def _train_on(general: Autograd, example: Samples) -> None:
-    row = general.layout.read(general.module)
-    check_targets(general, row, example, [example])
-    general.gradients([row[None]], Batch.of(rows_of(example, None), int), 1.0)
+def _train_on(autograd: Autograd, example: Samples) -> None:
+    row = autograd.layout.read(autograd.module)
+    check_targets(autograd, row, example, [example])
+    autograd.gradients([row[None]], Batch.of(rows_of(example, None), int), 1.0)
 
 
-def check_targets(general: Autograd, row: Tensor, example: Samples, sets: list[Samples]) -> None:
+def check_targets(autograd: Autograd, row: Tensor, example: Samples, sets: list[Samples]) -> None:
     """Before any training step, since on a GPU a label out of range ends the process."""
-    if isinstance(general.loss, OfOutputs):
-        with general.evaluating(row), blamed(FAILS):
-            outputs = general.outputs(example[0])
+    if isinstance(autograd.loss, OfOutputs):
+        with autograd.evaluating(row), blamed(FAILS):
+            outputs = autograd.outputs(example[0])
             for _, targets in sets:
-                general.loss.check(outputs, targets)
+                autograd.loss.check(outputs, targets)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from dstorm.data.dataset import Dataset
 from dstorm.data.partitions import Shards
-from dstorm.problem.losses import LOSSES, Loss
 from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sparse import dense
 from dstorm.problem.samples.trees import Samples, rows_of
@@ -65,12 +64,6 @@ def dense_inputs(preparation: dict[str, Any], stored: Any, rows: slice) -> Tenso
     chosen = stored[rows] if isinstance(stored, np.ndarray) else stored[rows].toarray()
     dtype = getattr(torch, preparation.get("dtype", "float32"))
     return dense(as_inputs(preparation, np.array(chosen), np.arange(len(chosen)), dtype))
-
-
-def usual_loss(dataset: Dataset) -> Loss:
-    if dataset.preparation.get("synthetic") == "phase_retrieval":
-        return LOSSES.build("phase_retrieval")
-    return LOSSES.build("cross_entropy" if dataset.classes else "mse")
 
 
 def _read(array: Any, rows: np.ndarray, dtype: torch.dtype) -> Tensor:

@@ -36,7 +36,7 @@ SPARSE_FROM = 2**24
 """Rows × features, in all. Smaller sparse data is made dense, which is faster."""
 
 
-class Supplied:
+class UserData:
     """This rank's data, as tensors of the types that it came in. Making it is a collective."""
 
     def __init__(

@@ -51,10 +51,15 @@ class Identity(NamedTuple):
     run: str
     """A digest of the data, the start, the graph and the method."""
     description: Description
-    witness: list[float]
-    course: str = ""
+    trial_gradient: list[float]
+    digest_without_budget: str = ""
     """The same digest, without the budget."""
     budget: dict[str, Any] | None = None
+
+    def stored(self) -> dict[str, Any]:
+        """The fields under the keys that a checkpoint's header has always had for them."""
+        keys = {"trial_gradient": "witness", "digest_without_budget": "course"}
+        return {keys.get(name, name): value for name, value in self._asdict().items()}
 
 
 class Checkpoint:
@@ -101,7 +106,7 @@ class Checkpoint:
             tensors["history"] = torch.tensor(table, dtype=torch.float64)
             rest = {**vars(snapshot), "state": numbers, "history": list(snapshot.history[0])}
             del rest["buffers"], rest["last_prox"], rest["network"]
-            tensor_file.write(self.path, FORMAT, tensors, {**self.identity._asdict(), "at": rest})
+            tensor_file.write(self.path, FORMAT, tensors, {**self.identity.stored(), "at": rest})
         self._saved_at = time.monotonic()
         if self._stopped_by and snapshot.status == "running":
             self.world.all_gather(None)  # no rank leaves until the file is whole
@@ -138,7 +143,7 @@ class Checkpoint:
             return "the data, start, graph, method, regularizer, budget or seed"
         if found := difference(header.get("description", {}), ours.description):
             return found
-        if not alike(header.get("witness", ours.witness), ours.witness, share):
+        if not alike(header.get("witness", ours.trial_gradient), ours.trial_gradient, share):
             return "the model or the loss gives another gradient"
         if any(f"buffers.{name}" not in tensors for name in begun.buffers):
             return "it lacks the agents' buffers"
@@ -155,7 +160,7 @@ class Checkpoint:
     def _goes_further(self, header: Any) -> bool:
         """Whether the stored run is this one, with a smaller budget that had no effect on it."""
         return (
-            header.get("course") == self.identity.course
+            header.get("course") == self.identity.digest_without_budget
             and not header["at"]["follows_budget"]
             and header["at"]["status"] != "diverged"
             and Budget.parse(self.identity.budget).exceeds(Budget.parse(header["budget"]))

@@ -29,9 +29,13 @@ def checkpoint_for(task: Task, path: Path) -> Checkpoint:
     imported = (imported_files(type(part)) for part in (*parts, *task.setup.components()))
     code |= {f"the module {file.name}": file_digest(file)[:12] for file in set().union(*imported)}
     assert task.budget
-    course = digest(facts | {"parts": facts["parts"][:-1]})
+    digest_without_budget = digest(facts | {"parts": facts["parts"][:-1]})
     identity = Identity(
-        digest(facts), task.description | code, task.witness, course, task.budget.identity()
+        digest(facts),
+        task.description | code,
+        task.trial_gradient,
+        digest_without_budget,
+        task.budget.identity(),
     )
     return Checkpoint(path, identity, task.execution.checkpoint_seconds, task.world)
 

@@ -29,12 +29,12 @@ def header_for(
     run: Path, model: dict[str, Any], code: Path, task: "Task", dataset: "Dataset"
 ) -> dict[str, Any]:
     """All that is needed to build a run's module again, and to apply it to new rows."""
-    general, shape = task.evaluator().general, dataset.shape
+    autograd, shape = task.evaluator().autograd, dataset.shape
     logistic = isinstance(task.loss, Logistic)
     class_axis = 0 if logistic else 1
-    if general.gives_outputs and dataset.classes and not logistic:
-        with general.evaluating(task.start[0]):
-            sizes = list(getattr(general.outputs(task.example[0]), "shape", ()))[1:]
+    if autograd.gives_outputs and dataset.classes and not logistic:
+        with autograd.evaluating(task.start[0]):
+            sizes = list(getattr(autograd.outputs(task.example[0]), "shape", ()))[1:]
         second = getattr(task.loss, "class_axis", None) == "second" or isinstance(
             task.loss, Function
         )
