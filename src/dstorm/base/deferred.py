@@ -1,6 +1,7 @@
-"""torch, for modules that declare settings: it loads on first use, and its types are only checked.
+"""A lazy `torch`: it is imported on first use, and its types exist only for the type checker.
 
-Planning a study reads those modules, and importing torch would take a third of a dry run.
+Modules that declare settings import it from here. Planning a study reads those modules, and
+importing PyTorch would take a third of a dry run.
 """
 
 from importlib import import_module
@@ -14,10 +15,11 @@ if TYPE_CHECKING:
     from torch.nn import Module
 else:
 
-    class _Torch:
+    class _LazyTorch:
         def __getattr__(self, name: str) -> Any:
-            setattr(self, name, getattr(import_module("torch"), name))
-            return getattr(self, name)
+            found = getattr(import_module("torch"), name)
+            setattr(self, name, found)  # later uses no longer come here
+            return found
 
-    torch = _Torch()
+    torch = _LazyTorch()
     Module = Tensor = Any

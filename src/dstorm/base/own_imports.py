@@ -1,9 +1,8 @@
-"""The user's own Python files behind a class or function: where it lies, and what that imports."""
+"""Finding the user's Python files behind a class or function, so that an edit reruns its runs."""
 
 import ast
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,52 +11,67 @@ _LIBRARIES = ("dstorm", "torch", "pydantic", "abc", "builtins", "typing")
 
 def defining_files(declared: Any) -> set[Path]:
     """The files outside dstorm that define a function, or a class and its bases."""
-    names = [cls.__module__ for cls in getattr(declared, "__mro__", [declared])]
-    own = [sys.modules.get(name) for name in names if name.partition(".")[0] not in _LIBRARIES]
-    files = {Path(file) for module in own if (file := getattr(module, "__file__", None))}
-    return {file for file in files if file.is_file()}
+    files = set()
+    for definition in getattr(declared, "__mro__", [declared]):
+        module = definition.__module__
+        file = getattr(sys.modules.get(module), "__file__", None)
+        if file and module.partition(".")[0] not in _LIBRARIES and Path(file).is_file():
+            files.add(Path(file))
+    return files
 
 
 def imported_files(declared: Any) -> set[Path]:
-    """What those import, however indirectly or late, leaving out installed libraries."""
+    """The user's files that the defining files import, also indirectly or inside a function."""
     defining = {file.resolve() for file in defining_files(declared)}
-    found, waiting = set(defining), [file for file in defining if not _installed(file)]
+    found = set(defining)
+    waiting = [file for file in defining if not _installed(file)]
     roots = [file.parent for file in waiting]
     while waiting:
-        new = {one.resolve() for one in _imports_of(waiting.pop(), roots)} - found
+        new = {file.resolve() for file in _imports_of(waiting.pop(), roots)} - found
         found |= new
         waiting += new
     return found - defining
 
 
 def _imports_of(file: Path, roots: list[Path]) -> Iterator[Path]:
-    nodes: list[ast.AST] = []
-    with suppress(OSError, SyntaxError, ValueError):  # importing it will say what is wrong
-        nodes = list(ast.walk(ast.parse(file.read_bytes())))
-    for node in nodes:
+    """The files that one file's import statements may load. `roots` are folders to look in."""
+    for name, level in _imported_names(file):
+        parts = name.strip(".").split(".")
+        folders = file.parents[level - 1 : level] if level else _roots_of(parts[0], roots)
+        # Importing a.b.c also runs a and a.b.
+        for end in range(1, len(parts) + 1):
+            for folder in folders:
+                path = folder.joinpath(*parts[:end])
+                yield from filter(Path.is_file, (path.with_suffix(".py"), path / "__init__.py"))
+
+
+def _imported_names(file: Path) -> Iterator[tuple[str, int]]:
+    """Each dotted name that a file imports, with the number of dots before it."""
+    try:
+        tree = ast.parse(file.read_bytes())
+    except (OSError, SyntaxError, ValueError):  # importing it will say what is wrong
+        return
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
-            names, level = [alias.name for alias in node.names], 0
+            yield from ((alias.name, 0) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            names, level = [f"{node.module or ''}.{alias.name}" for alias in node.names], node.level
-        else:
-            continue
-        for parts in (name.strip(".").split(".") for name in names):
-            folders = file.parents[level - 1 : level] if level else _roots_of(parts[0], roots)
-            for end in range(1, len(parts) + 1):
-                for path in (folder.joinpath(*parts[:end]) for folder in folders):
-                    yield from filter(Path.is_file, (path.with_suffix(".py"), path / "__init__.py"))
+            yield from ((f"{node.module or ''}.{alias.name}", node.level) for alias in node.names)
 
 
 def _roots_of(package: str, roots: list[Path]) -> list[Path]:
-    """Beside the plug-in, and wherever else outside the libraries that package was found."""
+    """The folders that may hold a top-level package of the user's. A library has none."""
     if package in _LIBRARIES:
         return []
     file = getattr(sys.modules.get(package), "__file__", None)
-    if file and _installed(Path(file)):
+    if not file:
+        return roots
+    path = Path(file)
+    if _installed(path):
         return []
-    return [*roots, *([Path(file).parents[Path(file).stem == "__init__"]] if file else [])]
+    return [*roots, path.parents[1] if path.stem == "__init__" else path.parent]
 
 
 def _installed(file: Path) -> bool:
+    """Whether a file belongs to the standard library or to an installed package."""
     standard = Path(ast.__file__).parent
     return file.is_relative_to(standard) or bool({"site-packages", "dist-packages"} & {*file.parts})

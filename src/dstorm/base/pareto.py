@@ -1,4 +1,4 @@
-"""Pareto fronts."""
+"""The Pareto front of points with two costs."""
 
 from collections.abc import Sequence
 

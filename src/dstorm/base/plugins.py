@@ -1,4 +1,4 @@
-"""Code from the user's own file (`my_method.py:MyMethod`) or package (`lab.methods:Mine`)."""
+"""Loading a user's code (`my_method.py:MyMethod` or `lab.methods:Mine`), and naming its errors."""
 
 import importlib.util
 import inspect
@@ -30,13 +30,15 @@ def load(kind: str, folder: Path) -> Any:
         lines = [frame.lineno for frame in frames if Path(frame.filename).name == Path(source).name]
         where = f"{source}, line {lines[-1]}" if lines else source
         raise DstormError(f"cannot import {where}: {type(error).__name__}: {error}") from error
-    if (found := getattr(module, name, None)) is None:
+    found = getattr(module, name, None)
+    if found is None:
         known = [key for key, value in vars(module).items() if callable(value)]
         raise DstormError(f"{source} has no class or function '{name}'; {suggest(name, known)}")
     return found
 
 
 def checked_class(found: Any, kind: str, base: type[T]) -> type[T]:
+    """What was `found` for `kind`, if it is a subclass of `base` with no abstract method left."""
     source, _, name = kind.strip().rpartition(":")
     if not (inspect.isclass(found) and issubclass(found, base)):
         raise DstormError(f"{name} in {source} must be a subclass of dstorm.{base.__name__}")
@@ -47,7 +49,7 @@ def checked_class(found: Any, kind: str, base: type[T]) -> type[T]:
 
 @contextmanager
 def blamed(what: str) -> Iterator[None]:
-    """The user's code may raise anything. Say whose fault it is, and on which of its lines."""
+    """Turn any error in the user's code into a DstormError that begins with `what`."""
     try:
         yield
     except DstormError:
@@ -57,6 +59,7 @@ def blamed(what: str) -> Iterator[None]:
 
 
 def explained(error: Exception) -> str:
+    """An error's type and message, and the last line of the user's code that it passed through."""
     library = ("site-packages", "dist-packages", str(Path(__file__).parents[1]), "<")
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not any(part in frame.filename for part in library)]
@@ -66,6 +69,7 @@ def explained(error: Exception) -> str:
 
 
 def _import_file(path: Path) -> ModuleType:
+    """Import a file under a name that follows from its content, so that an edit loads it anew."""
     name = f"own_{digest([str(path.resolve()), file_digest(path)])}"
     if name not in sys.modules:
         module = ModuleType(name)
@@ -74,14 +78,15 @@ def _import_file(path: Path) -> ModuleType:
         sys.path.append(str(path.resolve().parent))
         sys.modules[name] = module
         # Neither it nor its neighbours get cached bytecode, which misses an edit within a second.
-        caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+        before = sys.dont_write_bytecode
+        sys.dont_write_bytecode = True
         try:
             exec(compile(path.read_bytes(), module.__file__, "exec"), vars(module))
         except BaseException:
             del sys.modules[name]
             raise
         finally:
-            sys.dont_write_bytecode = caching
+            sys.dont_write_bytecode = before
     return sys.modules[name]
 
 

@@ -5,6 +5,7 @@ A parameter is an annotated attribute with a default and a docstring below it.
 
 import ast
 import inspect
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -26,8 +27,11 @@ from pydantic import (
 from dstorm.base import plugins
 from dstorm.base.errors import DstormError, SettingsError, suggest
 
+_SECTION = re.compile(r"^(?:Args|Attributes|Returns|Example):$", re.MULTILINE)
+
 
 def _spelling(word: str) -> str:
+    """One form for all the ways to write a word: Top_K, top k and top-k."""
     return word.strip().casefold().replace("_", "-").replace(" ", "-")
 
 
@@ -40,7 +44,10 @@ def leaves_of(annotation: Any) -> Iterator[Any]:
 
 @cache
 def _docstrings(module: str) -> dict[tuple[str, str], str]:
-    """By class and attribute, the docstring below it. pydantic would read these at every import."""
+    """The docstring below each attribute in a module, by class and attribute name.
+
+    pydantic can read these too, but would do so at every import.
+    """
     found = {}
     for definition in ast.parse(inspect.getsource(sys.modules[module])).body:
         if isinstance(definition, ast.ClassDef):
@@ -51,9 +58,20 @@ def _docstrings(module: str) -> dict[tuple[str, str], str]:
     return found
 
 
+def summary_of(declared: type) -> str:
+    """A class's docstring up to its first section, such as `Args:` or `Example:`."""
+    text = inspect.cleandoc(declared.__doc__ or "")
+    return _SECTION.split(text, maxsplit=1)[0].strip()
+
+
 def _add_descriptions(schema: dict[str, Any], declared: type) -> None:
+    """Put the docstrings of a class and of its parameters into its JSON Schema."""
+    if "description" in schema:
+        schema["description"] = summary_of(declared)
     for base in reversed(declared.__mro__):
-        for name, parameter in schema["properties"].items() if issubclass(base, Settings) else ():
+        if not issubclass(base, Settings):
+            continue
+        for name, parameter in schema["properties"].items():
             if text := _docstrings(base.__module__).get((base.__name__, name)):
                 parameter["description"] = text
 
@@ -73,19 +91,18 @@ class Settings(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _as_declared(cls, value: Any, info: ValidationInfo) -> Any:
+        """Give a word its declared spelling. Refuse true or false where a number is meant."""
         if not isinstance(value, str | bool):
             return value
         leaves = list(leaves_of(cls.model_fields[str(info.field_name)].annotation))
+        choices = [leaf for leaf in leaves if isinstance(leaf, str)]
         if isinstance(value, bool):
-            if not any(leaf is bool or leaf is Any for leaf in leaves):
-                hint = "put it in quotes if it is text"
-                if (
-                    known := [leaf for leaf in leaves if isinstance(leaf, str)]
-                ) and str not in leaves:
-                    hint = suggest("", known)
-                raise ValueError(f"cannot be {str(value).lower()}; {hint}")
-            return value
-        words = {_spelling(leaf): leaf for leaf in leaves if isinstance(leaf, str)}
+            if any(leaf is bool or leaf is Any for leaf in leaves):
+                return value
+            only_choices = choices and str not in leaves
+            hint = suggest("", choices) if only_choices else "put it in quotes if it is text"
+            raise ValueError(f"cannot be {str(value).lower()}; {hint}")
+        words = {_spelling(choice): choice for choice in choices}
         return words.get(_spelling(value), value)
 
     @classmethod
@@ -97,16 +114,17 @@ class Settings(BaseModel):
             raise SettingsError(_faults(cls, error)) from None
 
     def identity(self) -> dict[str, Any]:
-        """What differs from the defaults: a parameter added later leaves a run's digest alone."""
+        """The settings that differ from their defaults, so that new parameters change no digest."""
         return self.model_dump(mode="json", exclude_defaults=True)
 
 
 def _faults(root: type[Settings], error: ValidationError) -> Iterator[tuple[str, str]]:
-    """One plain message for each key; a union's branches are joined by 'or'."""
-    wishes: dict[str, list[str]] = {}
+    """One plain message for each key that pydantic refused. Alternatives are joined by 'or'."""
+    expected: dict[str, list[str]] = {}
     given: dict[str, str] = {}
     for fault in error.errors():
-        kind, location = fault["type"], fault["loc"]
+        kind = fault["type"]
+        location = fault["loc"]
         keys, owner = _key_path(root, location)
         path = ".".join(keys)
         if kind in ("extra_forbidden", "invalid_key"):
@@ -117,12 +135,12 @@ def _faults(root: type[Settings], error: ValidationError) -> Iterator[tuple[str,
         elif kind == "value_error":
             yield path, str(fault["ctx"]["error"])
         else:
-            wish = "a mapping of keys to values" if kind == "model_type" else fault["msg"]
-            wishes.setdefault(path, []).append(
-                wish.removeprefix("Input should be ").split(", un")[0]
-            )
+            message = "a mapping of keys to values" if kind == "model_type" else fault["msg"]
+            # pydantic goes on with ", unable to parse …".
+            option = message.removeprefix("Input should be ").split(", un")[0]
+            expected.setdefault(path, []).append(option)
             given[path] = "empty" if fault["input"] is None else f"{fault['input']!r:.60}"
-    for path, options in wishes.items():
+    for path, options in expected.items():
         wanted = " or ".join(dict.fromkeys(options))
         lead = "" if wanted[0].isupper() else "should be "
         yield path, f"{lead}{wanted}, but is {given[path]}"
@@ -131,16 +149,21 @@ def _faults(root: type[Settings], error: ValidationError) -> Iterator[tuple[str,
 def _key_path(
     owner: type[Settings], location: tuple[int | str, ...]
 ) -> tuple[list[str], type[Settings]]:
-    """The user's keys in a pydantic location, which names union branches too; and their class."""
+    """The keys that the user wrote, and the class that the last of them belongs to.
+
+    pydantic's `location` names the branches of unions too, which are left out.
+    """
     keys: list[str] = []
     leaves: list[Any] = [owner]
     for part in location:
         nested = [leaf for leaf in leaves if isinstance(leaf, type) and issubclass(leaf, Settings)]
+        mappings = [leaf for leaf in leaves if get_origin(leaf) is dict]
         if isinstance(part, int):
             keys.append(str(part))
-        elif any(get_origin(leaf) is dict for leaf in leaves) and "[" not in part:
+        elif mappings and "[" not in part:
             keys.append(part)
-            leaves = list(leaves_of(get_args(next(x for x in leaves if get_origin(x) is dict))[1]))
+            _, value_type = get_args(mappings[0])
+            leaves = list(leaves_of(value_type))
         elif nested:
             owner = next((one for one in nested if part in one.model_fields), nested[0])
             if part in owner.model_fields:
@@ -150,8 +173,11 @@ def _key_path(
 
 
 def added(default: Any, **limits: Any) -> Any:
-    """A parameter that is newer than format 1. At its default it is left out of stored settings,
-    so that those of earlier releases stay equal to them."""
+    """Declare a parameter that was added after the first release.
+
+    At its default it is left out of stored settings, which so stay equal to those of earlier
+    releases. `limits` go to pydantic's `Field`.
+    """
     return Field(default, exclude_if=lambda value: value == default, **limits)
 
 
@@ -167,20 +193,21 @@ C = TypeVar("C", bound=Component)
 
 @dataclass(frozen=True)
 class Family(Generic[C]):
-    """The kinds of one component. An `extensible` family also takes `file.py:Class`."""
+    """The registry of one component's kinds. An `extensible` family also takes `file.py:Class`."""
 
     name: str
     base: type[C]
     kinds: Mapping[str, type[C]]
     extensible: bool = False
     of_function: type[C] | None = None
-    """If a plain function may stand for a class: the base that calls it, as `function`."""
+    """Where a plain function may be given: the class that wraps it, as its attribute `function`."""
 
     def build(self, given: Any, folder: Path = Path()) -> C:
         """The component for `{kind: …, parameter: …}` or a bare kind. `folder` holds own files."""
         if isinstance(given, self.base):
             return given
-        given = {"kind": given} if isinstance(given, str) or callable(given) else given
+        if isinstance(given, str) or callable(given):
+            given = {"kind": given}
         if not isinstance(given, Mapping):
             example = next(iter(self.kinds))
             raise SettingsError([("", f"should be a {self.name}, such as {{kind: {example}}}")])
@@ -190,11 +217,11 @@ class Family(Generic[C]):
     def resolve(self, kind: Any, folder: Path) -> tuple[str, type[C]]:
         """The kind in its own spelling, and its class."""
         if self.of_function and callable(kind) and not inspect.isclass(kind):
-            return getattr(kind, "__name__", type(kind).__name__), self._around(kind)
+            return getattr(kind, "__name__", type(kind).__name__), self._class_for(kind)
         if inspect.isclass(kind):
             raise SettingsError([("", f"is the class {kind.__name__}: call it, to make one")])
         if callable(kind):
-            own = f", or a subclass of dstorm.{self.base.__name__}" * self.extensible
+            own = f", or a subclass of dstorm.{self.base.__name__}" if self.extensible else ""
             raise SettingsError([("", f"cannot be a function: give a {self.name}'s kind{own}")])
         if not isinstance(kind, str):
             raise SettingsError([("kind", f"is required; {suggest('', self.kinds)}")])
@@ -202,7 +229,7 @@ class Family(Generic[C]):
             try:
                 found = plugins.load(kind, folder)
                 if self.of_function and callable(found) and not inspect.isclass(found):
-                    return kind, self._around(found)
+                    return kind, self._class_for(found)
                 return kind, plugins.checked_class(found, kind, self.base)
             except DstormError as error:
                 raise SettingsError([("kind", str(error))]) from None
@@ -213,7 +240,8 @@ class Family(Generic[C]):
             [("kind", f"unknown {self.name} '{kind}'; {suggest(kind, self.kinds)}")]
         )
 
-    def _around(self, function: Callable[..., Any]) -> type[C]:
+    def _class_for(self, function: Callable[..., Any]) -> type[C]:
+        """A subclass of `of_function` that calls this function."""
         assert self.of_function
         # Its module is the function's, so that editing that file reruns what uses it.
         body = {
@@ -224,4 +252,4 @@ class Family(Generic[C]):
 
 
 OneOrMany = BeforeValidator(lambda one: [one] if isinstance(one, str | int | float) else one)
-"""Marks a list whose only entry may be given bare."""
+"""Annotates a list so that `a` may be written for `[a]`."""

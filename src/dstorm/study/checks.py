@@ -10,7 +10,7 @@ from typing import Any
 
 from dstorm.base.errors import Faults, suggest
 from dstorm.base.io.files import digest
-from dstorm.base.quantities import METRICS, counted_costs
+from dstorm.base.quantities import COSTS, METRICS, is_timed
 from dstorm.data.dataset import Dataset
 from dstorm.data.sources.generated import by_agent
 from dstorm.data.sources.locate import needs_download
@@ -18,19 +18,23 @@ from dstorm.graphs.kinds import Graph
 from dstorm.graphs.topology import Topology
 from dstorm.study.schema import Tuning
 from dstorm.training.link_checks import conditions_for, link_faults
-from dstorm.training.run_options import UNTIMED, Budget, StoredPoint
+from dstorm.training.run_options import UNTIMED, Budget, InOneMeasure, StoredPoint
 
 Found = list[tuple[str, str]]
+"""Faults, each as (key path, message)."""
 _ANY_BUDGET = Budget(iterations=1)
 
 
 class Checker:
+    """Checks the experiments of one study, and keeps the graphs and data that it builds for it."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._topologies: dict[str, Topology] = {}
         self._last_dataset: tuple[str, Dataset] | None = None
 
     def topology(self, graph: Graph) -> Topology:
+        """The graph with its mixing matrix."""
         key = digest(graph.identity())
         if key not in self._topologies:
             self._topologies[key] = graph.build(self.folder)
@@ -40,14 +44,16 @@ class Checker:
         """An experiment's data, unless it has yet to be downloaded."""
         from dstorm.data.preparation.prepare import prepare
 
-        data, group = parts["data"], getattr(parts.get("partition"), "group", None)
+        data = parts["data"]
+        group = getattr(parts.get("partition"), "group", None)
         if needs_download(data, self.folder):
             return None
         agents = 1
         if by_agent(data, self.folder):
-            if not (
-                topology := "graph" in parts and Faults().attempt("", self.topology, parts["graph"])
-            ):
+            if "graph" not in parts:
+                return None
+            topology = Faults().attempt("", self.topology, parts["graph"])
+            if topology is None:  # `across_sections` reports why
                 return None
             agents = topology.agents
         key = digest([data.model_dump(mode="json"), group, agents])
@@ -56,79 +62,97 @@ class Checker:
         return self._last_dataset[1]
 
     def across_sections(self, parts: dict[str, Any]) -> Found:
+        """All faults between sections that show without reading the data."""
         faults = Faults()
-        budget, window = parts.get("budget"), parts.get("window")
-        if budget and window:
-            (measure, most), (its_measure, span) = budget.given(), window.given()
-            if measure == its_measure and span[1] > most:
-                faults.add(f"window.{measure}", beyond(span[1], f"{most:g} {measure}"))
+        faults.extend("", _window_faults(parts))
         faults.extend("", _untimed(parts))
         faults.extend("", _tuning_faults(parts))
         faults.extend("", self.point_faults(parts))
         if "graph" not in parts:
             return faults.found
-        if (topology := faults.attempt("graph", self.topology, parts["graph"])) is None:
+        topology = faults.attempt("graph", self.topology, parts["graph"])
+        if topology is None:
             return faults.found
-        if "execution" in parts and (ranks := parts["execution"].ranks) > topology.agents:
+        ranks = parts["execution"].ranks if "execution" in parts else 1
+        if ranks > topology.agents:
             message = (
                 f"{ranks} ranks for {topology.agents} agents: each rank needs at least one agent"
             )
             faults.add("execution.ranks", message)
+        faults.extend("", self._method_faults(parts, topology))
+        return faults.found
+
+    def _method_faults(self, parts: dict[str, Any], topology: Topology) -> Found:
+        """What keeps any candidate from running on this graph, these links and these budgets."""
+        faults = Faults()
+        network = parts.get("network")
         tuning_budget = parts.get("tuning", Tuning()).budget
         for label, grid in parts["methods"].items():
-            budgets = [
-                budget or _ANY_BUDGET,
-                *([tuning_budget] if grid.tuned and tuning_budget else []),
-            ]
-            for one, method in product(budgets, grid.candidates):
-                key, network = f"methods.{label}", parts.get("network")
-                faults.extend(key, method.faults(topology, one.iterations))
+            key = f"methods.{label}"
+            budgets = [parts.get("budget") or _ANY_BUDGET]
+            if grid.tuned and tuning_budget:
+                budgets.append(tuning_budget)
+            for budget, method in product(budgets, grid.candidates):
+                faults.extend(key, method.faults(topology, budget.iterations))
                 if links := faults.attempt("", conditions_for, method, network, self.folder, key):
                     faults.extend(key, link_faults(method, topology, links))
         return faults.found
 
     def point_faults(self, parts: dict[str, Any]) -> Found:
-        faults, seeds = Faults(), parts.get("seeds", 1)
+        """The files of `start` and `reference` that are missing, for any seed."""
+        faults = Faults()
+        seeds = parts.get("seeds", 1)
         for key in ("start", "reference"):
-            if isinstance(point := parts.get(key), StoredPoint):
+            point = parts.get(key)
+            if isinstance(point, StoredPoint):
                 for seed in range(seeds) if isinstance(seeds, int) else seeds:
                     faults.attempt(key, point.path, key, seed, self.folder)
         return faults.found
 
 
+def _window_faults(parts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """A window that ends after the budget, where both are in one cost."""
+    if not (parts.get("budget") and parts.get("window")):
+        return
+    budget_cost, limit = parts["budget"].given()
+    window_cost, (_, end) = parts["window"].given()
+    if window_cost == budget_cost and end > limit:
+        yield f"window.{window_cost}", beyond(end, f"{limit:g} {budget_cost}")
+
+
 def _untimed(parts: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    if "simulated_seconds" not in counted_costs({"network": dict(parts.get("network") or {})}):
-        measured = {key: parts.get(key) for key in ("budget", "window", "record_every")}
-        for key, part in (
-            measured | {"tuning.budget": parts.get("tuning", Tuning()).budget}
-        ).items():
-            if getattr(part, "simulated_seconds", None):
-                yield key, UNTIMED
+    """The keys that count in simulated time although the network has none."""
+    if is_timed(dict(parts.get("network") or {})):
+        return
+    sections = {key: parts.get(key) for key in ("budget", "window", "record_every")}
+    sections["tuning.budget"] = parts.get("tuning", Tuning()).budget
+    for key, section in sections.items():
+        if isinstance(section, InOneMeasure) and COSTS[section.given()[0]].needs_clock:
+            yield key, UNTIMED
 
 
 def _tuning_faults(parts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """A `select` or `score_on` that the experiment cannot give."""
     if "metrics" not in parts or not any(grid.tuned for grid in parts["methods"].values()):
         return
-    tuning, data = parts.get("tuning", Tuning()), parts.get("data")
-    ways = dict.fromkeys(["pareto", *METRICS], "") | {
-        one.column(): one.better for one in parts["metrics"]
-    }
-    if tuning.select not in ways:
-        yield "tuning.select", f"there is no such metric; {suggest(tuning.select, ways)}"
-    elif ways[tuning.select] is None:
+    tuning = parts.get("tuning", Tuning())
+    select = tuning.select
+    added = {metric.column(): metric for metric in parts["metrics"]}
+    choices = ["pareto", *METRICS, *added]
+    if select not in choices:
+        yield "tuning.select", f"there is no such metric; {suggest(select, choices)}"
+    elif select in added and added[select].better is None:
         yield (
             "tuning.select",
             "needs that metric's direction: write {kind: …, better: higher}, or lower",
         )
-    elif (
-        tuning.select.startswith("test_")
-        and tuning.select in METRICS
-        and tuning.score_on == "train"
-    ):
+    elif select in METRICS and METRICS[select].validation_column and tuning.score_on == "train":
         yield "tuning.select", "needs rows to test on: set `score_on` to validation or test"
+    data = parts.get("data")
     if tuning.score_on == "test" and data and not (data.holdout or data.test or data.python):
         yield "tuning.score_on", "there is no test set: score on validation or train"
 
 
 def beyond(end: float, reach: str) -> str:
+    """The message for a window that ends after the budget."""
     return f"ends at {end:g}, beyond the budget, which reaches {reach}: change one of the two"

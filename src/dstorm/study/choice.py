@@ -11,9 +11,11 @@ ACCURACY_SLACK = 0.5
 """In points of accuracy. A regression has none, and takes this percentage of the least loss."""
 
 Score = dict[str, Any]
+"""A candidate's `status`, its `iterations`, and its value of each metric."""
 
 
 def _quality(score: Score) -> float:
+    """Higher is better: the accuracy, or else the loss on a scale where 1 is one per cent."""
     accuracy = score["validation_accuracy_pct"]
     if not math.isnan(accuracy):
         return accuracy
@@ -23,6 +25,7 @@ def _quality(score: Score) -> float:
 
 
 def _usable(score: Score) -> bool:
+    """Whether a candidate finished with finite scores."""
     return (
         score["status"] == "finished"
         and math.isfinite(score["stationarity"] + _quality(score))
@@ -39,7 +42,10 @@ def pareto_front(scores: list[Score]) -> list[int]:
 
 
 def choose(scores: list[Score], select: str, higher: bool = False) -> int:
-    """The number of the chosen candidate. If all diverged, it is the one that lasted longest."""
+    """The index of the chosen candidate. If all diverged, it is the one that lasted longest.
+
+    `select` is "pareto" or the name of a score, and `higher` says that more of it is better.
+    """
     front = pareto_front(scores)
     if not front:
         return max(range(len(scores)), key=lambda i: scores[i]["iterations"])
@@ -54,26 +60,26 @@ def choose(scores: list[Score], select: str, higher: bool = False) -> int:
 
 
 def best_few(scores: list[Score], count: int, select: str, higher: bool = False) -> list[int]:
-    """The choice, then the choice among the rest, and so on."""
-    rest, taken = list(range(len(scores))), list[int]()
+    """The indices of `count` finalists: the choice, then the choice among the rest, and so on."""
+    rest = list(range(len(scores)))
+    taken: list[int] = []
     while rest and len(taken) < count:
         left = [scores[i] for i in rest]
-        measured = not taken or any(
-            not math.isnan(one.get(select, 0)) for one in left if _usable(one)
-        )
-        taken.append(rest.pop(choose(left, select if measured else "pareto", higher)))
+        has_values = any(not math.isnan(score.get(select, 0)) for score in left if _usable(score))
+        # Only for the first choice is it an error that no candidate has a value.
+        rule = select if has_values or not taken else "pareto"
+        taken.append(rest.pop(choose(left, rule, higher)))
     return taken
 
 
 def edges_of_grid(values: dict[str, Any], axes: dict[str, list[Any]]) -> list[str]:
-    """For each numeric parameter that lies at an end of its grid, words that say so.
-    Below a count of 1 there is nothing to try."""
+    """A warning for each numeric parameter whose value lies at an end of its grid."""
     found = []
     for name, axis in axes.items():
         numbers = [value for value in axis if type(value) in (int, float)]
         if len(numbers) > 1 and values[name] in (min(numbers), max(numbers)):
             end = "smallest" if values[name] == min(numbers) else "largest"
-            is_least_count = type(values[name]) is int and values[name] == 1
+            is_least_count = type(values[name]) is int and values[name] == 1  # nothing lies below
             if end == "largest" or not is_least_count:
                 found.append(f"{name} = {values[name]:g} is the {end} of its grid")
     return found

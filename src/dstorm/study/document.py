@@ -1,8 +1,9 @@
 """Reading a study file's YAML: strictly, within limits, and with numbers as people write them."""
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -37,31 +38,51 @@ def read_document(path: Path, faults: Faults) -> dict[str, Any]:
     return _value(root, (), faults)
 
 
+class _Extent(NamedTuple):
+    """How much a YAML node holds, with its aliases written out."""
+
+    values: int
+    depth: int
+
+
+@dataclass
+class _OpenCollection:
+    """A list or mapping whose end has not been read yet."""
+
+    anchor: str | None
+    values_before: int
+    depth: int = 0
+    """Of its deepest entry so far."""
+
+
 def _check_size(text: str, path: Path) -> None:
-    """Measure the document from its events, before any alias is followed."""
-    anchors: dict[str | None, tuple[int, int]] = {}
-    stack: list[tuple[str | None, int]] = []
-    heights, count = [0], 0
+    """Refuse a document that is too large or deep, without following any alias."""
+    anchors: dict[str | None, _Extent] = {}
+    stack: list[_OpenCollection] = []
+    values = 0
     for event in yaml.parse(text, _LOADER):
-        size, height = 0, 0
+        depth = 0
         if isinstance(event, yaml.CollectionStartEvent):
-            stack.append((event.anchor, count))
-            heights.append(0)
-            size = 1
+            stack.append(_OpenCollection(event.anchor, values))
+            values += 1
         elif isinstance(event, yaml.CollectionEndEvent):
-            (anchor, before), height = stack.pop(), heights.pop() + 1
-            anchors[anchor] = count - before, height
+            closed = stack.pop()
+            depth = closed.depth + 1
+            anchors[closed.anchor] = _Extent(values - closed.values_before, depth)
         elif isinstance(event, yaml.ScalarEvent):
-            anchors[event.anchor], size = (1, 0), 1
+            anchors[event.anchor] = _Extent(1, 0)
+            values += 1
         elif isinstance(event, yaml.AliasEvent):
-            if any(anchor == event.anchor for anchor, _ in stack):
+            if any(collection.anchor == event.anchor for collection in stack):
                 raise DstormError(f"{path}: the alias *{event.anchor} lies inside its own anchor")
-            size, height = anchors.get(event.anchor, (1, 0))
-        count += size
-        heights[-1] = max(heights[-1], height)
-        if len(stack) + height > MAX_DEPTH:
+            extent = anchors.get(event.anchor, _Extent(1, 0))
+            values += extent.values
+            depth = extent.depth
+        if stack:
+            stack[-1].depth = max(stack[-1].depth, depth)
+        if len(stack) + depth > MAX_DEPTH:
             raise DstormError(f"{path} is nested more than {MAX_DEPTH} levels deep, the limit")
-        if count > MAX_VALUES:
+        if values > MAX_VALUES:
             raise DstormError(
                 f"{path} has more than {MAX_VALUES:,} values, the limit (aliases count in full)"
             )
@@ -77,23 +98,25 @@ def _explain(error: yaml.YAMLError, text: str, path: Path) -> str:
 
 
 def _value(node: yaml.Node, keys: tuple[str, ...], faults: Faults) -> Any:
+    """A node as plain data. `keys` is the path that leads to it."""
     if isinstance(node, yaml.SequenceNode):
         return [_value(item, (*keys, str(i)), faults) for i, item in enumerate(node.value)]
     if isinstance(node, yaml.MappingNode):
         return _mapping(node, keys, faults)
     text = node.value
-    if getattr(node, "style", None):
+    if getattr(node, "style", None):  # in quotes, or a block of text
         return text
     is_name = keys[-1] in _TEXT_KEYS or ("target" in keys[-2:] and "data" in keys)
-    if is_name and _WORDS.get(text.lower(), text) is not None:
+    word = _WORDS.get(text.lower(), text)
+    if is_name and word is not None:
         return text
     if _INTEGER.fullmatch(text):
         return int(text.replace("_", ""))
-    return float(text) if _FLOAT.fullmatch(text) else _WORDS.get(text.lower(), text)
+    return float(text) if _FLOAT.fullmatch(text) else word
 
 
 def _mapping(node: yaml.MappingNode, keys: tuple[str, ...], faults: Faults) -> dict[str, Any]:
-    """Keys stay text as typed, so a method may be called `1` or `no`."""
+    """A mapping as a dict. Keys stay text as typed, so a method may be called `1` or `no`."""
     inherited: dict[str, Any] = {}
     own: dict[str, Any] = {}
     lines: dict[str, int] = {}

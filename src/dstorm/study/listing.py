@@ -1,13 +1,12 @@
 """The parameter declarations, as text for `dstorm list` and as a JSON Schema for editors."""
 
-import inspect
 import json
 import textwrap
 from collections.abc import Iterator
 from typing import Any
 
 from dstorm.base.errors import DstormError, suggest
-from dstorm.base.settings import Family, Settings
+from dstorm.base.settings import Family, Settings, summary_of
 from dstorm.data.sources.synthetic import Synthetic
 from dstorm.methods import METHODS
 from dstorm.methods.step_schedules import Schedule
@@ -31,6 +30,7 @@ _PLURALS = {"loss": "losses", "penalty": "penalties"}
 
 
 def listing(name: str | None) -> str:
+    """The text of `dstorm list`: for one kind, section or family, or with None for all."""
     groups = {_PLURALS.get(key, f"{key}s"): dict(family.kinds) for key, family in _FAMILIES.items()}
     groups["sections"] = {"study": Study, "experiment": Experiment, **SECTIONS}
     groups["sections"] |= {"synthetic": Synthetic, "schedule": Schedule}
@@ -53,28 +53,34 @@ def _group(title: str, members: dict[str, type[Settings]]) -> Iterator[str]:
 
 
 def _entry(name: str, declared: type[Settings]) -> Iterator[str]:
-    yield f"{name}: " + textwrap.indent(inspect.cleandoc(declared.__doc__ or ""), "    ").lstrip()
+    """The lines for one kind or section: its summary, and then its parameters."""
+    yield f"{name}: " + textwrap.indent(summary_of(declared), "    ").lstrip()
     schemas = declared.model_json_schema()["properties"]
     for key, field in declared.model_fields.items():
-        if key == "kind":
-            continue
-        schema = schemas[key]
-        words = [
-            word
-            for branch in schema.get("anyOf", [schema])
-            for word in branch.get("enum", [branch["const"]] if "const" in branch else [])
-        ]
-        default = schema.get("default")
-        shown = " (required)" if field.is_required() else ""
-        if default not in (None, "") and not isinstance(default, dict):
-            shown = f" = {default if isinstance(default, str) else json.dumps(default)}"
-        choices = f" [{' | '.join(map(str, words))}]" if words else ""
-        text = f"{key}{shown}{choices}: {' '.join(schema.get('description', '').split())}"
-        yield textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="      ")
+        if key != "kind":
+            text = _parameter(key, schemas[key], field.is_required())
+            yield textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="      ")
     yield ""
 
 
+def _parameter(key: str, schema: dict[str, Any], required: bool) -> str:
+    """A parameter as `key = default [choice | choice]: description`."""
+    text = key
+    default = schema.get("default")
+    if default not in (None, "") and not isinstance(default, dict):
+        text += f" = {default if isinstance(default, str) else json.dumps(default)}"
+    elif required:
+        text += " (required)"
+    choices = []
+    for branch in schema.get("anyOf", [schema]):
+        choices += branch.get("enum", [branch["const"]] if "const" in branch else [])
+    if choices:
+        text += f" [{' | '.join(map(str, choices))}]"
+    return f"{text}: {' '.join(schema.get('description', '').split())}"
+
+
 def json_schema() -> dict[str, Any]:
+    """The JSON Schema of a study file."""
     schema = Study.model_json_schema()
     definitions = schema["$defs"]
     experiment = definitions["Experiment"]["properties"]
@@ -91,6 +97,7 @@ def json_schema() -> dict[str, Any]:
 
 
 def _family(family: Family[Any], definitions: dict[str, Any], tunable: bool) -> dict[str, Any]:
+    """The schema of a bare kind, or of a kind with its parameters. It adds to `definitions`."""
     kind: dict[str, Any] = {"enum": list(family.kinds)}
     if family.extensible:
         kind = {"anyOf": [kind, {"type": "string", "pattern": ":"}]}
@@ -107,6 +114,7 @@ def _family(family: Family[Any], definitions: dict[str, Any], tunable: bool) -> 
 
 
 def _or_grid(parameter: dict[str, Any]) -> dict[str, Any]:
+    """A parameter's schema, widened to take a grid of its values."""
     notes = {key: parameter[key] for key in ("description", "default") if key in parameter}
     value = {key: item for key, item in parameter.items() if key not in notes}
     grid = {
@@ -118,6 +126,7 @@ def _or_grid(parameter: dict[str, Any]) -> dict[str, Any]:
 
 
 def _without_titles(node: Any) -> Any:
+    """Drop the titles that pydantic makes from names, which say nothing."""
     if isinstance(node, dict):
         keep = (key for key in node if key != "title" or not isinstance(node[key], str))
         return {key: _without_titles(node[key]) for key in keep}

@@ -25,6 +25,8 @@ MAX_RUNS = 100_000
 
 @dataclass(frozen=True)
 class StudyFile:
+    """A validated study, and where it came from."""
+
     study: Study
     path: Path
     selected: dict[str, Experiment]
@@ -34,13 +36,15 @@ class StudyFile:
 
     @property
     def folder(self) -> Path:
+        """Where the files that the study names are looked for."""
         return self.path.parent
 
     def topology(self, experiment: Experiment) -> Topology:
+        """An experiment's graph with its mixing matrix, built once for all that share it."""
         return self.checker.topology(experiment.graph)
 
     def check_against_data(self, names: Sequence[str]) -> None:
-        """The checks that have to read the data, as far as it is at hand."""
+        """Check these experiments against their data, unless that has yet to be downloaded."""
         faults = Faults()
         for name in names:
             parts = dict(self.study.experiments[name])
@@ -51,60 +55,70 @@ class StudyFile:
 def load_study(
     paths: Sequence[Path], changes: dict[str, Any] | None = None, only: Sequence[str] = ()
 ) -> StudyFile:
-    """The study in `paths`, with later files and then `changes` laid over the first."""
-    path, faults = (paths[0] if paths else Path("study.yaml")).absolute(), Faults()
+    """Read and validate a study, or raise a SettingsError that lists every fault.
+
+    Args:
+        paths: The study file, and any files to lay over it.
+        changes: Settings to lay over those.
+        only: The experiments to select; by default, all.
+    """
+    path = (paths[0] if paths else Path("study.yaml")).absolute()
+    faults = Faults()
     document: dict[str, Any] = {"name": path.stem}
-    for layer in [*(read_document(one, faults) for one in paths), changes or {}]:
-        document = merged(document, layer)
+    for file in paths:
+        document = merged(document, read_document(file, faults))
+    document = merged(document, changes or {})
     # Keys that start with x- only hold YAML anchors.
     document = {key: value for key, value in document.items() if not key.startswith("x-")}
     document, varied = expanded(document, faults)
-    document, only = _with_members_in_report(document, varied), members(only, varied)
+    if "report" in document:
+        document["report"] = _with_combinations(document["report"], varied)
+    only = members(only, varied)
+
     checker = Checker(path.parent)
-    pieces: dict[str, dict[str, Any]] = {}
+    inherited = _inherited(document)
+    valid_parts: dict[str, dict[str, Any]] = {}
 
     def build_experiment(name: str, given: Any) -> Experiment:
-        return _experiment(given, pieces.setdefault(name, {}), inherited, checker)
+        return _experiment(given, valid_parts.setdefault(name, {}), inherited, checker)
 
-    inherited = _inherited(document)
-    study = faults.attempt(
-        "", _parse, Study, document, {"experiments": _each(build_experiment)}, {}
-    )
+    builders = {"experiments": _each(build_experiment)}
+    study = faults.attempt("", _parse, Study, document, builders, {})
     for name in only:
-        if pieces and name not in pieces:
-            faults.add("only", f"there is no experiment '{name}'; {suggest(name, pieces)}")
+        if valid_parts and name not in valid_parts:
+            faults.add("only", f"there is no experiment '{name}'; {suggest(name, valid_parts)}")
     if study:
         faults.extend("", _study_faults(study, varied))
+    wanted = [name for name in valid_parts if not only or name in only]
     if faults.found:  # nothing will start, so there is time to look for the rest
-        for name, parts in pieces.items():
-            if not only or name in only:
-                faults.extend(f"experiments.{name}", faults_in_data(checker, parts))
+        for name in wanted:
+            faults.extend(f"experiments.{name}", faults_in_data(checker, valid_parts[name]))
     faults.raise_any(cannot_run(path))
-    selected = {name: one for name, one in study.experiments.items() if not only or name in only}
+    selected = {name: study.experiments[name] for name in wanted}
     return StudyFile(study, path, selected, checker, varied)
 
 
 def faults_in_data(checker: Checker, parts: dict[str, Any]) -> Found:
+    """The faults of an experiment's valid `parts` that show only against its data."""
     from dstorm.study.data_checks import against_data  # it needs torch, and planning does not
 
     return against_data(checker, parts)
 
 
 def cannot_run(path: Path) -> str:
+    """The heading above a study's faults."""
     return f"the study {path.name} cannot run:"
 
 
-def _with_members_in_report(document: dict[str, Any], varied: Varied) -> dict[str, Any]:
-    def listed(node: Any, key: str = "") -> Any:
-        if isinstance(node, dict):
-            return {name: listed(one, name) for name, one in node.items()}
-        return members(node, varied) if key in ("experiments", "variants") else node
-
-    return document | {"report": listed(document["report"])} if "report" in document else document
+def _with_combinations(node: Any, varied: Varied, key: str = "") -> Any:
+    """A `report:` section, with each varied experiment in a list replaced by its combinations."""
+    if isinstance(node, dict):
+        return {name: _with_combinations(child, varied, name) for name, child in node.items()}
+    return members(node, varied) if key in ("experiments", "variants") else node
 
 
 def _inherited(document: dict[str, Any]) -> dict[str, Any]:
-    """What experiments take from the study, less what is at fault there and so reported there."""
+    """The study's keys that experiments inherit. A faulty one is left out, to be reported once."""
     keys = [key for key in ("seeds", "execution", "tuning") if key in document]
     faults = Faults()
     faults.attempt("", Study.parse, {key: document[key] for key in keys})
@@ -115,7 +129,7 @@ def _inherited(document: dict[str, Any]) -> dict[str, Any]:
 def _experiment(
     given: Any, parts: dict[str, Any], inherited: dict[str, Any], checker: Checker
 ) -> Experiment:
-    """`parts` is filled with the sections that are valid, whether or not the rest is."""
+    """Validate one experiment. Its valid sections are put into `parts`, even if others are not."""
     if isinstance(given, dict):
         given = _with_inherited(given, inherited)
     builders: dict[str, Callable[[Any], Any]] = {
@@ -137,7 +151,8 @@ def _experiment(
     if isinstance(given, dict):
         implied = faults.attempt("data.python", _implied, given, parts, checker.folder) or {}
         parts |= implied
-        experiment = experiment and experiment.model_copy(update=implied)
+        if experiment:
+            experiment = experiment.model_copy(update=implied)
     faults.extend("", checker.across_sections(parts))
     if experiment:
         faults.extend(
@@ -154,7 +169,9 @@ def _implied(given: dict[str, Any], parts: dict[str, Any], folder: Path) -> dict
     data = parts.pop("data")  # it stays out if its function cannot be loaded
     partition = default_partition(data, folder)
     data = setup.implied_data(data, parts.get("loss"), parts.get("metrics", []), parts.get("dtype"))
-    return {"data": data} | ({} if "partition" in given else {"partition": partition})
+    if "partition" in given:
+        return {"data": data}
+    return {"data": data, "partition": partition}
 
 
 def _with_inherited(given: dict[str, Any], inherited: dict[str, Any]) -> dict[str, Any]:
@@ -171,18 +188,25 @@ def _parse(
     builders: dict[str, Callable[[Any], Any]],
     built: dict[str, Any],
 ) -> Any:
-    """Parse section by section, so that a fault in one hides none in another."""
+    """Parse section by section, so that a fault in one hides none in another.
+
+    `builders` has a function for each section. What they make is put into `built`.
+    """
     if not isinstance(given, dict):
         return declared.parse(given)
-    faults, failed = Faults(), set()
+    faults = Faults()
+    failed = set()
     for key, build in builders.items():
-        if given.get(key) is not None:
-            if (section := faults.attempt(key, build, given[key])) is None:
-                failed.add(key)
-            else:
-                built[key] = section
+        if given.get(key) is None:
+            continue
+        section = faults.attempt(key, build, given[key])
+        if section is None:
+            failed.add(key)
+        else:
+            built[key] = section
+    rest = {key: value for key, value in (given | built).items() if key not in failed}
     try:
-        parsed = declared.parse({k: v for k, v in (given | built).items() if k not in failed})
+        parsed = declared.parse(rest)
     except SettingsError as error:
         faults.extend("", (fault for fault in error.faults if fault[0] not in failed))
     faults.raise_any()
@@ -210,15 +234,16 @@ def _each(build: Callable[[str, Any], Any]) -> Callable[[Any], dict[str, Any]]:
     return build_all
 
 
-def _study_faults(study: Study, varied: Varied) -> list[tuple[str, str]]:
+def _study_faults(study: Study, varied: Varied) -> Found:
+    """The faults that lie across experiments."""
     resolved = {name: experiment.resolved() for name, experiment in study.experiments.items()}
     faults = SettingsError(study.report.faults(resolved, varied)).under("report").faults
-    runs = sum(
-        len(experiment.seed_list())
-        + bool(grid.tuned) * len(grid.candidates) * experiment.tuning.seeds
-        for experiment in study.experiments.values()
-        for grid in experiment.methods.values()
-    )
+    runs = 0
+    for experiment in study.experiments.values():
+        for grid in experiment.methods.values():
+            runs += len(experiment.seed_list())
+            if grid.tuned:
+                runs += len(grid.candidates) * experiment.tuning.seeds
     if runs > MAX_RUNS:
         faults.append(("experiments", f"there are {runs:,} runs, and the limit is {MAX_RUNS:,}"))
     return faults

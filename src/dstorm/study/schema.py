@@ -25,6 +25,7 @@ FAMILIES: dict[str, Family[Any]] = {
     "graph": GRAPHS,
     "model": MODELS,
 }
+"""The keys that name a component, besides those of `Setup`."""
 
 
 def _distinct(seeds: int | list[int]) -> int | list[int]:
@@ -76,12 +77,15 @@ class Tuning(Settings):
     metric, such as objective. The test metrics are taken on the rows of `score_on`."""
 
     def seed_list(self) -> list[int]:
+        """The seeds that candidates run on."""
         return [FIRST_TUNING_SEED + number for number in range(self.seeds)]
 
     def has_final(self, candidates: int) -> bool:
+        """Whether a grid of this size is tuned in two stages, with finalists."""
         return self.seeds > 1 and candidates > (self.finalists or candidates)
 
     def set_aside(self) -> float:
+        """The share of the training rows that candidates do not train on."""
         return self.validation if self.score_on == "validation" else 0.0
 
 
@@ -94,6 +98,7 @@ SECTIONS: dict[str, type[Settings]] = {
     "tuning": Tuning,
     "execution": Execution,
 }
+"""The keys that hold a section of settings. Each is validated and listed on its own."""
 
 
 class Experiment(Setup):
@@ -132,13 +137,15 @@ class Experiment(Setup):
     combination becomes an experiment. Each value of `case` sets several key paths at once."""
 
     def seed_list(self) -> list[int]:
+        """The seeds of the reported runs."""
         return list(range(self.seeds)) if isinstance(self.seeds, int) else self.seeds
 
     def metric_names(self) -> list[str]:
+        """The columns that `metrics` adds."""
         return [metric.column() for metric in self.metrics]
 
     def resolved(self) -> dict[str, Any]:
-        """With every default filled in, and without where it runs."""
+        """The settings as study.json stores them: defaults filled in, and no `execution`."""
         plain = self.model_dump(mode="json", exclude={"execution", "methods"})
         methods = {label: grid.resolved() for label, grid in self.methods.items()}
         for entry, name in zip(plain.get("metrics", []), self.metric_names(), strict=True):

@@ -2,67 +2,83 @@
 
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from dstorm.base.errors import DstormError, Faults, suggest
 
 MAX_COMBINATIONS = 1000
 Varied = dict[str, dict[str, dict[str, Any]]]
-"""By the experiment that was varied and then by each that came of it, the number or name that
-stands for each key's value."""
+"""For each experiment with `vary`, its combinations by name, each with the label of every varied
+key's value: {"e": {"e (graph.agents=4)": {"graph.agents": 4}}}."""
+
+
+class _Combination(NamedTuple):
+    labels: dict[str, Any]
+    """For each varied key, the number or name that stands for its value."""
+    experiment: dict[str, Any]
 
 
 def expanded(document: dict[str, Any], faults: Faults) -> tuple[dict[str, Any], Varied]:
-    """The study with its combinations written out."""
-    given, experiments, varied = document.get("experiments"), dict[str, Any](), Varied()
+    """The study with an experiment for each combination, and what was varied in each."""
+    given = document.get("experiments")
+    experiments: dict[str, Any] = {}
+    varied: Varied = {}
     if not isinstance(given, dict):
         return document, varied
     for name, entry in given.items():
         if not (isinstance(entry, dict) and "vary" in entry):
             experiments[name] = entry
             continue
-        base, path = {k: v for k, v in entry.items() if k != "vary"}, f"experiments.{name}.vary"
-        made = entry["vary"] and faults.attempt(path, _combinations, base, entry["vary"])
-        for shown, variant in made or [({}, base)]:
-            words = "; ".join(f"{key}={_text(value)}" for key, value in shown.items())
-            title = f"{name} ({words})" if shown else name
-            if shown:
-                varied.setdefault(name, {})[title] = shown
-                if title in given:
-                    faults.add(path, f"makes '{title}', which the study has already")
-            experiments[title] = variant
+        base = {key: value for key, value in entry.items() if key != "vary"}
+        path = f"experiments.{name}.vary"
+        combinations = None
+        if entry["vary"]:
+            combinations = faults.attempt(path, _combinations, base, entry["vary"])
+        if not combinations:
+            experiments[name] = base
+            continue
+        for labels, experiment in combinations:
+            words = "; ".join(f"{key}={_text(label)}" for key, label in labels.items())
+            title = f"{name} ({words})"
+            if title in given:
+                faults.add(path, f"makes '{title}', which the study has already")
+            varied.setdefault(name, {})[title] = labels
+            experiments[title] = experiment
     return document | {"experiments": experiments}, varied
 
 
 def members(names: Any, varied: Varied) -> Any:
-    """A list of experiments, in which a varied one stands for all its combinations."""
-    names = [names] if isinstance(names, str) and names in varied else names
+    """A list of experiments' names, with each varied one replaced by all its combinations."""
+    if isinstance(names, str) and names in varied:
+        names = [names]
     if not isinstance(names, list | tuple):
         return names
     return [one for name in names for one in varied.get(str(name), [name])]
 
 
-def _combinations(base: dict[str, Any], vary: Any) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+def _combinations(base: dict[str, Any], vary: Any) -> list[_Combination]:
     if not isinstance(vary, dict) or not all(
         isinstance(values, list | dict) and values for values in vary.values()
     ):
         raise DstormError("should give each key its values, as in {graph.agents: [4, 8, 16]}")
-    axes = {key: _by_name(key, values) for key, values in vary.items()}
-    if (count := math.prod(map(len, axes.values()))) > MAX_COMBINATIONS:
+    axes = {key: _by_label(key, values) for key, values in vary.items()}
+    count = math.prod(map(len, axes.values()))
+    if count > MAX_COMBINATIONS:
         raise DstormError(f"has {count:,} combinations, and the limit is {MAX_COMBINATIONS:,}")
     found = []
-    for names in itertools.product(*axes.values()):
-        shown, variant = dict(zip(axes, names, strict=True)), base
-        changes = _changes({key: axes[key][name] for key, name in shown.items()})
+    for chosen in itertools.product(*axes.values()):
+        labels = dict(zip(axes, chosen, strict=True))
+        changes = _changes({key: axes[key][label] for key, label in labels.items()})
+        experiment = base
         for key in sorted(changes, key=len):  # `graph` before `graph.agents`
-            for path in _paths(key, variant):
-                variant = _with(variant, path, changes[key], key)
-        found.append((shown, variant))
+            for path in _paths(key, experiment):
+                experiment = _with_value(experiment, path, changes[key], key)
+        found.append(_Combination(labels, experiment))
     return found
 
 
 def _changes(values: dict[str, Any]) -> dict[str, Any]:
-    """The value of `case` holds settings that change together."""
+    """The new value of each key path. The key `case` holds several that change together."""
     together = values.pop("case", None) or {}
     if not isinstance(together, dict):
         raise DstormError("each case should hold settings, as in {small: {graph.agents: 4}}")
@@ -71,7 +87,8 @@ def _changes(values: dict[str, Any]) -> dict[str, Any]:
     return values | together
 
 
-def _by_name(key: str, values: list[Any] | dict[str, Any]) -> dict[Any, Any]:
+def _by_label(key: str, values: list[Any] | dict[str, Any]) -> dict[Any, Any]:
+    """One key's values by their labels: the user's names, the numbers themselves, or `_text`."""
     if isinstance(values, dict):
         if "grid" in values or "kind" in values:
             raise DstormError(f"{key} should be a list of values, but is one value")
@@ -83,6 +100,7 @@ def _by_name(key: str, values: list[Any] | dict[str, Any]) -> dict[Any, Any]:
 
 
 def _text(value: Any) -> str:
+    """A value as it appears in the name of an experiment."""
     if isinstance(value, dict):
         parts = (
             _text(one) if key == "kind" else f"{key} {_text(one)}" for key, one in value.items()
@@ -96,7 +114,7 @@ def _text(value: Any) -> str:
 
 
 def _paths(key: str, experiment: dict[str, Any]) -> list[list[str]]:
-    """`method.batch` is every method's batch, and `methods.LABEL.batch` that of one."""
+    """The places that a key sets. `method.batch` is in every method, `methods.A.batch` in one."""
     head, _, rest = key.partition(".")
     methods = experiment.get("methods")
     if head not in ("method", "methods") or not rest or not isinstance(methods, dict):
@@ -110,11 +128,17 @@ def _paths(key: str, experiment: dict[str, Any]) -> list[list[str]]:
     return [["methods", label, *rest[len(label) :].split(".")[1:]]]
 
 
-def _with(section: Any, path: list[str], value: Any, key: str) -> Any:
-    """A copy, since YAML's aliases share their mappings. None leaves the key unset."""
+def _with_value(section: Any, path: list[str], value: Any, key: str) -> Any:
+    """`section` with `value` at `path`, or with that key unset if `value` is None.
+
+    It is a copy, since YAML's aliases share their mappings. `key` names the path in errors.
+    """
     section = {"kind": section} if isinstance(section, str) else section or {}
     if not isinstance(section, dict):
         raise DstormError(f"{key} leads into {section!r:.40}, which has no keys")
-    new = _with(section.get(path[0]), path[1:], value, key) if path[1:] else value
-    changed = section | {path[0]: new}
-    return {name: one for name, one in changed.items() if name != path[0] or one is not None}
+    first, *rest = path
+    changed = dict(section)
+    changed[first] = _with_value(section.get(first), rest, value, key) if rest else value
+    if changed[first] is None:
+        del changed[first]
+    return changed

@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and naming them safely."""
+"""Writing files whole or not at all, locking them, and making digests and safe names."""
 
 import errno
 import fcntl
@@ -34,7 +34,10 @@ def atomic(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def locked(path: Path, busy: str | None = None) -> Iterator[None]:
-    """Hold a lock that ends with this process. Wait for it, unless `busy` is the error to raise."""
+    """Hold a lock on a file, which is released even if this process is killed.
+
+    If another process has it, wait, or with `busy` raise a BusyError with that message.
+    """
     with ExitStack() as stack:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -56,19 +59,23 @@ def remove_scratch(folder: Path) -> None:
 
 
 def write_bytes(path: Path, content: bytes) -> None:
+    """Write a file whole or not at all."""
     with atomic(path) as scratch:
         scratch.write_bytes(content)
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
     write_bytes(path, text.encode())
 
 
 def write_json(path: Path, document: Any) -> None:
+    """Write JSON, whole or not at all."""
     write_text(path, json.dumps(document, indent=1, ensure_ascii=False) + "\n")
 
 
 def read_json(path: Path) -> Any:
+    """Read JSON, or raise a DstormError that names the file."""
     try:
         return json.loads(path.read_bytes())
     except OSError as error:
@@ -98,7 +105,7 @@ def is_hidden(name: str) -> bool:
 
 
 def files_in(folder: Path) -> dict[str, Path]:
-    """All files below a folder, but for hidden ones, by their sorted names within it."""
+    """All files below a folder, except hidden ones, sorted by their relative paths."""
 
     def fail(error: OSError) -> None:
         raise DstormError(f"cannot read {error.filename}: {error.strerror}")
@@ -114,7 +121,7 @@ def files_in(folder: Path) -> dict[str, Path]:
 
 
 def file_digest(path: Path) -> str:
-    """Of a file's content, or of the names and contents of the files in a folder."""
+    """The SHA-256 of a file's content, or of the names and contents of the files in a folder."""
     if path.is_dir():
         digests = {name: file_digest(file) for name, file in files_in(path).items()}
         return hashlib.sha256(json.dumps(digests).encode()).hexdigest()

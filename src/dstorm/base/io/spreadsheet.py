@@ -27,10 +27,12 @@ def unescape(cell: str) -> str:
 def _cell(value: Any) -> str:
     if isinstance(value, str):
         return escape(value)
-    return "" if value is None or value != value else str(value)
+    is_missing = value is None or value != value  # only NaN differs from itself
+    return "" if is_missing else str(value)
 
 
 def csv_text(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    """The table as CSV. None and NaN become empty cells."""
     lines = []
     for row in (header, *rows):
         # The writer quotes a bare carriage return only if its own line ending has one.

@@ -18,12 +18,13 @@ from dstorm.base.errors import DstormError
 
 MAX_FILE_BYTES = 4 * 2**30
 _UNMEASURED_BYTES = 64 * 2**20
+"""A packed file up to this size is read at once. A larger one is measured first."""
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\u00ad"))
 
 warn = logging.getLogger("dstorm").warning
 
 _REMEDY = "save it as UTF-8 or, for a data file, set `encoding` (such as cp1250 or mac-roman)"
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
@@ -52,13 +53,13 @@ def read_text(
 
 def read_start(path: Path, size: int = 2**20) -> bytes:
     """The first bytes that `read_bytes` would give."""
-    with _unpacking(path), _unpacked(path) as file:
+    with _errors_named(path), _unpacked(path) as file:
         return file.read(size)
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     """The content of a file, unpacked if it is gzip, bzip2, xz, or a zip of one file."""
-    with _unpacking(path), _unpacked(path) as file:
+    with _errors_named(path), _unpacked(path) as file:
         if isinstance(file, io.BufferedReader) and path.stat().st_size <= limit and path.is_file():
             return path.read_bytes()
         start = file.read(min(limit, _UNMEASURED_BYTES))
@@ -74,7 +75,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 @contextmanager
-def _unpacking(path: Path) -> Iterator[None]:
+def _errors_named(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
@@ -85,6 +86,7 @@ def _unpacking(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _unpacked(path: Path) -> Iterator[io.BufferedIOBase]:
+    """Open a file, through a decompressor if its first bytes call for one."""
     with path.open("rb") as file:
         magic = file.peek(10)[:10]
         if magic.startswith(b"\x1f\x8b"):
@@ -112,7 +114,9 @@ def _only_member(archive: zipfile.ZipFile, path: Path) -> str:
 
 def as_text(content: bytes, path: Path, encoding: str | None, note: Callable[[str], object]) -> str:
     """Decode the content of `path` by the rules of `read_text`."""
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    marked = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None
+    )
     known = marked or encoding or _unmarked_utf16(content)
     if not known and b"\0" in content:
         raise DstormError(f"{path} is not a text file: save it as plain text in UTF-8")
@@ -133,17 +137,23 @@ def as_text(content: bytes, path: Path, encoding: str | None, note: Callable[[st
 
 
 def _unmarked_utf16(content: bytes) -> str | None:
-    """Digits, punctuation and Latin letters have a zero in every other byte."""
-    even, odd = content[:4096:2].count(0), content[1:4096:2].count(0)
-    if max(even, odd) * 8 <= len(content[:4096]) or min(even, odd) * 4 > max(even, odd):
+    """Detect UTF-16, in which digits, punctuation and Latin letters have a zero byte."""
+    start = content[:4096]
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
+    has_few_zeros = max(even, odd) * 8 <= len(start)
+    has_zeros_on_both_sides = min(even, odd) * 4 > max(even, odd)
+    if has_few_zeros or has_zeros_on_both_sides:
         return None
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
 def _western(content: bytes, path: Path, note: Callable[[str], object]) -> str:
+    """Decode as Windows-1252, unless the file is mostly UTF-8 or in another code page."""
     as_utf8 = content.decode(errors="replace")
     invalid = as_utf8.count("\ufffd")
-    if (len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) - invalid) * 2 >= invalid:
+    valid_non_ascii = len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) - invalid
+    if 2 * valid_non_ascii >= invalid:
         line = as_utf8.count("\n", 0, as_utf8.index("\ufffd")) + 1
         raise DstormError(f"{path}, line {line} is not UTF-8 like the rest: {_REMEDY}")
     text = content.decode("cp1252", errors="replace")
@@ -158,7 +168,7 @@ def _western(content: bytes, path: Path, note: Callable[[str], object]) -> str:
 
 
 def pieces(text: str, size: int, start: int = 0, stop: int | None = None) -> Iterator[str]:
-    """Whole lines, about `size` characters at a time."""
+    """Cut `text[start:stop]` into pieces of whole lines, about `size` characters each."""
     stop = len(text) if stop is None else stop
     while start < stop:
         end = text.find("\n", start + size, stop) + 1 or stop

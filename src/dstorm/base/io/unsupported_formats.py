@@ -10,6 +10,7 @@ _TO_NPZ = "load it with {}, and save it with `numpy.savez(file, X=…, y=…)`"
 _TO_GRAPHML = "convert it with `networkx.write_graphml(networkx.{}(…), file)`"
 _UNPACK = "unpack it first"
 
+# Each entry is a pattern, the format's name, and what the user can do.
 _BY_START = [
     (rb"MATLAB 7\.3", "MATLAB 7.3", "save it again with `save(…, '-v7')`"),
     (rb"\x89HDF\r\n", "HDF5", _TO_NPZ.format("h5py")),
@@ -59,11 +60,14 @@ _BY_SUFFIX = [
 
 
 def refuse_foreign(path: Path, start: bytes = b"", members: list[str] | None = None) -> None:
-    """Judge a file by its first bytes, or an archive by the names of its members."""
-    found = [one for one in _BY_START if re.match(one[0], start[:2000], re.DOTALL)]
-    named = [one for one in _BY_MEMBER if any(re.fullmatch(one[0], n) for n in members or ())]
-    ending = [one for one in _BY_SUFFIX if re.fullmatch(one[0], path.suffix)]
-    for _, name, remedy in (*found, *named, *ending):
+    """Refuse a file of a known format: by its first bytes, its members' names, or its suffix."""
+    found = [entry for entry in _BY_START if re.match(entry[0], start[:2000], re.DOTALL)]
+    for entry in _BY_MEMBER:
+        if any(re.fullmatch(entry[0], member) for member in members or ()):
+            found.append(entry)
+    found += [entry for entry in _BY_SUFFIX if re.fullmatch(entry[0], path.suffix)]
+    if found:
+        _, name, remedy = found[0]
         raise DstormError(
             f"{path.name} is in the {name} format, which dstorm does not read: {remedy}"
         )
