@@ -49,6 +49,11 @@ def objective(weights, strength):
     return np.mean(losses) + strength * abs(weights).sum()
 
 
+@cache
+def minimum(strength):
+    return objective(solution(strength), strength)
+
+
 def shortfall(method, strength, iterations=500):
     """How far above the minimum a run ends, plus its agents' mean squared disagreement."""
     model = nn.Sequential(nn.Flatten(), nn.Linear(FEATURES, 2, bias=False)).double()
@@ -66,7 +71,7 @@ def shortfall(method, strength, iterations=500):
         progress=False,
     )
     last = result.history.iloc[-1]
-    gap = last.objective - objective(solution(strength), strength)
+    gap = last.objective - minimum(strength)
     assert gap > -1e-9
     return gap + last.consensus / len(SIZES)
 
@@ -143,7 +148,7 @@ def test_a_biased_method_misses_every_tolerance(method):
 
 
 def test_so_do_the_solutions_of_nearby_problems():
-    best = objective(solution(STRENGTH), STRENGTH)
+    best = minimum(STRENGTH)
     for wrong in (solution(STRENGTH, pooled=True), solution(0), solution(2 * STRENGTH)):
         assert objective(wrong, STRENGTH) - best > 3 * NOISY
     assert 0 < np.count_nonzero(solution(STRENGTH)) < FEATURES

@@ -91,7 +91,16 @@ def label(method):
     return " ".join(f"{key}={value}" for key, value in method.items()).removeprefix("kind=")
 
 
-def twins(method, sizes=UNEQUAL, graph=KITE, strength=STRENGTH, seed=3, steps=STEPS, fast=True):
+def twins(
+    method,
+    sizes=UNEQUAL,
+    graph=KITE,
+    strength=STRENGTH,
+    seed=3,
+    steps=STEPS,
+    fast=True,
+    record_every=1,
+):
     """One problem, as dstorm's task and as the reference's setting. The agents' starts differ."""
     rng = np.random.default_rng(0)
     shards = [(rng.normal(i / 3, 1, (n, 3)), rng.integers(3, size=n)) for i, n in enumerate(sizes)]
@@ -99,9 +108,16 @@ def twins(method, sizes=UNEQUAL, graph=KITE, strength=STRENGTH, seed=3, steps=ST
     model = nn.Sequential(nn.Flatten(), nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 3)).double()
     penalty = {"kind": "l1", "strength": strength} if strength else "none"
     task = build_task(
-        model, shards, graph, {"batch": 3, **method}, penalty, iterations=steps, record_every=1,
-        seed=seed, execution={"device": "cpu", "fast_paths": fast},
-    )  # fmt: skip
+        model,
+        shards,
+        graph,
+        {"batch": 3, **method},
+        penalty,
+        iterations=steps,
+        record_every=record_every,
+        seed=seed,
+        execution={"device": "cpu", "fast_paths": fast},
+    )
     task.start = torch.tensor(start)
     numbers = torch.cat([torch.arange(n) for n in sizes])
     order = numbers[
@@ -319,8 +335,7 @@ COSTS = [
 @pytest.mark.slow
 def test_the_costs_are_those_counted_by_hand(case):
     method, samples, gradients, rounds = case
-    task, _ = twins(method)
-    task.record_every = STEPS
+    task, _ = twins(method, record_every=STEPS)
     last = loop.run(task).history[-1]
     # In a round an agent sends its 31 doubles to 2 neighbours on average. An all-reduce sends 4/5
     # of them twice.

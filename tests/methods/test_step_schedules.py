@@ -1,3 +1,5 @@
+"""Each schedule gives its step sizes, under a budget in iterations or in passes."""
+
 import math
 
 import pytest

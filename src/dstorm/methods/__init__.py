@@ -1,4 +1,8 @@
-"""Update rules, one file for each family of methods."""
+"""Update rules, one file for each family of methods. A new method gets an entry in `_KINDS`.
+
+In the equations, x has a row for each agent, ₋ marks the previous value and ⁺ the next. g(x; B) is
+the gradient on a fresh batch B, prox_α the proximal map of α × the regulariser, and W one mixing.
+"""
 
 from dstorm.base.settings import Family
 from dstorm.methods.centralized import ProxSGD, ProxStorm

@@ -40,7 +40,8 @@ class ProxSGD(_Centralized):
         return {"x": network.average(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x = self.step_at(k, problem), state["x"]
+        alpha = self.step_at(k, problem)
+        x = state["x"]
         g = network.average(problem.gradient(x, problem.draw(self.batch)))
         return {"x": problem.prox(descend(x, alpha, g), alpha)}
 
@@ -64,14 +65,18 @@ class ProxStorm(_Centralized):
         return {"x": x, "d": problem.gradient(x, problem.draw(self.batch))}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, beta = self.step_at(k, problem), self.beta
         if self.schedule == "diminishing":
-            schedule = diminishing(self.step, 0, self.k0)
-            alpha, beta = schedule.step(k), schedule.weight(k)
+            schedule = diminishing(self.step, mixed_rho=0, k0=self.k0)
+            alpha = schedule.step(k)
+            beta = schedule.weight(k)
+        else:
+            alpha = self.step_at(k, problem)
+            beta = self.beta
         x = problem.prox(descend(state["x"], alpha, network.average(state["d"])), alpha)
         return {"x": x, "d": storm(state["d"], x, state["x"], beta, problem, self.batch)}
 
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
         yield from super().faults(topology, iterations)
-        if (idle := "beta" if self.schedule == "diminishing" else "k0") in self.identity():
-            yield idle, "has no effect with this schedule: leave it out"
+        unused = "beta" if self.schedule == "diminishing" else "k0"
+        if unused in self.identity():  # it differs from its default
+            yield unused, "has no effect with this schedule: leave it out"

@@ -1,7 +1,7 @@
 """Tracking methods that were made for compressed messages. The network does the compressing.
 
-BEER and MoTEF mix with the copies of the iteration before. That is W x − α y, where W is a CHOCO
-step on x itself, so they need no order of their own.
+In their papers, BEER and MoTEF mix with the compressed copies of the iteration before. That equals
+W x − α y, where W is a CHOCO step on x itself, so the network's usual order of steps serves them.
 """
 
 from dstorm.base.deferred import Tensor, torch
@@ -18,6 +18,7 @@ class BEER(ScheduledMethod):
     """
 
     def _estimate(self, v: Tensor, g: Tensor) -> Tensor:
+        """v⁺, from v and the fresh gradient."""
         return g
 
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
@@ -59,7 +60,8 @@ class CDProxSGT(ScheduledMethod):
         return {"x": x, "y": torch.zeros_like(x), "g": torch.zeros_like(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x = self.step_at(k, problem), state["x"]
+        alpha = self.step_at(k, problem)
+        x = state["x"]
         g = problem.gradient(x, problem.draw(self.batch))
         y = network.track(state["y"], g, state["g"])
         return {"x": network.mix(problem.prox(descend(x, alpha, y), alpha)), "y": y, "g": g}

@@ -1,4 +1,4 @@
-"""Exact methods that send one message, and correct for one fixed W: D², NIDS and PG-EXTRA."""
+"""D², NIDS and PG-EXTRA, which remove D-PSGD's bias with one message, but need a fixed W."""
 
 from typing import ClassVar, Literal
 
@@ -23,9 +23,10 @@ class D2(_Corrected):
         return {"x": x, "z": x, "descended": x}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x = self.step_at(k, problem), state["x"]
+        alpha = self.step_at(k, problem)
+        x = state["x"]
         descended = descend(x, alpha, problem.gradient(x, problem.draw(self.batch)))
-        message = x + descended - state["descended"]
+        message = x + descended - state["descended"]  # 2x − x₋ − α(g − g₋)
         mixed = network.mix(message)
         if network.least_eigenvalue < -1 / 3 + 1e-9:
             mixed = (message + mixed) / 2
@@ -43,7 +44,8 @@ class NIDS(_Corrected):
         return {"x": x, "z": x, "psi": x}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x = self.step_at(k, problem), state["x"]
+        alpha = self.step_at(k, problem)
+        x = state["x"]
         z = psi = descend(x, alpha, problem.gradient(x, problem.draw(self.batch)))
         if k > 0:
             message = x + psi - state["psi"]
@@ -61,6 +63,8 @@ class PGExtra(_Corrected):
         return {"x": x, "c": torch.zeros_like(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x, c = self.step_at(k, problem), state["x"], state["c"]
-        g, mixed = problem.gradient(x, problem.draw(self.batch)), network.mix(x)
+        alpha = self.step_at(k, problem)
+        x, c = state["x"], state["c"]
+        g = problem.gradient(x, problem.draw(self.batch))
+        mixed = network.mix(x)
         return {"x": problem.prox(descend(mixed, alpha, g) + c, alpha), "c": c + (mixed - x) / 2}

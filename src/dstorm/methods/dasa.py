@@ -25,11 +25,12 @@ class ProxDASA(ScheduledMethod):
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
         gamma = self.step_at(k, problem)
         g = problem.gradient(state["x"], problem.draw(self.batch))
-        return self._average(state, g, gamma, k, problem, network)
+        return self._averaging_step(state, g, gamma, k, problem, network)
 
-    def _average(
+    def _averaging_step(
         self, state: State, v: Tensor, gamma: float, k: int, problem: Problem, network: Network
     ) -> State:
+        """x⁺ and z⁺, where z averages the gradient estimate v."""
         a = min(self.averaging * math.sqrt(network.agents / (k + 1)), 1.0)
         x, z = state["x"], state["z"]
         target = problem.prox(descend(x, gamma, z), gamma)
@@ -51,4 +52,5 @@ class ProxDASAGT(ProxDASA):
         gamma = self.step_at(k, problem)
         g = problem.gradient(state["x"], problem.draw(self.batch))
         u = state["u"] + g - state["g"]
-        return {**self._average(state, u, gamma, k, problem, network), "u": network.mix(u), "g": g}
+        averaged = self._averaging_step(state, u, gamma, k, problem, network)
+        return {**averaged, "u": network.mix(u), "g": g}

@@ -51,17 +51,17 @@ class DeepStorm(Method):
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
         first_batch, first_rounds = self._first_sizes(problem, network)
         if self.first_gradient == "magnified":
-            d = problem.full_gradient(x, counts_as_pass=False) * batches_in_shard(
-                problem, self.batch
-            )
+            magnification = batches_in_shard(problem, self.batch)
+            d = problem.full_gradient(x, counts_as_pass=False) * magnification
         else:
             d = problem.gradient(x, problem.draw(first_batch))
         return {"x": x, "d": d, "y": network.mix(d, first_rounds)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, beta = self._weights(k, problem, network)
+        alpha, beta = self._alpha_and_beta(k, problem, network)
         x, d, y = state["x"], state["d"], state["y"]
         if self.estimator == "v1-svrg" and k % self.period == 0:
+            # A new snapshot s, and the gradient there.
             state = {**state, "s": x, "g_s": large_gradient(x, problem, self.snapshot_batch)}
 
         if self.output == "last":
@@ -69,24 +69,26 @@ class DeepStorm(Method):
         else:
             z = network.mix(x)
             x_new = problem.prox(z - alpha * y, alpha)
-            state = _sample(state, z, alpha, problem.uniform(k))
+            state = _sample_output(state, z, alpha, problem.uniform(k))
         if self.estimator == "v2":
             d_new = storm(d, x_new, x, beta, problem, self.batch)
         else:
             recursive = storm(d, x_new, x, 0, problem, self.batch)
-            d_new = recursive.lerp_(self._unbiased(x_new, state, problem), beta)
+            d_new = recursive.lerp_(self._unbiased_estimate(x_new, state, problem), beta)
         y_new = network.track(y, d_new, d)
 
         return {**state, "x": x_new, "d": d_new, "y": y_new}
 
-    def _unbiased(self, x: Tensor, state: State, problem: Problem) -> Tensor:
+    def _unbiased_estimate(self, x: Tensor, state: State, problem: Problem) -> Tensor:
+        """ṽ of the v1 estimators, on a second batch."""
         batch = problem.draw(self.batch)
         if self.estimator == "v1-sg":
             return problem.gradient(x, batch)
         at_x, at_snapshot = problem.gradients(batch, x, state["s"])
         return at_x.sub_(at_snapshot).add_(state["g_s"])
 
-    def _weights(self, k: int, problem: Problem, network: Network) -> tuple[float, float]:
+    def _alpha_and_beta(self, k: int, problem: Problem, network: Network) -> tuple[float, float]:
+        # A run that has asked for K cannot go on under a larger budget, so ask only if need be.
         iterations = problem.iterations if self.schedule == "theorem1" else None
         schedule = self._schedule(network.agents, iterations, network.mixed_rho)
         if self.schedule in _OWN_SCHEDULES:
@@ -108,7 +110,9 @@ class DeepStorm(Method):
         return storm_weights.diminishing(self.step, mixed_rho, self.k0, self.beta)
 
     def _first_sizes(self, problem: Problem, network: Network) -> tuple[Size, int | None]:
-        batch, rounds = self.batch, None
+        """m0 and T0. None stands for the method's usual rounds."""
+        batch = self.batch
+        rounds = None
         if self.lipschitz is not None:
             rounds = storm_weights.theorem_first_rounds(network.rho, network.mixed_rho)
         if self.schedule == "theorem1" and problem.iterations and batch != "full":
@@ -121,15 +125,21 @@ class DeepStorm(Method):
         return super().mixing_rounds(rho)
 
     def accelerated_by(self, topology: Topology) -> str | None:
-        first = self.first_rounds != 1 and (self.first_rounds or self.lipschitz)
-        return super().accelerated_by(topology) or ("first_rounds" if first else None)
+        if parameter := super().accelerated_by(topology):
+            return parameter
+        if self.first_rounds is None:  # a theorem may set it
+            return "first_rounds" if self.lipschitz else None
+        return "first_rounds" if self.first_rounds > 1 else None
 
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
         kind = getattr(self.schedule, "kind", str(self.schedule))
-        needed, idle = "step", ["lipschitz"] if kind == "diminishing" else ["lipschitz", "k0"]
         if kind.startswith("theorem"):
-            needed, idle = "lipschitz", ["step", "beta", "k0"]
-        for name in idle:
+            needed = "lipschitz"
+            unused = ["step", "beta", "k0"]
+        else:
+            needed = "step"
+            unused = ["lipschitz"] if kind == "diminishing" else ["lipschitz", "k0"]
+        for name in unused:
             if getattr(self, name) is not None:
                 yield name, f"has no effect with schedule {kind}: leave it out"
         if getattr(self, needed) is None:
@@ -140,13 +150,11 @@ class DeepStorm(Method):
             mixed_rho = accelerated_rho(topology.rho, self.mixing_rounds(topology.rho))
             schedule = self._schedule(topology.agents, iterations, mixed_rho)
             if schedule.weight(0) > 1:
-                limit = (
-                    schedule.beta_limit() if isinstance(schedule, storm_weights.Diminishing) else 1
-                )
+                limit = schedule.beta_limit()
                 yield "beta", f"should be at most {limit:.4g}, so that every βk lies in (0, 1]"
 
 
-def _sample(state: State, z: Tensor, weight: float, uniform: float) -> State:
+def _sample_output(state: State, z: Tensor, weight: float, uniform: float) -> State:
     """Keep z with probability αk/Σα so far. In the end P(τ = k) ∝ αk, as both corollaries ask."""
     total = state.get("total_weight", 0.0) + weight
     kept = z if uniform < weight / total else state["output"]

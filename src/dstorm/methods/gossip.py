@@ -36,11 +36,13 @@ class DPSGD(ScheduledMethod):
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
         alpha = self.step_at(k, problem)
-        for left in reversed(range(self.local_steps)):
-            x, m = state["x"], problem.gradient(state["x"], problem.draw(self.batch))
+        for local_step in range(self.local_steps):
+            x = state["x"]
+            m = problem.gradient(x, problem.draw(self.batch))
             if self.momentum:
                 state = {"m": m.add_(state["m"], alpha=self.momentum)}
-            moved = descend(x, alpha, m) if left else network.descend(x, alpha, m)
+            is_last = local_step == self.local_steps - 1
+            moved = network.descend(x, alpha, m) if is_last else descend(x, alpha, m)
             state = {**state, "x": problem.prox(moved, alpha / (1 - self.momentum))}
         return state
 
@@ -62,7 +64,8 @@ class QGDSGDm(ScheduledMethod):
         return {"x": x, "m": torch.zeros_like(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x, m = self.step_at(k, problem), state["x"], state["m"]
+        alpha = self.step_at(k, problem)
+        x, m = state["x"], state["m"]
         direction = problem.gradient(x, problem.draw(self.batch)).add_(m, alpha=self.momentum)
         x_new = network.mix(problem.prox(descend(x, alpha, direction), alpha))
         return {"x": x_new, "m": m.lerp((x - x_new) / alpha, 1 - self.momentum)}
@@ -81,7 +84,8 @@ class MomentumTracking(ScheduledMethod):
         return {"x": x, "u": torch.zeros_like(x), "c": torch.zeros_like(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x, c = self.step_at(k, problem), state["x"], state["c"]
+        alpha = self.step_at(k, problem)
+        x, c = state["x"], state["c"]
         u = problem.gradient(x, problem.draw(self.batch)).add_(state["u"], alpha=self.momentum)
         x = problem.prox(network.descend(x, alpha, u - c), alpha / (1 - self.momentum))
         return {"x": x, "u": u, "c": network.mix(c - u) + u}
@@ -103,7 +107,8 @@ class KGT(ScheduledMethod):
         return {"x": x, "c": torch.zeros_like(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x, c = self.step_at(k, problem), state["x"], state["c"]
+        alpha = self.step_at(k, problem)
+        x, c = state["x"], state["c"]
         phi = x
         for _ in range(self.local_steps):
             g = problem.gradient(phi, problem.draw(self.batch))

@@ -1,4 +1,4 @@
-"""What a method is: parameters, and `init` and `update` over explicit state."""
+"""The base classes of all methods. `Method` explains how to write one."""
 
 import inspect
 from abc import abstractmethod
@@ -20,28 +20,66 @@ else:  # both import torch
     Network = Problem = Any
 
 State = dict[str, Any]
-"""Tensors with one row for each local agent, and numbers that all agents share.
+"""All that a method carries from one iteration to the next, and all that a checkpoint needs of it.
 
-`x` holds the iterates. If there is an `output`, its average is the trained model instead.
+Each value is a tensor with one row for each local agent, or a number that all agents share. `x`
+holds the iterates, and their average is the trained model, unless there is an `output` to average
+instead. `Method.init` has an example.
 """
 
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(gt=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
 Size = Count | Literal["full"]
-_FOR_THE_LINKS = ("compression", "consensus_step")
 Momentum = Annotated[float, Field(ge=0, lt=1)]
 Rounds = Annotated[int, Field(ge=1, le=100_000)]
 
+_LINK_SETTINGS = ("compression", "consensus_step")
+
 
 class Method(Component):
-    """An update rule for a block of agents. Subclass it, and declare parameters as attributes."""
+    """An update rule. Subclass it, define `init` and `update`, and give it to `dstorm.train`.
+
+    A method is written once, for a block of agents: its tensors have a row for each agent that
+    this process holds, so the same code runs in one process and over MPI ranks. It must
+
+    - keep all that changes in the `State`, and leave the state that it is given as it is;
+    - get batches, gradients, proximal steps and random numbers from the `Problem`;
+    - reach other agents' rows only through the `Network`.
+
+    Then its costs are counted, and its runs repeat and resume; `dstorm.check_method` tests that.
+    Declare its parameters as annotated attributes, and set `centralized` or `links_needed` where
+    they apply. A study names it as "file.py:Class". For a step schedule, see `ScheduledMethod`.
+
+    Args:
+        batch: Samples that each agent draws for a batch, or "full" for all of its samples.
+        rounds: Chebyshev rounds in each `network.mix`, or "auto". Unset, 1.
+        loss_scale: Multiplies the training gradients, but not the regulariser.
+        compression: Of its messages, such as {"kind": "top_k", "share": 0.1}.
+        consensus_step: How far one mixing moves an agent towards its neighbours, up to 1.
+
+    Example:
+        >>> class ProxDGD(dstorm.Method):
+        ...     step: float = 0.25
+        ...
+        ...     def init(self, x, problem, network):
+        ...         return {"x": x}
+        ...
+        ...     def update(self, state, k, problem, network):
+        ...         g = problem.gradient(state["x"], problem.draw(self.batch))
+        ...         return {"x": problem.prox(network.mix(state["x"]) - self.step * g, self.step)}
+        >>> method = ProxDGD(batch=2)
+        >>> state = method.init(x, problem, network)
+        >>> method.update(state, 0, problem, network)["x"][:, 0]
+        tensor([0.0000, 0.4750, 0.9750, 1.4750])
+    """
 
     centralized: ClassVar[bool] = False
     """Whether it uses `network.average`, and so is only a reference line."""
 
     links_needed: ClassVar[Literal["fixed", "balanced", "any"]] = "balanced"
-    """One exact W in every iteration; any W whose rows and columns sum to 1; or directed links."""
+    """`fixed` needs the same exact W in every iteration; `balanced` takes any W whose rows and
+    columns sum to 1; `any` takes directed links too."""
 
     batch: Size = 64
     """Samples that each agent draws for a batch; `full` is all of its samples."""
@@ -58,38 +96,62 @@ class Method(Component):
     """γ in v + γ(W − I)h. Unset, 1; or under compression, about the share that gets through."""
 
     def __init_subclass__(cls, **options: Any) -> None:
-        for name in _FOR_THE_LINKS:  # a class may have a function or property of that name
+        # A user's class may have a function or property of such a name, which is then no field.
+        for name in _LINK_SETTINGS:
             if name in vars(cls):
                 cls.__annotations__.setdefault(name, ClassVar[Any])
         super().__init_subclass__(**options)
 
-    def link_setting(self, name: str) -> Any:
-        """One of the two settings for the network, unless a subclass has taken that name."""
-        taken = (cls for cls in type(self).__mro__ if cls is not Method and cls is not object)
-        own = any(name in inspect.get_annotations(cls) or name in vars(cls) for cls in taken)
-        return None if own else getattr(self, name)
-
     @abstractmethod
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
-        """The state at the start `x`."""
+        """The state before the first iteration.
+
+        Args:
+            x: The start, of shape (local agents, parameters).
+            problem: Gives batches, gradients and the proximal map.
+            network: Mixes rows with the neighbours'.
+
+        Example:
+            >>> from dstorm.methods.tracking import DSGT
+            >>> state = DSGT(step=0.1).init(x, problem, network)
+            >>> list(state), state["y"].shape
+            (['x', 'g', 'y'], torch.Size([4, 2]))
+        """
 
     @abstractmethod
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        """The state after iteration k = 0, 1, …. It leaves the given state as it is."""
+        """The state after one more iteration.
 
-    def mixing_rounds(self, rho: float) -> int:
-        """The exchanges in one `network.mix`."""
-        return sufficient_rounds(rho) if self.rounds == "auto" else self.rounds or 1
+        Args:
+            state: From `init` or the last `update`. Change neither the dict nor its tensors.
+            k: The iteration's number, from 0.
+            problem: Gives batches, gradients and the proximal map.
+            network: Mixes rows with the neighbours'. Every rank must make the same calls to it.
 
-    def accelerated_by(self, topology: Topology) -> str | None:
-        """The parameter that asks for Chebyshev rounds, if one does."""
-        return "rounds" if self.mixing_rounds(topology.rho) > 1 else None
+        Example:
+            >>> from dstorm.methods.gossip import DPSGD
+            >>> DPSGD(step=0.25).update({"x": x}, 0, problem, network)["x"][:, 0]
+            tensor([0.0000, 0.4750, 0.9750, 1.4750])
+        """
 
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
-        """(parameter, message) for each setting that does not suit this graph or budget."""
+        """Yield (parameter, message) for each setting that does not suit this graph or budget.
+
+        Override it to refuse such settings before a run starts.
+
+        Args:
+            topology: The graph, with its `agents` and `rho`.
+            iterations: The budget, if it is in iterations.
+
+        Example:
+            >>> from dstorm.methods.tracking import ProxGT
+            >>> list(ProxGT(step=0.1, estimator="sr-o").faults(topology=None, iterations=100))
+            [('large_batch', 'is required with estimator sr-o')]
+        """
         yield from ()
 
     def batch_faults(self, smallest_shard: int) -> Iterator[tuple[str, str]]:
+        """Yield (parameter, message) for each parameter named …batch that exceeds a shard."""
         for name, size in self:
             if name.endswith("batch") and isinstance(size, int) and size > smallest_shard:
                 message = (
@@ -98,9 +160,45 @@ class Method(Component):
                 )
                 yield name, message
 
+    def mixing_rounds(self, rho: float) -> int:
+        """The rounds of communication in one `network.mix`, on a graph with this ρ."""
+        if self.rounds == "auto":
+            return sufficient_rounds(rho)
+        return self.rounds or 1
+
+    def accelerated_by(self, topology: Topology) -> str | None:
+        """The name of the parameter that asks for Chebyshev rounds, if one does."""
+        return "rounds" if self.mixing_rounds(topology.rho) > 1 else None
+
+    def link_setting(self, name: str) -> Any:
+        """`compression` or `consensus_step`; None if a subclass has its own use for that name."""
+        for cls in type(self).__mro__:
+            declares_it = name in inspect.get_annotations(cls) or name in vars(cls)
+            if declares_it and cls is not Method:
+                return None
+        return getattr(self, name)
+
 
 class ScheduledMethod(Method):
-    """A method with a `step` and a `schedule` for it. Its update takes `step_at(k, problem)`."""
+    """A `Method` with a step size and a schedule for it. Its `update` gets αk from `step_at`.
+
+    Args:
+        step: α. The other arguments are those of `Method`.
+        schedule: "constant", "inverse_sqrt" (or "diminishing"), "steps" or "cosine"; or a dict
+            such as {"kind": "cosine", "warmup": 100}.
+
+    Example:
+        >>> class DGD(dstorm.ScheduledMethod):
+        ...     def init(self, x, problem, network):
+        ...         return {"x": x}
+        ...
+        ...     def update(self, state, k, problem, network):
+        ...         alpha = self.step_at(k, problem)
+        ...         g = problem.gradient(state["x"], problem.draw(self.batch))
+        ...         return {"x": network.mix(state["x"]) - alpha * g}
+        >>> DGD(step=0.5, schedule="inverse_sqrt").update({"x": x}, 3, problem, network)["x"][:, 0]
+        tensor([0.0000, 0.5000, 1.0000, 1.5000])
+    """
 
     step: Positive
     """α."""
@@ -108,5 +206,16 @@ class ScheduledMethod(Method):
     """How αk follows from `step`: a kind, or {kind: …, warmup: …}."""
 
     def step_at(self, k: int, problem: Problem) -> float:
-        """αk. Ask for it before the iteration draws any samples."""
+        """The step size αk. Ask for it before the iteration draws any samples.
+
+        Args:
+            k: The iteration's number, from 0.
+            problem: Tells how much of the budget is spent, which drawing samples may change.
+
+        Example:
+            >>> from dstorm.methods.gossip import DPSGD
+            >>> method = DPSGD(step=1, schedule="steps")
+            >>> method.step_at(49, problem), method.step_at(50, problem)  # of 100 iterations
+            (1.0, 0.1)
+        """
         return scheduled(self.step, self.schedule, k, problem.spent)

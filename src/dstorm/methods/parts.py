@@ -1,4 +1,4 @@
-"""The estimators, tracking and steps that the methods are put together from."""
+"""The steps and gradient estimators that several methods share."""
 
 from dstorm.base.deferred import Tensor
 from dstorm.methods.method import Problem, Size
@@ -20,4 +20,5 @@ def large_gradient(x: Tensor, problem: Problem, size: int | None) -> Tensor:
 
 
 def batches_in_shard(problem: Problem, size: Size) -> float:
+    """How many batches of `size` make a shard of the mean size."""
     return 1.0 if size == "full" else problem.shard_size / size

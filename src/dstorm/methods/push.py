@@ -1,7 +1,8 @@
 """Methods for directed graphs. Their proximal steps are extensions.
 
-B's columns sum to 1, and R's rows do. B alone leaves agent i with a share wᵢ of the agents' sum,
-so w is pushed along too, from w = 1, and divided out.
+The matrix B (`push`) has columns that sum to 1, and R (`pull`) has rows that do. Mixing with B
+keeps the agents' sum, but leaves agent i with wᵢ times their mean. So the weights w are pushed
+along too, from w = 1, and divided out. In g(x; B), B is a batch as elsewhere.
 """
 
 from typing import ClassVar, Literal
@@ -29,7 +30,8 @@ class SGP(_Directed):
         return {"x": x, "w": x.new_ones(len(x), 1)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x, w = self.step_at(k, problem), state["x"], state["w"]
+        alpha = self.step_at(k, problem)
+        x, w = state["x"], state["w"]
         g = problem.gradient(x, problem.draw(self.batch))
         u, w = network.push_sum(descend(w * x, alpha, g), w)
         return {"x": problem.prox(u / w, alpha), "w": w}
@@ -42,7 +44,8 @@ class PushDIGing(_Directed):
     """
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, y, w = self.step_at(k, problem), state["y"], state["w"]
+        alpha = self.step_at(k, problem)
+        y, w = state["y"], state["w"]
         u, w = network.push_sum(descend(w * state["x"], alpha, y), w)
         x = problem.prox(u / w, alpha)
         g = problem.gradient(x, problem.draw(self.batch))
@@ -57,8 +60,12 @@ class PushPull(_Directed):
     """
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, y, w = self.step_at(k, problem), state["y"], state["w"]
+        alpha = self.step_at(k, problem)
+        y, w = state["y"], state["w"]
         x = network.pull(problem.prox(descend(state["x"], alpha, y / w), alpha))
         g = problem.gradient(x, problem.draw(self.batch))
-        y, w = network.push_sum(y, w) if problem.regularized else (network.push(y), w)
+        if problem.regularized:
+            y, w = network.push_sum(y, w)
+        else:
+            y = network.push(y)
         return {"x": x, "w": w, "g": g, "y": y + g - state["g"]}

@@ -8,7 +8,15 @@ from pydantic import Field
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.graphs.topology import Topology
-from dstorm.methods.method import Network, Positive, Problem, ScheduledMethod, Share, State
+from dstorm.methods.method import (
+    Momentum,
+    Network,
+    Positive,
+    Problem,
+    ScheduledMethod,
+    Share,
+    State,
+)
 from dstorm.methods.parts import batches_in_shard
 
 
@@ -34,7 +42,7 @@ class SPPDM(ScheduledMethod):
     """κ, the weight of the proximal term at z."""
     beta: Share = 0.9
     """β, the step of z."""
-    momentum: Annotated[float, Field(ge=0, lt=1)] | Literal["nesterov"] = "nesterov"
+    momentum: Momentum | Literal["nesterov"] = "nesterov"
     """η: a constant, or Nesterov's sequence."""
     first_step: Literal["stated", "published"] = "stated"
     """`published` takes the full gradient times ⌈shard/batch⌉, uncounted, and prox_1/α."""
@@ -44,13 +52,15 @@ class SPPDM(ScheduledMethod):
         return {"x": x, "x_old": x, "z": x, "p": torch.zeros_like(x), "D": degrees, "theta": 1.0}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        x, z, p, theta = state["x"], state["z"], state["p"], state["theta"]
         alpha = self.step_at(k, problem)
+        x, z, p, theta = state["x"], state["z"], state["p"], state["theta"]
         psi = self.gamma + 2 * self.c * state["D"] + self.kappa
-        steps = [1 / (self.gamma + 2 * self.c * degree + self.kappa) for degree in network.degrees]
-        own, neighbors, s = state["D"] * x, network.neighbor_sum(x), x
+        prox_steps = [1 / (self.gamma + 2 * self.c * d + self.kappa) for d in network.degrees]
+        dx = state["D"] * x
+        ax = network.neighbor_sum(x)
+        s = x
         if k > 0:
-            p = p + alpha * (own - neighbors)
+            p = p + alpha * (dx - ax)
             theta = (1 + math.sqrt(1 + 4 * theta**2)) / 2
             eta = (state["theta"] - 1) / theta if self.momentum == "nesterov" else self.momentum
             s = x + eta * (x - state["x_old"])
@@ -58,13 +68,14 @@ class SPPDM(ScheduledMethod):
         if k == 0 and self.first_step == "published":
             g = problem.full_gradient(s, counts_as_pass=False)
             g *= math.ceil(batches_in_shard(problem, self.batch))
-            steps = [1 / self.step] * len(steps)
+            prox_steps = [1 / self.step] * len(prox_steps)
         else:
             g = problem.gradient(s, problem.draw(self.batch))
-        pull = self.gamma * s + self.c * (own + neighbors) + self.kappa * z
-        x_new = problem.prox((pull - g - p) / psi, steps)
+        target = self.gamma * s + self.c * (dx + ax) + self.kappa * z
+        x_new = problem.prox((target - g - p) / psi, prox_steps)
 
-        z = z.lerp(x_new, self.beta) if k > 0 else z
+        if k > 0:
+            z = z.lerp(x_new, self.beta)
         return {**state, "x": x_new, "x_old": x, "z": z, "p": p, "theta": theta}
 
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:

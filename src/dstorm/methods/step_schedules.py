@@ -25,19 +25,22 @@ class Schedule(Settings):
     """steps: what the step is multiplied by each time."""
 
     @model_validator(mode="after")
-    def _all_in_use(self) -> Self:
+    def _refuse_unused_options(self) -> Self:
         if self.kind != "steps" and {"at", "factor"} & self.identity().keys():
             raise ValueError("`at` and `factor` have an effect only with kind steps")
         return self
 
-    def share(self, k: int, spent: Callable[[int], float]) -> float:
-        """The factor in iteration k. `spent` gives the share of the budget used up by then."""
-        rise = min(1.0, (k + 1) / self.warmup) if self.warmup else 1.0
+    def multiplier(self, k: int, spent: Callable[[int], float]) -> float:
+        """αk/step. `spent(k)` is the share of the budget that is used up before iteration k."""
+        warmup = min(1.0, (k + 1) / self.warmup) if self.warmup else 1.0
         if self.kind == "steps":
-            return rise * self.factor ** sum((spent(k) if at < 1 else k) >= at for at in self.at)
+            cuts = sum((spent(k) if at < 1 else k) >= at for at in self.at)
+            return warmup * self.factor**cuts
         if self.kind == "cosine":
-            return rise * math.cos(math.pi / 2 * spent(k)) ** 2
-        return rise / math.sqrt(k + 1) if self.kind == "inverse_sqrt" else rise
+            return warmup * math.cos(math.pi / 2 * spent(k)) ** 2
+        if self.kind == "inverse_sqrt":
+            return warmup / math.sqrt(k + 1)
+        return warmup
 
 
 Scheduling = Literal["diminishing"] | Kind | Schedule
@@ -45,11 +48,14 @@ Scheduling = Literal["diminishing"] | Kind | Schedule
 
 
 def scheduled(step: float, schedule: Scheduling, k: int, spent: Callable[[int], float]) -> float:
+    """αk. `spent` is called only by schedules that follow the budget."""
     if schedule in ("diminishing", "inverse_sqrt"):
         return step / math.sqrt(k + 1)
-    return step * (_named(schedule) if isinstance(schedule, str) else schedule).share(k, spent)
+    if isinstance(schedule, str):
+        schedule = _default_schedule(schedule)
+    return step * schedule.multiplier(k, spent)
 
 
 @cache
-def _named(kind: Kind) -> Schedule:
+def _default_schedule(kind: Kind) -> Schedule:
     return Schedule(kind=kind)

@@ -1,4 +1,7 @@
-"""DEEPSTORM's step sizes αk and momentum weights βk."""
+"""DEEPSTORM's step sizes αk (`step`) and momentum weights βk (`weight`).
+
+As in the paper, N counts agents and K iterations, L is `lipschitz`, and ρ̃ is `mixed_rho`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,6 +19,9 @@ class Constant:
     def weight(self, k: int) -> float:
         return self.beta
 
+    def beta_limit(self) -> float:
+        return 1.0
+
 
 @dataclass(frozen=True)
 class Diminishing:
@@ -29,8 +35,8 @@ class Diminishing:
         return self.alpha / math.cbrt(k + self.k0)
 
     def weight(self, k: int) -> float:
-        following = self.step(k + 1)
-        return 1 - following / self.step(k) + self.beta * following**2
+        next_step = self.step(k + 1)
+        return 1 - next_step / self.step(k) + self.beta * next_step**2
 
     def beta_limit(self) -> float:
         """The β at which β0 reaches 1."""
@@ -43,7 +49,8 @@ def diminishing(
 ) -> Diminishing:
     """By default, the least k0 that Theorem 2 allows, and β just under its limit."""
     k0 = k0 or math.ceil(2 / (1 - mixed_rho**3))
-    return Diminishing(alpha, k0, beta or 0.999 * Diminishing(alpha, k0, 0).beta_limit())
+    beta = beta or 0.999 * Diminishing(alpha, k0, beta=0).beta_limit()
+    return Diminishing(alpha, k0, beta)
 
 
 def theorem1(lipschitz: float, agents: int, iterations: int, mixed_rho: float) -> Constant:
@@ -54,12 +61,13 @@ def theorem1(lipschitz: float, agents: int, iterations: int, mixed_rho: float) -
 
 
 def theorem2(lipschitz: float, mixed_rho: float) -> Diminishing:
+    """α = 1/(64L), k0 = ⌈2/(1 − ρ̃)⁶⌉ and β = 48L²."""
     k0 = math.ceil(2 / (1 - mixed_rho) ** 6)
     return Diminishing(1 / (64 * lipschitz), k0, 48 * lipschitz**2)
 
 
 def theorem_first_rounds(rho: float, mixed_rho: float) -> int:
-    """T0 of both corollaries."""
+    """T0, the Chebyshev rounds of the first mixing, as both corollaries set it."""
     return max(1, math.ceil(-2 * math.log(1 - mixed_rho) / math.sqrt(1 - rho)))
 
 

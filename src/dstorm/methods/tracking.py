@@ -1,4 +1,4 @@
-"""The other methods with gradient tracking: DSGT, ProxGT, D-GET and GT-HSGD."""
+"""Methods with gradient tracking: DSGT, ProxGT, D-GET and GT-HSGD."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -67,7 +67,8 @@ class ProxGT(_Restarted):
         return {"x": x, "x_old": x, "y": torch.zeros_like(x), "v": torch.zeros_like(x)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        alpha, x = self.step_at(k, problem), state["x"]
+        alpha = self.step_at(k, problem)
+        x = state["x"]
         if self.estimator == "sa":
             v = problem.gradient(x, problem.draw(self.batch))
         else:
