@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dstorm.base import stopping
 from dstorm.base.errors import DstormError
+from dstorm.base.quantities import COSTS
 from dstorm.problem.problem import NeedsAllData
 from dstorm.problem.samples.sampling import Streams
 from dstorm.training.devices import keep_freed_memory, synchronize
@@ -21,23 +22,27 @@ from dstorm.training.task import Task, cost_so_far
 
 DIVERGED = 1e8
 """A run has diverged once its loss or consensus is not finite, or this times its first loss."""
-WATCH = 10
-"""Iterations between a watchful run's looks for divergence."""
+DIVERGENCE_CHECK_EVERY = 10
+"""Iterations between a `watchful` run's checks for divergence."""
 IDLE_ITERATIONS = 1000
-STREAM_POLL = 8
-"""Iterations between the meetings at which ranks learn that a stream has ended."""
+"""A run that has spent none of its budget after so many iterations is taken never to end."""
+STREAM_POLL_EVERY = 8
+"""Iterations between the times at which ranks tell each other whether a stream has ended."""
 
 
 @dataclass
 class Outcome:
+    """What a run leaves on each rank."""
+
     history: list[dict[str, float]]
     weights: Tensor
-    """The trained model, as one row."""
+    """The trained model, of shape (parameters,)."""
     status: str
     """`finished`, `diverged`, or `stream ended`."""
     agents: Tensor
-    """The local agents' rows before mixing, which have the zeros."""
+    """The local agents' rows after the last proximal step, before mixing blurs their zeros."""
     follows_budget: bool = True
+    """Whether the method has asked for the budget. If not, a longer run can go on from here."""
 
     def nonzeros_pct(self) -> float:
         return 100 * int((self.weights.abs() > ZERO).sum()) / len(self.weights)
@@ -50,12 +55,17 @@ def run(
     listener: Listener | None = None,
     watchful: bool = False,
 ) -> Outcome:
-    """Train on every rank of the task's world. With a `label`, rank 0 shows progress.
+    """Train until the budget is spent. Every rank must call this.
 
-    A `watchful` run stops soon after it diverges, at the price of a collective now and then."""
+    Args:
+        checkpoint: Where to resume from, and to save to.
+        label: If given, rank 0 shows progress under this name, and tells the `listener` of it.
+        watchful: Check for divergence between records too, which costs some communication.
+    """
     with ExitStack() as stack:
-        progress = Progress(label, listener=listener) if label and task.world.rank == 0 else None
-        if progress:
+        progress = None
+        if label and task.world.rank == 0:
+            progress = Progress(label, listener=listener)
             stack.callback(progress.close)
         if checkpoint:
             stack.enter_context(stopping.requests.caught())
@@ -72,67 +82,54 @@ def run(
 
 
 class Loop:
+    """One run. Call `run`; or `begin`, and then `step` as often as you like. Every rank must.
+
+    `now` holds the method's state, the history and the status after the latest iteration.
+    """
+
     def __init__(self, task: Task, watchful: bool = False) -> None:
-        self.task, self.watchful = task, watchful
-        given: tuple[str, float] = task.budget.given() if task.budget else ("", 1)
-        self.measure, self.limit = given
+        self.task = task
         self.start, self.problem, self.network, self.evaluate = task.assemble()
         keep_freed_memory(self.start)
-        self.now = Snapshot(0, {}, self.problem.counts, self.network.counts, 0.0, [], "running")
-        self.stream_end = _StreamEnd(self) if isinstance(task.data, Streams) else None
-        self.clock = time.perf_counter()
+        self.buffers = self.evaluate.autograd.buffers
+        self.now = Snapshot(
+            iteration=0,
+            state={},
+            problem_counts=self.problem.counts,
+            network_counts=self.network.counts,
+            seconds=0.0,
+            history=[],
+            status="running",
+        )
+        self._watchful = watchful
+        self._budget_cost, self._budget_limit = task.budget.given() if task.budget else ("", 1)
+        self._stream_end = _StreamEnd(self) if isinstance(task.data, Streams) else None
+        self._start_timer()
 
     def run(self, checkpoint: Checkpoint | None, progress: Progress | None) -> Outcome:
-        own = self.task.world.agents(self.task.topology.agents)
-        buffers = self.evaluate.autograd.buffers
         self.begin()
-        if checkpoint and (saved := checkpoint.load(own, self.snapshot())):
-            self.now, self.problem.last_prox = saved, saved.last_prox
-            self.problem.counts, self.network.counts = saved.problem_counts, saved.network_counts
-            buffers.restore(saved.buffers)
-            self.network.restore(saved.network, saved.iteration)
-            saved.network = {}
-            self.problem._told_budget = saved.follows_budget
-            if saved.status == "finished" and self._spent() < 1:
-                self._reopen()
-            self.clock = time.perf_counter()
+        if checkpoint:
+            local_agents = self.task.world.agents(self.task.topology.agents)
+            if saved := checkpoint.load(local_agents, self.snapshot()):
+                self._resume(saved)
         now = self.now
         while now.status == "running":
             self.step()
             if checkpoint and (now.status != "running" or checkpoint.due()):
-                self._stop_clock()
+                self._stop_timer()
                 checkpoint.save(self.snapshot())
-                self.clock = time.perf_counter()
+                self._start_timer()
             if progress:
                 progress.show(now.iteration, self._spent(), now.history[-1]["train_loss"])
-        weights = self.evaluate.average(now.state["output" if "output" in now.state else "x"])
-        self.evaluate.average_buffers()
-        last, x = self.problem.last_prox, now.state["x"]
-        agents = last if last is not None and last.shape == x.shape else x
-        return Outcome(now.history, weights, now.status, agents, self.problem._told_budget)
-
-    def _reopen(self) -> None:
-        """The budget has been raised. The last record may have been taken only as the last."""
-        self.now.status, last = "running", self.now.history.pop()
-        if self._due():
-            self.now.history.append(last)
-
-    def snapshot(self) -> Snapshot:
-        buffers = self.evaluate.autograd.buffers.stacked()
-        return replace(
-            self.now,
-            buffers=buffers,
-            last_prox=self.problem.last_prox,
-            network=self.network.state(),
-            follows_budget=self.problem._told_budget,
-        )
+        return self._outcome()
 
     def begin(self) -> None:
-        self.clock = time.perf_counter()
+        """Call the method's `init`, and take the first record."""
+        self._start_timer()
         self.now.state = self.task.method.init(self.start, self.problem, self.network)
         self.network.end_iteration()
-        split_state(self.now.state)
-        if self.stream_end and self.stream_end.reached(meeting=True):
+        split_state(self.now.state)  # refuses a state that could not be stored
+        if self._stream_end and self._stream_end.reached(must_know=True):
             raise DstormError("a stream ended before it gave the first batch")
         self._record()
         if self.now.status == "diverged" and self.start.itemsize < 4:
@@ -143,106 +140,177 @@ class Loop:
             )
 
     def step(self) -> None:
+        """Do one iteration, update the status, and take a record if one is due."""
         now = self.now
         now.state = self.task.method.update(now.state, now.iteration, self.problem, self.network)
         self.network.end_iteration()
         now.iteration += 1
-        if (spent := self._spent()) >= 1:
+        spent = self._spent()
+        if spent >= 1:
             now.status = "finished"
         elif now.iteration == IDLE_ITERATIONS and spent == 0 and self.task.budget:
-            lack = (
-                "draws no samples" if self.measure in ("passes", "gradients") else "sends nothing"
-            )
-            raise DstormError(f"the method {lack}, so a budget in {self.measure} would never end")
-        recording = now.status != "running" or self._due()
-        if self.stream_end and self.stream_end.reached(recording):
+            raise _endless_budget(self._budget_cost)
+        recording = now.status != "running" or self._record_is_due()
+        if self._stream_end and self._stream_end.reached(must_know=recording):
             now.status = "stream ended"
             recording = now.history[-1]["iteration"] < now.iteration
         if recording:
             self._record()
-        elif self.watchful and now.iteration % WATCH == 0:
-            self._look_for_divergence()
+        elif self._watchful and now.iteration % DIVERGENCE_CHECK_EVERY == 0:
+            self._check_for_divergence()
 
-    def _due(self) -> bool:
+    def snapshot(self) -> Snapshot:
+        """`now`, with what the module, the problem and the network add to a checkpoint."""
+        return replace(
+            self.now,
+            buffers=self.buffers.stacked(),
+            last_prox=self.problem.last_prox,
+            network=self.network.state(),
+            follows_budget=self.problem._told_budget,
+        )
+
+    def _resume(self, saved: Snapshot) -> None:
+        self.problem.last_prox = saved.last_prox
+        self.problem._told_budget = saved.follows_budget
+        self.problem.counts.update(saved.problem_counts)
+        self.network.counts.update(saved.network_counts)
+        self.network.restore(saved.network, saved.iteration)
+        saved.network = {}  # frees the other ranks' copies
+        self.buffers.restore(saved.buffers)
+        self.now = saved
+        self.now.problem_counts = self.problem.counts
+        self.now.network_counts = self.network.counts
+        if saved.status == "finished" and self._spent() < 1:  # the budget has been raised
+            self.now.status = "running"
+            last_record = self.now.history.pop()  # it may have been taken only for being the last
+            if self._record_is_due():
+                self.now.history.append(last_record)
+        self._start_timer()
+
+    def _outcome(self) -> Outcome:
+        x = self.now.state["x"]
+        weights = self.evaluate.average(self.now.state.get("output", x))
+        self.evaluate.average_buffers()
+        last_prox = self.problem.last_prox
+        return Outcome(
+            history=self.now.history,
+            weights=weights,
+            status=self.now.status,
+            agents=last_prox if last_prox is not None and last_prox.shape == x.shape else x,
+            follows_budget=self.problem._told_budget,
+        )
+
+    def _cost(self, name: str) -> float:
+        if name == "iterations":
+            return self.now.iteration
+        return cost_so_far(name, self.problem, self.network)
+
+    def _spent(self) -> float:
+        """The share of the budget that is used up; 0 if there is no budget."""
+        return self._cost(self._budget_cost) / self._budget_limit if self._budget_cost else 0.0
+
+    def _record_is_due(self) -> bool:
         every = self.task.setup.record_every
         if isinstance(every, int):
             return self.now.iteration % every == 0
-        measure, gap = every.given()
-        return int(self._cost(measure) / gap + 1e-9) > int(
-            self.now.history[-1][measure] / gap + 1e-9
-        )
-
-    def _cost(self, measure: str) -> float:
-        if measure == "iterations":
-            return self.now.iteration
-        return cost_so_far(measure, self.problem, self.network)
-
-    def _spent(self) -> float:
-        return self._cost(self.measure) / self.limit if self.measure else 0.0
-
-    def _look_for_divergence(self) -> None:
-        """Between records, by the weights alone. The record then decides, as it always does."""
-        huge = not float(self.now.state["x"].abs().max()) < DIVERGED
-        if any(self.task.world.all_gather(huge)):
-            self.watchful = False
-            self._record()
-            if self.now.status == "running":
-                self.now.history.pop()
-
-    def _stop_clock(self) -> None:
-        synchronize(self.start.device)
-        self.now.seconds += time.perf_counter() - self.clock
+        name, gap = every.given()
+        at_last_record = self.now.history[-1][COSTS[name].column]
+        return _whole_gaps(self._cost(name), gap) > _whole_gaps(at_last_record, gap)
 
     def _record(self) -> None:
-        self._stop_clock()
-        now, last_prox = self.now, self.problem.last_prox
-        split_state(now.state)
+        """Add a row to the history, and stop the run if that shows divergence."""
+        self._stop_timer()
+        now = self.now
+        split_state(now.state)  # refuses a state that could not be stored
         x = now.state["x"]
-        record = {
-            "iteration": now.iteration,
-            **self.evaluate(x, x if last_prox is None else last_prox),
-            "passes": self.problem.passes(),
-            "gradients": self.problem.counts["gradients"],
-            **self.network.counts,
-            "seconds": now.seconds,
-        }
+        before_mixing = x if self.problem.last_prox is None else self.problem.last_prox
+        record = {"iteration": now.iteration, **self.evaluate(x, before_mixing)}
+        for name, cost in COSTS.items():
+            is_counted = not cost.needs_clock or name in self.network.counts
+            if cost.counted_by != "loop" and is_counted:
+                record[cost.column] = self._cost(name)
+        record["seconds"] = now.seconds
         now.history.append(record)
         limit = DIVERGED * max(1.0, abs(now.history[0]["train_loss"]))
         if not (abs(record["train_loss"]) < limit and record["consensus"] < limit):  # or NaN
             now.status = "diverged"
-        self.clock = time.perf_counter()
+        self._start_timer()
+
+    def _check_for_divergence(self) -> None:
+        """The first time that a weight is huge, take a record; keep it if it shows divergence."""
+        is_huge = not float(self.now.state["x"].abs().max()) < DIVERGED  # or NaN
+        if any(self.task.world.all_gather(is_huge)):
+            self._watchful = False
+            self._record()
+            if self.now.status == "running":
+                self.now.history.pop()
+
+    def _start_timer(self) -> None:
+        """`seconds` counts training alone, so the timer stops for records and checkpoints."""
+        self._timer_started = time.perf_counter()
+
+    def _stop_timer(self) -> None:
+        synchronize(self.start.device)
+        self.now.seconds += time.perf_counter() - self._timer_started
+
+
+def _whole_gaps(cost: float, gap: float) -> int:
+    return int(cost / gap + 1e-9)  # rounding may leave a multiple of the gap just short
+
+
+def _endless_budget(cost: str) -> DstormError:
+    lack = "draws no samples" if COSTS[cost].counted_by == "problem" else "sends nothing"
+    return DstormError(f"the method {lack}, so a budget in {cost} would never end")
 
 
 class _StreamEnd:
     """Takes every rank back to the last iteration for which all agents had their samples.
 
-    A reduction in each iteration would say so at once, but iterations may use none. So the few
-    states since the last meeting are kept.
+    A reduction in each iteration would say so at once, but an iteration needs no other global
+    communication. So ranks poll now and then, and keep the few states since the last poll.
     """
 
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
-        self.recent: deque = deque(maxlen=STREAM_POLL + 1)
-        self.last_whole = -1
+        self.recent: deque[Snapshot] = deque(maxlen=STREAM_POLL_EVERY + 1)
+        self.last_complete = -1
+        """The last iteration for which this rank's agents had all their samples."""
 
-    def reached(self, meeting: bool) -> bool:
-        loop, now, task = self.loop, self.loop.now, self.loop.task
-        buffers = loop.evaluate.autograd.buffers
-        counts = dict(now.problem_counts), dict(now.network_counts)
-        self.recent.append(
-            (now.iteration, now.state, loop.problem.last_prox, *counts, buffers.stacked())
-        )
-        if not task.data.ended:
-            self.last_whole = now.iteration
-        if not meeting and now.iteration % STREAM_POLL:
+    def reached(self, must_know: bool) -> bool:
+        """Call after every iteration. Unless `must_know`, the answer may lag by a few."""
+        loop = self.loop
+        now = loop.now
+        self.recent.append(self._copy_of_now())
+        if not loop.task.data.ended:
+            self.last_complete = now.iteration
+        if not must_know and now.iteration % STREAM_POLL_EVERY:
             return False
-        last_whole = min(task.world.all_gather(self.last_whole))
-        if last_whole == now.iteration:
+        last_complete = min(loop.task.world.all_gather(self.last_complete))
+        if last_complete == now.iteration:
             return False
-        if last_whole >= 0:
-            kept = self.recent[last_whole - now.iteration - 1]
-            now.iteration, now.state, loop.problem.last_prox = kept[:3]
-            now.problem_counts.update(kept[3])
-            now.network_counts.update(kept[4])
-            buffers.restore(kept[5])
+        if last_complete >= 0:
+            self._go_back_to(self.recent[last_complete - now.iteration - 1])
         return True
+
+    def _copy_of_now(self) -> Snapshot:
+        now = self.loop.now
+        return Snapshot(
+            iteration=now.iteration,
+            state=now.state,
+            problem_counts=dict(now.problem_counts),
+            network_counts=dict(now.network_counts),
+            seconds=now.seconds,
+            history=now.history,
+            status=now.status,
+            buffers=self.loop.buffers.stacked(),
+            last_prox=self.loop.problem.last_prox,
+        )
+
+    def _go_back_to(self, earlier: Snapshot) -> None:
+        now = self.loop.now
+        now.iteration = earlier.iteration
+        now.state = earlier.state
+        now.problem_counts.update(earlier.problem_counts)
+        now.network_counts.update(earlier.network_counts)
+        self.loop.problem.last_prox = earlier.last_prox
+        self.loop.buffers.restore(earlier.buffers)

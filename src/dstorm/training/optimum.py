@@ -1,4 +1,4 @@
-"""The minimiser of a convex problem, found centrally and in float64, to measure runs from."""
+"""The minimiser of a convex problem, solved centrally in float64, as a reference for metrics."""
 
 import dataclasses
 import math
@@ -18,18 +18,28 @@ from dstorm.training.evaluation.extra_metrics import Distance
 from dstorm.training.evaluation.metrics import Evaluator
 from dstorm.training.task import Task
 
-MOST_ITERATIONS, PATIENCE = 50_000, 300
-AIM, ENOUGH = 1e-14, 1e-11
-"""The least subgradient's size, as a share of a typical gradient's."""
+MAX_ITERATIONS = 50_000
+MAX_BACKTRACKS = 200
+TARGET_RESIDUAL = 1e-14
+"""The solver stops at a subgradient of this size, as a share of a typical gradient's."""
+ACCEPTED_RESIDUAL = 1e-11
+"""If it stalls before that, this size will do."""
+PATIENCE = 300
+"""Iterations without progress that count as a stall, once the residual is acceptable."""
+LONG_PATIENCE = 20 * PATIENCE
+"""The same before it is."""
 _REMEDY = "give a point to measure from as `reference: {file: …}`, or leave that metric out"
 
 
 def solve(task: Task) -> Tensor:
-    """A collective. For `distance`, a second start must lead to the same point."""
+    """The minimiser, of shape (parameters,). Every rank must call this.
+
+    For the metric `distance` it must be unique, so a second start has to lead to the same point.
+    """
     with _in_float64(task) as evaluator:
-        start = evaluator.average(task.start.double())
-        _check_convex(task, evaluator, start)
-        best = _minimise(evaluator, torch.zeros_like(start))
+        zero = torch.zeros_like(evaluator.average(task.start.double()))
+        _check_convex(task, evaluator, zero)
+        best = _minimise(evaluator, zero)
         if any(isinstance(metric, Distance) for metric in task.setup.metrics):
             other = _minimise(evaluator, nudged(best, 1, 0.1))
             if (other - best).norm() > 1e-6 * max(1.0, float(best.norm())):
@@ -41,87 +51,110 @@ def solve(task: Task) -> Tensor:
 
 
 def check_convex(task: Task) -> None:
+    """Raise a DstormError if f is found not to be convex. Every rank must call this."""
     with _in_float64(task) as evaluator:
-        _check_convex(task, evaluator, evaluator.average(task.start.double()))
+        _check_convex(task, evaluator, torch.zeros_like(evaluator.average(task.start.double())))
+
+
+def _double(tree: Tree) -> Tree:
+    return mapped(lambda x: x.to(torch.float64) if x.is_floating_point() else x, tree)
 
 
 @contextmanager
 def _in_float64(task: Task) -> Iterator[Evaluator]:
-    def double(tree: Tree) -> Tree:
-        return mapped(lambda x: x.to(torch.float64) if x.is_floating_point() else x, tree)
-
+    """An evaluator of the task in float64. Afterwards the module is as it was."""
     data = task.data
     if isinstance(data, Resident):
-        own = task.world.agents(task.topology.agents)
-        data = Resident(double((data.inputs, data.targets)), data.sizes, own, task.seed)
-    sets = {name: double(getattr(task, name)) for name in ("example", "evaluation", "start")}
+        local_agents = task.world.agents(task.topology.agents)
+        data = Resident(_double((data.inputs, data.targets)), data.sizes, local_agents, task.seed)
+    tensors = {name: _double(getattr(task, name)) for name in ("example", "evaluation", "start")}
     with borrowed(task.module):
-        yield dataclasses.replace(task, module=task.module.double(), data=data, **sets).evaluator()
+        widened = dataclasses.replace(task, module=task.module.double(), data=data, **tensors)
+        yield widened.evaluator()
 
 
 def _not_convex(why: str) -> DstormError:
     return DstormError(f"the optimum can be solved for only if f is convex, but {why}: {_REMEDY}")
 
 
-def _check_convex(task: Task, evaluator: Evaluator, start: Tensor) -> None:
-    """Along random segments, short and long. This cannot prove convexity, only refute it."""
-    autograd, zero = evaluator.autograd, torch.zeros_like(start)
+def _check_convex(task: Task, evaluator: Evaluator, zero: Tensor) -> None:
+    """Try f along random lines through zero, short and long. This can only refute convexity."""
     if isinstance(task.setup.penalty, Nonconvex) and task.setup.penalty.strength:
         raise _not_convex("the penalty is not")
+    autograd = evaluator.autograd
     if autograd.gives_outputs:
-        inputs = mapped(lambda x: x.double() if x.is_floating_point() else x, task.example[0])
+        inputs = _double(task.example[0])
 
         def outputs(row: Tensor) -> Tensor:
             with autograd.evaluating(row):
                 return torch.cat([part.flatten() for part in leaves(autograd.outputs(inputs))])
 
-        a, b = nudged(zero, 1, 1.0), nudged(zero, 2, 1.0)
+        a = nudged(zero, 1, 1.0)
+        b = nudged(zero, 2, 1.0)
         if not close(outputs((a + b) / 2), (outputs(a) + outputs(b)) / 2, 1e-9):
             raise _not_convex("the model is not linear in its parameters")
     for seed, size in enumerate((1e-3, 0.1, 1.0, 30.0)):
-        a = nudged(zero, seed, size)
-        before, middle, after, beyond = (evaluator.smooth(t * a, False)[0] for t in (-1, 0, 1, 2))
-        slack = 1e-11 * max(map(abs, (before, middle, after, beyond)))
+        direction = nudged(zero, seed, size)
+        values = [evaluator.loss(t * direction) for t in (-1, 0, 1, 2)]
+        before, middle, after, beyond = values
+        slack = 1e-11 * max(map(abs, values))
         if 2 * middle > before + after + slack or 2 * after > middle + beyond + slack:
             raise _not_convex("it bends downwards along a line")
 
 
-def _minimise(evaluator: Evaluator, x: Tensor) -> Tensor:
-    """Accelerated proximal gradient steps, restarted when they overshoot, with backtracking."""
-    prox = evaluator.regularizer.prox
+def _minimise(evaluator: Evaluator, start: Tensor) -> Tensor:
+    """FISTA with backtracking, whose momentum restarts when it overshoots.
+
+    x is the iterate, y the extrapolated point, and z the proximal gradient step from y.
+    """
 
     def gradient(point: Tensor) -> Tensor:
-        return evaluator.smooth(point)[1]
+        return evaluator.loss_and_gradient(point)[1]
 
-    scale = float(gradient(nudged(x, 2, 0.1)).norm() + gradient(x).norm())
-    x = y = best = prox(x[None], 0.0)[0]
-    lipschitz, t, least, gained_at = 1.0, 1.0, math.inf, 0
-    for k in range(MOST_ITERATIONS):
+    def prox(point: Tensor, step: float) -> Tensor:
+        return evaluator.regularizer.prox(point[None], step)[0]
+
+    scale = float(gradient(nudged(start, 2, 0.1)).norm() + gradient(start).norm())
+    x = y = best = prox(start, 0.0)
+    lipschitz = 1.0
+    t = 1.0
+    best_residual = math.inf
+    best_iteration = 0
+    for k in range(MAX_ITERATIONS):
         g = gradient(y)
-        for _ in range(200):
-            z = prox((y - g / lipschitz)[None], 1 / lipschitz)[0]
-            move, change = z - y, gradient(z) - g
-            bend, noise = float(change @ move), AIM * scale * float(move.norm())
-            if bend <= lipschitz * float(move @ move) + noise:
+        for _ in range(MAX_BACKTRACKS):
+            z = prox(y - g / lipschitz, 1 / lipschitz)
+            move = z - y
+            gradient_change = gradient(z) - g
+            curvature = float(gradient_change @ move)
+            rounding = TARGET_RESIDUAL * scale * float(move.norm())
+            if curvature <= lipschitz * float(move @ move) + rounding:
                 break
             lipschitz *= 2
-        if bend < -1e4 * noise:
+        if curvature < -1e4 * rounding:
             raise _not_convex("it bends downwards on the way to a minimum")
-        # A subgradient at z, and what rounding may hide of it.
-        residual = float((change - lipschitz * move).norm() + 1e-16 * lipschitz * y.norm())
-        if residual < least:
-            best, least, gained_at = z, residual, k
-        if least <= AIM * scale or k - gained_at > (
-            PATIENCE if least <= ENOUGH * scale else 20 * PATIENCE
-        ):
+
+        # The size of a subgradient at z, and what rounding may hide of it.
+        residual = float((gradient_change - lipschitz * move).norm() + 1e-16 * lipschitz * y.norm())
+        if residual < best_residual:
+            best = z
+            best_residual = residual
+            best_iteration = k
+        patience = PATIENCE if best_residual <= ACCEPTED_RESIDUAL * scale else LONG_PATIENCE
+        if best_residual <= TARGET_RESIDUAL * scale or k - best_iteration > patience:
             break
-        t = 1.0 if move @ (z - x) < 0 else t
-        following = (1 + math.sqrt(1 + 4 * t**2)) / 2
-        x, y, t, lipschitz = z, z + (t - 1) / following * (z - x), following, 0.95 * lipschitz
-    if not least <= ENOUGH * scale:
+
+        if move @ (z - x) < 0:  # the momentum has overshot
+            t = 1.0
+        t_next = (1 + math.sqrt(1 + 4 * t**2)) / 2
+        y = z + (t - 1) / t_next * (z - x)
+        x = z
+        t = t_next
+        lipschitz *= 0.95  # lets the step grow again
+    if not best_residual <= ACCEPTED_RESIDUAL * scale:
         raise DstormError(
-            f"the optimum was not found accurately: a subgradient is still {least / scale:.1e}"
-            " of a typical gradient. f may be badly conditioned, not smooth, or unbounded; scale"
-            f" the data, {_REMEDY}"
+            "the optimum was not found accurately: a subgradient is still"
+            f" {best_residual / scale:.1e} of a typical gradient. f may be badly conditioned, not"
+            f" smooth, or unbounded; scale the data, {_REMEDY}"
         )
     return best

@@ -10,21 +10,25 @@ BAR_SECONDS = 0.2
 LINE_SECONDS = 15.0
 LISTENER_SECONDS = 1.0
 Listener = Callable[[float, float], None]
-"""Hears of the share of the budget that is spent, and the loss."""
+"""Is called with the share of the budget that is spent, and the training loss."""
 
 
 class Progress:
+    """Shows how far a run is. Call `show` in every iteration: it writes only now and then."""
+
     def __init__(
         self, label: str, out: TextIO | None = None, listener: Listener | None = None
     ) -> None:
-        self.listener, self.told_at = listener, -LISTENER_SECONDS
-        self.label, self.out = label, out or sys.stderr
-        self.on_terminal = self.out.isatty()
-        self.interval = BAR_SECONDS if self.on_terminal else LINE_SECONDS
-        self.origin: tuple[float, float] | None = None
+        self.label = label
+        self.out = out or sys.stderr
+        self.listener = listener
+        self.interval = BAR_SECONDS if self.out.isatty() else LINE_SECONDS
+        self.first_call: tuple[float, float] | None = None
+        """Its time and the share spent by then. A resumed run's speed counts from there."""
         self.shown_at = time.monotonic()
+        self.listener_called_at = -LISTENER_SECONDS
         self.bar = None
-        if self.on_terminal:
+        if self.out.isatty():
             from rich import progress
             from rich.console import Console
 
@@ -36,25 +40,26 @@ class Progress:
                 auto_refresh=False,
                 transient=True,
             )
-            self.task = self.bar.add_task("", total=1, label=label)
+            self.bar_task = self.bar.add_task("", total=1, label=label)
 
     def show(self, iteration: int, spent: float, loss: float) -> None:
         """`spent` is the share of the budget; 0 where the end is unknown."""
         now = time.monotonic()
-        self.origin = self.origin or (now, spent)  # a resumed run's speed counts from here
-        if self.listener and now - self.told_at >= LISTENER_SECONDS:
-            self.told_at = now
+        self.first_call = self.first_call or (now, spent)
+        if self.listener and now - self.listener_called_at >= LISTENER_SECONDS:
+            self.listener_called_at = now
             self.listener(spent, loss)
         if now - self.shown_at < self.interval:
             return
         self.shown_at = now
         text = f"iteration {iteration:,}, train loss {loss:.4g}"
-        if spent > self.origin[1]:
-            left = (now - self.origin[0]) * max(0, 1 - spent) / (spent - self.origin[1])
+        first_time, first_spent = self.first_call
+        if spent > first_spent:
+            left = (now - first_time) * max(0, 1 - spent) / (spent - first_spent)
             text += f", {spent:.0%} done, {timedelta(seconds=round(left))} left"
         if self.bar:
             self.bar.start()
-            self.bar.update(self.task, completed=spent, description=text, refresh=True)
+            self.bar.update(self.bar_task, completed=spent, description=text, refresh=True)
         else:
             print(f"{self.label}: {text}", file=self.out, flush=True)
 

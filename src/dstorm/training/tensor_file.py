@@ -14,26 +14,45 @@ from torch import Tensor
 from dstorm.base.errors import DstormError
 from dstorm.base.io.files import atomic, check_format
 
+_LENGTH_BYTES = 8
+"""A safetensors file has the length of its JSON index in so many bytes, the index, and the data."""
+
 
 class DamagedFile(DstormError):
     """The file is cut off, altered, or not one of ours."""
 
 
 def write(path: Path, version: int, tensors: Mapping[str, Tensor], header: Any) -> None:
-    """Straight from the tensors: the library's `save` holds two more copies of them, and its
-    `save_file` leaves a file that only its owner may read."""
+    """Write the file atomically, straight from the tensors' memory.
+
+    safetensors' own `save` holds two more copies of them, and its `save_file` leaves a file that
+    only its owner may read.
+    """
     text = json.dumps({"format": version, "header": header, "sha256": checksum(tensors, header)})
     index: dict[str, Any] = {"__metadata__": {"dstorm": text}}
-    ordered, end = sorted(tensors.items(), key=lambda one: (-one[1].itemsize, one[0])), 0
-    for name, tensor in ordered:  # the widest types first, so that all are aligned
-        entry = json.loads(save({name: torch.empty(0, dtype=tensor.dtype)})[8:])[name]
-        start, end = end, end + tensor.numel() * tensor.itemsize
-        index[name] = entry | {"shape": list(tensor.shape), "data_offsets": [start, end]}
-    front = json.dumps(index).encode()
-    front += b" " * (-len(front) % 8)
+    # The widest types come first, so that all are aligned.
+    names = sorted(tensors, key=lambda name: (-tensors[name].itemsize, name))
+    offset = 0
+    for name in names:
+        tensor = tensors[name]
+        size = tensor.numel() * tensor.itemsize
+        index[name] = {
+            "dtype": _dtype_name(tensor.dtype),
+            "shape": list(tensor.shape),
+            "data_offsets": [offset, offset + size],
+        }
+        offset += size
+    encoded = json.dumps(index).encode()
+    encoded += b" " * (-len(encoded) % 8)  # aligns the data
     with atomic(path) as scratch, scratch.open("wb") as file:
-        file.write(len(front).to_bytes(8, "little") + front)
-        file.writelines(_bytes_of(tensor) for _, tensor in ordered)
+        file.write(len(encoded).to_bytes(_LENGTH_BYTES, "little") + encoded)
+        file.writelines(_bytes_of(tensors[name]) for name in names)
+
+
+def _dtype_name(dtype: torch.dtype) -> str:
+    """What safetensors calls the type, read from its index of an empty tensor."""
+    content = save({"empty": torch.empty(0, dtype=dtype)})
+    return json.loads(content[_LENGTH_BYTES:])["empty"]["dtype"]
 
 
 def _bytes_of(tensor: Tensor) -> memoryview:
@@ -41,6 +60,7 @@ def _bytes_of(tensor: Tensor) -> memoryview:
 
 
 def read(path: Path, newest: int) -> tuple[dict[str, Tensor], Any]:
+    """The tensors and the header. A file whose version is above `newest` is refused."""
     try:
         with safe_open(path, "pt") as file:
             stored = json.loads((file.metadata() or {})["dstorm"])
@@ -57,6 +77,7 @@ def read(path: Path, newest: int) -> tuple[dict[str, Tensor], Any]:
 
 
 def checksum(tensors: Mapping[str, Tensor], header: Any = None) -> str:
+    """SHA-256 of the header, and of each tensor's name, type, shape and bytes."""
     digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())

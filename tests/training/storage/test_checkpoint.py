@@ -1,7 +1,10 @@
+"""A run resumes from its own checkpoint bit for bit, and from no other."""
+
 import logging
 import os
 import pickle
 import signal
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -11,8 +14,11 @@ from training.plain import descend, shards
 
 import dstorm
 from dstorm.base.errors import Interrupted
+from dstorm.base.quantities import COSTS, METRICS, Cost, Quantity
 from dstorm.methods.deepstorm import DeepStorm
+from dstorm.network.network import Network
 from dstorm.training import tensor_file
+from dstorm.training.evaluation.metrics import Evaluator
 
 
 def train(path, stop_after=None, **changes):
@@ -40,18 +46,30 @@ def train(path, stop_after=None, **changes):
     return result.history.drop(columns="seconds"), result.model[0].weight, len(calls)
 
 
-@pytest.fixture
-def halfway(tmp_path, caplog):
-    caplog.set_level(logging.INFO, "dstorm")
-    path = tmp_path / "checkpoint"
+@cache
+def unbroken_run():
+    return train(None)
+
+
+@pytest.fixture(scope="module")
+def halfway_content(tmp_path_factory):
+    path = tmp_path_factory.mktemp("halfway") / "checkpoint"
     with pytest.raises(Interrupted, match="SIGTERM at iteration"):
         train(path, stop_after=70)
+    return path.read_bytes()
+
+
+@pytest.fixture
+def halfway(halfway_content, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "dstorm")
+    path = tmp_path / "checkpoint"
+    path.write_bytes(halfway_content)
     return path
 
 
 @pytest.mark.slow
 def test_a_run_stopped_by_sigterm_goes_on_bit_for_bit(halfway):
-    resumed, unbroken = train(halfway), train(None)
+    resumed, unbroken = train(halfway), unbroken_run()
     assert resumed[0].equals(unbroken[0])
     assert torch.equal(resumed[1], unbroken[1])
     assert resumed[2] <= unbroken[2] - 70 + 3  # each agent's first batch is taken again
@@ -76,7 +94,7 @@ def flip_last_bit(content):
 def test_a_torn_checkpoint_is_set_aside(halfway, damage, caplog):
     torn = damage(halfway.read_bytes())
     halfway.write_bytes(torn)
-    again, unbroken = train(halfway), train(None)
+    again, unbroken = train(halfway), unbroken_run()
     assert again[0].equals(unbroken[0])
     assert again[2] == unbroken[2]
     assert "starts afresh" in caplog.text
@@ -154,6 +172,7 @@ def dropping(rate):
         ({}, {"penalty": {"kind": "nonconvex", "strength": 1e-9}}),
         ({}, {"sampling": "without_replacement"}),
         ({}, {"metrics": ["f1"]}),
+        ({}, {"network": {"latency_ms": 1}}),
     ],
 )
 @pytest.mark.slow
@@ -231,3 +250,43 @@ def test_a_raised_budget_goes_on_unless_the_method_asked_for_it(
     assert ("resuming" in caplog.text) == goes_on
     assert raised[0].equals(unbroken[0])
     assert torch.equal(raised[1], unbroken[1])
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_checkpoint_from_before_a_cost_or_a_metric_resumes(tmp_path, monkeypatch, caplog, timed):
+    def history(iterations, checkpoint=tmp_path / "checkpoint"):
+        caplog.clear()
+        settings = {"iterations": iterations, "record_every": 2, "checkpoint": checkpoint}
+        network = {"latency_ms": 1} if timed else None
+        return descend("linear", shards(), network=network, **settings).history
+
+    def init(self, *args, **keys):
+        plain_init(self, *args, **keys)
+        self.counts["waits"] = 0.0
+
+    def end_iteration(self):
+        plain_end_iteration(self)
+        self.counts["waits"] += 1
+
+    caplog.set_level(logging.INFO, "dstorm")
+    history(2)
+    plain_init, plain_end_iteration = Network.__init__, Network.end_iteration
+    plain_call = Evaluator.__call__
+    cost = Cost("waits", "Waits", unit="waits", counted_by="network", needs_clock=timed)
+    monkeypatch.setitem(COSTS, "waits", cost)
+    monkeypatch.setitem(METRICS, "size", Quantity("size", "Size", "other"))
+    monkeypatch.setattr(Network, "__init__", init)
+    monkeypatch.setattr(Network, "end_iteration", end_iteration)
+    monkeypatch.setattr(Evaluator, "__call__", lambda *args: plain_call(*args) | {"size": 1})
+
+    fresh = history(6, checkpoint=None)
+    assert fresh.waits.tolist() == [1, 3, 5, 7]
+    assert list(fresh)[-2:] == ["waits", "seconds"]
+    for iterations in (4, 6):  # the second resumes from a checkpoint that holds the NaN
+        resumed = history(iterations)
+        assert f"resuming from iteration {iterations - 2}" in caplog.text
+    assert list(resumed) == list(fresh)
+    assert resumed.waits.isna().all()
+    assert resumed["size"].isna().tolist() == [True, True, False, False]
+    others = fresh.columns.drop(["waits", "size", "seconds"])
+    assert resumed[others].equals(fresh[others])

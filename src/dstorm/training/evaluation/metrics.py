@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,192 +16,244 @@ from dstorm.problem.gradients.autograd import Autograd
 from dstorm.problem.gradients.backend import Backend
 from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.regularizers import Bound
-from dstorm.problem.samples.trees import Samples, count, joined, mapped, rows_of, widened
-from dstorm.training.evaluation.extra_metrics import FromReference, Metric, OfClasses, Point
+from dstorm.problem.samples.trees import Samples, Tree, count, joined, mapped, rows_of, widened
+from dstorm.training.evaluation.extra_metrics import ClassMetric, FromReference, Metric, Point
 
 Prox = Callable[[Tensor, float], Tensor]
 ZERO = 1e-6
 """An entry no larger than this in size counts as zero."""
+_AVERAGED_AT_ONCE = 2**22
+"""The most entries that `average` copies to float64 at a time, unless one row has more."""
 
 
 def gradient_mapping(x: Tensor, gradient: Tensor, prox: Prox, step: float) -> Tensor:
-    """P(x, y, η) = (x − prox_η(x − η y))/η, row by row: the paper's Definition 1."""
+    """P(x, y, η) = (x − prox_η(x − η y))/η, row by row: Definition 1 of the DEEPSTORM paper."""
     return (x - prox(x - step * gradient, step)) / step
 
 
 def stationarity(x: Tensor, gradients: Tensor, prox: Prox, step: float, lipschitz: float) -> float:
-    """The paper's Definition 2: mean over agents of ‖P(xᵢ, ∇f(xᵢ), η)‖² + L²‖xᵢ − x̄‖².
+    """The mean over agents of ‖P(xᵢ, ∇f(xᵢ), η)‖² + L²‖xᵢ − x̄‖², which is 0 at a solution.
 
-    `x` has a row for each agent, and `gradients` the gradient of the *global* loss at each row.
-    `prox(rows, step)` is the regulariser's proximal map.
+    This is Definition 2 of the DEEPSTORM paper, with P(x, y, η) = (x − prox_η(x − η y))/η. The
+    history's `stationarity` is a cheaper variant, which takes one gradient, at x̄.
+
+    Args:
+        x: The iterates of all agents, of shape (agents, parameters).
+        gradients: The gradient of the *global* loss f at each row of `x`, in the same shape.
+        prox: The regulariser's proximal map, which is called as `prox(rows, step)`.
+        step: η.
+        lipschitz: L, which weights the agents' disagreement.
+
+    Example:
+        Two agents at 1 and 3, with f(x) = x²/2 and no regulariser:
+
+        >>> x = torch.tensor([[1.0], [3.0]])
+        >>> dstorm.stationarity(x, x, lambda rows, step: rows, step=1.0, lipschitz=1.0)
+        6.0
     """
     optimality = gradient_mapping(x, gradients, prox, step).square().sum()
     return float(optimality + lipschitz**2 * (x - x.mean(0)).square().sum()) / len(x)
 
 
-def share_of(rows: int, agents: int, own: range) -> list[slice]:
-    """Common data is cut by agent, not by rank, so that its sums agree at every rank count."""
-    return [slice(agent * rows // agents, (agent + 1) * rows // agents) for agent in own]
+def slices_by_agent(rows: int, agents: int, local_agents: range) -> list[slice]:
+    """Each local agent's slice of a set that all ranks hold.
+
+    It is cut by agent and not by rank, so that its sums agree at every rank count.
+    """
+    return [slice(agent * rows // agents, (agent + 1) * rows // agents) for agent in local_agents]
 
 
 @dataclass
 class Evaluator:
-    """Every method here is a collective: all ranks call it together, and get the same values."""
+    """Computes the metrics. Every rank must make the same calls, and gets the same values.
+
+    `rows` and `x` have the shape (local agents, parameters), and a `row` has (parameters,).
+    """
 
     backend: Backend
     autograd: Autograd
     regularizer: Bound
     penalty: BoundPenalty | None
     shards: list[Samples]
-    """This rank's. They stand behind the training metrics, unless there is an `evaluation` set."""
+    """The local agents' data, for the training metrics unless there is an `evaluation` set."""
     evaluation: Samples | None
     test: Samples | None
     world: World
     agents: int
     metrics: list[Metric]
+    """Those that the run has asked for, beyond the ones that every run records."""
     reference: Point | None = None
-    _gathered: list[Samples | None] = field(default_factory=list)
-
-    def average(self, rows: Tensor) -> Tensor:
-        blocks = rows.split(max(1, 2**22 // max(1, rows[0].numel())))  # each is copied to float64
-        total = reduce(torch.add, (block.sum(0, dtype=torch.float64) for block in blocks))
-        mean = self._everywhere(total) / self.agents
-        return (mean if rows.is_floating_point() else mean.round()).to(rows.dtype)
-
-    def average_buffers(self) -> None:
-        buffers = self.autograd.buffers
-        buffers.check_untracked()
-        buffers.mean = {name: self.average(rows) for name, rows in buffers.stacked().items()}
+    _metric_samples: Samples | None = field(default=None, init=False)
+    _has_gathered: bool = field(default=False, init=False)
 
     def __call__(self, x: Tensor, before_mixing: Tensor) -> dict[str, float]:
+        """The metrics of one record. Zeros are counted in `before_mixing`, as mixing blurs them."""
         self.average_buffers()
         mean = self.average(x)
-        train_loss, gradient = self.smooth(mean)
-        spread = widened(x - mean).square_().sum(1).sum(dtype=torch.float64)
-        nonzeros = (before_mixing.abs() > ZERO).count_nonzero().double()
-        consensus, nonzero_count = self._everywhere(torch.stack([spread, nonzeros])).tolist()
-        at, slope = widened((mean[None], gradient[None]))
-        mapping = gradient_mapping(at, slope, self.regularizer.prox, 1.0)
-        point = Point(mean, train_loss + self._regularizer(mean))
+        train_loss, gradient = self.loss_and_gradient(mean)
+        local_spread = widened(x - mean).square_().sum(1).sum(dtype=torch.float64)
+        local_nonzeros = (before_mixing.abs() > ZERO).count_nonzero().double()
+        consensus, nonzeros = self._all_reduce(torch.stack([local_spread, local_nonzeros])).tolist()
+        mapping = gradient_mapping(
+            widened(mean[None]), widened(gradient[None]), self.regularizer.prox, step=1.0
+        )
+        point = Point(mean, train_loss + self._regularizer_value(mean))
         return {
             "train_loss": train_loss,
             "objective": point.objective,
             "consensus": consensus,
             "stationarity": float(mapping.square().sum()) + consensus,
-            "nonzeros_pct": 100 * nonzero_count / (self.agents * x.shape[1]),
-            **self._held_out(point),
+            "nonzeros_pct": 100 * nonzeros / (self.agents * x.shape[1]),
+            **self._test_metrics(mean),
+            **self._extra_metrics(point),
         }
 
     def of_model(self, row: Tensor) -> dict[str, float]:
         """The metrics that one set of weights has on its own. Only exact zeros count here."""
-        loss = self.smooth(row, gradient=False)[0]
-        point = Point(row, loss + self._regularizer(row))
-        nonzeros = 100 * int(row.count_nonzero()) / len(row)
-        own = {"train_loss": loss, "objective": point.objective, "nonzeros_pct": nonzeros}
-        return own | self._held_out(point)
+        train_loss = self.loss(row)
+        point = Point(row, train_loss + self._regularizer_value(row))
+        return {
+            "train_loss": train_loss,
+            "objective": point.objective,
+            "nonzeros_pct": 100 * int(row.count_nonzero()) / len(row),
+            **self._test_metrics(row),
+            **self._extra_metrics(point),
+        }
+
+    def average(self, rows: Tensor) -> Tensor:
+        """The mean over all agents, summed in float64. A mean of integers is rounded."""
+        blocks = rows.split(max(1, _AVERAGED_AT_ONCE // max(1, rows[0].numel())))
+        total = reduce(torch.add, (block.sum(0, dtype=torch.float64) for block in blocks))
+        mean = self._all_reduce(total) / self.agents
+        return (mean if rows.is_floating_point() else mean.round()).to(rows.dtype)
+
+    def average_buffers(self) -> None:
+        """Average buffers such as batch norm's statistics, for the evaluations that follow."""
+        buffers = self.autograd.buffers
+        buffers.check_untracked()
+        buffers.mean = {name: self.average(rows) for name, rows in buffers.stacked().items()}
 
     def measure_from(self, reference: Tensor, dtype: torch.dtype) -> None:
+        """Set the point that suboptimality and distance refer to. `dtype` is the run's."""
         row = reference.to(dtype)
-        self.reference = Point(reference, self.smooth(row, False)[0] + self._regularizer(row))
+        self.reference = Point(reference, self.loss(row) + self._regularizer_value(row))
 
-    def smooth(self, row: Tensor, gradient: bool = True) -> tuple[float, Tensor]:
-        """f and, if asked for, its gradient."""
-        by_agent = self.evaluation is None
-        parts = self.shards if self.evaluation is None else self._share(self.evaluation)
-        loss, _, slopes = self._means(row, parts, gradient, by_agent)
+    def loss(self, row: Tensor) -> float:
+        """f: the training loss with its penalty, but without the regulariser."""
+        return self._training_loss(row, with_gradient=False)[0]
+
+    def loss_and_gradient(self, row: Tensor) -> tuple[float, Tensor]:
+        return self._training_loss(row, with_gradient=True)
+
+    def _training_loss(self, row: Tensor, with_gradient: bool) -> tuple[float, Tensor]:
+        parts = self.shards if self.evaluation is None else self._local_parts(self.evaluation)
+        loss, _, gradient = self._means(row, parts, with_gradient, by_agent=self.evaluation is None)
         if self.penalty:
             loss += float(self.penalty.value(row[None]))
-            if gradient:
-                self.penalty.add_gradient(slopes[None], row[None], 1.0)
-        return loss, slopes
+            if with_gradient:
+                self.penalty.add_gradient(gradient[None], row[None], 1.0)
+        return loss, gradient
 
-    def _regularizer(self, row: Tensor) -> float:
+    def _regularizer_value(self, row: Tensor) -> float:
         value = float(self.regularizer.value(row[None]))
-        overflowed = math.isinf(value) and row.itemsize < 4
+        overflowed = math.isinf(value) and row.itemsize < 4  # in half precision
         return float(self.regularizer.value(row[None].float())) if overflowed else value
 
-    def _held_out(self, point: Point) -> dict[str, float]:
-        loss, accuracy = math.nan, math.nan
+    def _test_metrics(self, row: Tensor) -> dict[str, float]:
+        loss = accuracy = math.nan
         if self.test is not None:
-            loss, accuracy, _ = self._means(point.x, self._share(self.test), False, False)
-        return {"test_loss": loss, "test_accuracy_pct": 100 * accuracy, **self._extra(point)}
+            parts = self._local_parts(self.test)
+            loss, accuracy, _ = self._means(row, parts, with_gradient=False, by_agent=False)
+        return {"test_loss": loss, "test_accuracy_pct": 100 * accuracy}
 
-    def _share(self, common: Samples) -> list[Samples]:
-        """This rank's part of a set that every rank has. One that cannot be cut is rank 0's."""
-        cuttable = self.autograd.chunks_in_evaluation and count(common) >= 2 * self.agents
-        if not cuttable or self.autograd.loss.terms(*common) is None:
-            return [common] * (self.world.rank == 0)
-        cuts = share_of(count(common), self.agents, self.world.agents(self.agents))
-        return [rows_of(common, cut) for cut in cuts]
+    def _local_parts(self, common: Samples) -> list[Samples]:
+        """This rank's parts of a set that every rank has. Rank 0 takes one that cannot be cut."""
+        can_cut = self.autograd.chunks_in_evaluation and count(common) >= 2 * self.agents
+        if not can_cut or self.autograd.loss.terms(*common) is None:
+            return [common] if self.world.rank == 0 else []
+        slices = slices_by_agent(count(common), self.agents, self.world.agents(self.agents))
+        return [rows_of(common, rows) for rows in slices]
 
     def _means(
-        self, row: Tensor, parts: list[Samples], gradient: bool, by_agent: bool
+        self, row: Tensor, parts: list[Samples], with_gradient: bool, by_agent: bool
     ) -> tuple[float, float, Tensor]:
-        """The loss, the share of correct answers and the gradient: of the parts as one set, or
-        as the mean of the agents' means."""
-        numbers, slopes = np.zeros(4), row.new_zeros(gradient * len(row), dtype=torch.float64)
-        for samples in parts:
-            totals = self.backend.totals(row, *samples, gradient)
-            own = np.array(
-                [*map(float, (totals.loss, totals.terms, totals.correct, totals.judged))]
-            )
-            with np.errstate(all="ignore"):
-                weight = 1 / own[1] if by_agent else 1.0
-                numbers += weight * own
-            if totals.gradient is not None:
-                slopes.add_(totals.gradient, alpha=weight)
-        sums = self._everywhere(torch.cat([torch.from_numpy(numbers).to(slopes), slopes]))
-        accuracy = math.nan if sums[0].isnan() else float(sums[2] / sums[3])
-        terms = self.agents if by_agent else sums[1]
-        return float(sums[0] / terms), accuracy, (sums[4:] / terms).to(row.dtype)
+        """The loss, the accuracy as a share, and the gradient (or an empty tensor) on all ranks.
 
-    def _extra(self, point: Point) -> dict[str, float]:
+        With `by_agent`, each part is an agent's shard, and all agents weigh the same. Otherwise
+        the parts are taken as one set.
+        """
+        scalars = np.zeros(4)
+        gradient = row.new_zeros(len(row) if with_gradient else 0, dtype=torch.float64)
+        for samples in parts:
+            totals = self.backend.totals(row, *samples, with_gradient)
+            of_part = (totals.loss, totals.terms, totals.correct, totals.judged)
+            with np.errstate(all="ignore"):  # a part with no terms gives NaN
+                weight = 1 / np.float64(float(totals.terms)) if by_agent else 1.0
+                scalars += weight * np.array([float(total) for total in of_part])
+            if totals.gradient is not None:
+                gradient.add_(totals.gradient, alpha=weight)
+        sums = self._all_reduce(torch.cat([torch.from_numpy(scalars).to(gradient), gradient]))
+        loss, terms, correct, judged = sums[: len(scalars)]
+        gradient = sums[len(scalars) :]
+        accuracy = math.nan if loss.isnan() else float(correct / judged)
+        divisor = self.agents if by_agent else terms
+        return float(loss / divisor), accuracy, (gradient / divisor).to(row.dtype)
+
+    def _extra_metrics(self, point: Point) -> dict[str, float]:
+        """Rank 0 computes them on all the data, since F1 of parts, say, cannot be averaged."""
         if not self.metrics:
             return {}
         needs_data = not all(isinstance(metric, FromReference) for metric in self.metrics)
-        if needs_data and not self._gathered:
-            self._gathered = [self._judged()]
-        samples = self._gathered[0] if needs_data else None
-        first = self.world.rank == 0
-        values = [self._measure(metric, point, samples) for metric in self.metrics if first]
-        return dict(
-            zip(map(Metric.column, self.metrics), self.world.broadcast(values), strict=True)
-        )
+        if needs_data and not self._has_gathered:
+            self._metric_samples = self.test or self.evaluation or self._gather_shards()
+            self._has_gathered = True
+        values = []
+        if self.world.rank == 0:
+            values = [self._extra_metric(metric, point) for metric in self.metrics]
+        columns = [metric.column() for metric in self.metrics]
+        return dict(zip(columns, self.world.broadcast(values), strict=True))
 
-    def _judged(self) -> Samples | None:
-        """On rank 0, all that a metric is taken on: F1 of parts, say, cannot be averaged."""
-        if common := self.test or self.evaluation:
-            return common
+    def _gather_shards(self) -> Samples | None:
+        """All agents' data on rank 0, and None on the others."""
         blocks = self.world.gather(mapped(lambda part: part.to("cpu"), joined(self.shards)))
         device = self.autograd.parameters[0].device
         return mapped(lambda part: part.to(device), joined(blocks)) if blocks else None
 
-    def _measure(self, metric: Metric, point: Point, samples: Any) -> float:
+    def _extra_metric(self, metric: Metric, point: Point) -> float:
         if isinstance(metric, FromReference):
             assert self.reference
             return metric.gap(point, self.reference)
         if not point.x.isfinite().all():
             return math.nan
+        assert self._metric_samples
+        inputs, targets = self._metric_samples
         autograd = self.autograd
         with (
             autograd.evaluating(point.x),
             torch.no_grad(),
             blamed(f"the metric {metric.column()} fails"),
         ):
-            if not isinstance(metric, OfClasses):
-                return float(metric.value(autograd.module, *map(autograd.given, samples)))
-            if (
-                found := autograd.loss.classified(autograd.outputs(samples[0]), samples[1])
-            ) is None:
-                raise DstormError(
-                    f"the metric {metric.column()} needs class labels, and an output for each class"
-                    " or the loss logistic"
-                )
-            scores, labels = found[0].double().cpu(), found[1].cpu()
-            counted = (labels >= 0) & (labels < scores.shape[1])
-            finite = scores.isfinite().all()
-            return float(metric.score(scores[counted], labels[counted])) if finite else math.nan
+            if isinstance(metric, ClassMetric):
+                return self._class_metric(metric, inputs, targets)
+            return float(
+                metric.value(autograd.module, autograd.given(inputs), autograd.given(targets))
+            )
 
-    def _everywhere(self, values: Tensor) -> Tensor:
+    def _class_metric(self, metric: ClassMetric, inputs: Tree, targets: Tree) -> float:
+        classified = self.autograd.loss.classified(self.autograd.outputs(inputs), targets)
+        if classified is None:
+            raise DstormError(
+                f"the metric {metric.column()} needs class labels, and an output for each class"
+                " or the loss logistic"
+            )
+        scores = classified[0].double().cpu()
+        labels = classified[1].cpu()
+        if not scores.isfinite().all():
+            return math.nan
+        is_class = (labels >= 0) & (labels < scores.shape[1])  # and not, say, an ignored label
+        return float(metric.score(scores[is_class], labels[is_class]))
+
+    def _all_reduce(self, values: Tensor) -> Tensor:
+        """The sum over all ranks."""
         total = self.world.sum(np.ascontiguousarray(values.cpu().numpy()))
         return torch.from_numpy(total).to(values.device).view(values.shape)

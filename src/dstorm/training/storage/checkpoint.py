@@ -1,10 +1,11 @@
 """Checkpoints: one file with every agent's rows, so that it resumes at any rank count."""
 
 import logging
+import math
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,14 +17,12 @@ from dstorm.methods.method import State
 from dstorm.network.transport.world import World
 from dstorm.problem.gradients.probe import gradient_share, tolerance
 from dstorm.training import tensor_file
-from dstorm.training.agreement import Description, alike, difference
-from dstorm.training.run_options import Budget
+from dstorm.training.storage.identity import Identity, first_record_difference
 
 FORMAT = 2
 """Format 1 has only `run`, `at`, the state and the history, and is read as it is."""
 POLL_SECONDS = 0.05
-"""Between meetings. Open MPI kills its ranks a quarter of a second after it sends them SIGTERM."""
-_NOT_COMPARED = ("seconds", "test_accuracy_pct", "nonzeros_pct")  # rounding can tip the last two
+"""Between polls. Open MPI kills its ranks a quarter of a second after it sends them SIGTERM."""
 log = logging.getLogger("dstorm")
 
 
@@ -38,143 +37,103 @@ class Snapshot:
     seconds: float
     history: list[dict[str, float]]
     status: str
+    """`running`, `finished`, `diverged`, or `stream ended`."""
     buffers: dict[str, Tensor] = field(default_factory=dict)
-    """Each local agent's, if training updates any."""
+    """The module's, with a row for each local agent, if training updates any."""
     last_prox: Tensor | None = None
+    """The result of the latest proximal step, in which zeros are counted."""
     network: dict[str, Tensor] = field(default_factory=dict)
-    """Its copies, place and clocks: this rank's part when saved, and the whole when loaded."""
+    """`Network.state()`: this rank's part when saved, and all ranks' when loaded."""
     follows_budget: bool = True
     """Whether the method has asked for the budget. If not, a longer run can go on from here."""
 
 
-class Identity(NamedTuple):
-    run: str
-    """A digest of the data, the start, the graph and the method."""
-    description: Description
-    trial_gradient: list[float]
-    digest_without_budget: str = ""
-    """The same digest, without the budget."""
-    budget: dict[str, Any] | None = None
-
-    def stored(self) -> dict[str, Any]:
-        """The fields under the keys that a checkpoint's header has always had for them."""
-        keys = {"trial_gradient": "witness", "digest_without_budget": "course"}
-        return {keys.get(name, name): value for name, value in self._asdict().items()}
-
-
 class Checkpoint:
-    """Saves by time and on a request to stop. Its methods are collectives.
+    """A run's checkpoint file. Every rank must make the same calls.
 
-    Ranks must stop at the same iteration, yet may not agree on it in every iteration, so they meet
-    now and then, and settle there how many iterations lie before the next meeting.
+    It is due every `seconds`, and on a signal to stop. All ranks must save at the same iteration,
+    but agreeing in every iteration would be slow. So they poll each other now and then, and each
+    poll settles how many iterations lie before the next.
     """
 
     def __init__(self, path: Path, identity: Identity, seconds: float, world: World) -> None:
-        self.path, self.identity, self.seconds, self.world = path, identity, seconds, world
+        self.path = path
+        self.identity = identity
+        self.seconds = seconds
+        self.world = world
         self._saved_at = self._polled_at = time.monotonic()
-        self._stride = self._countdown = 1
-        self._stopped_by = ""
+        self._poll_every = self._until_poll = 1  # in iterations
+        self._stop_signal = ""
 
     def due(self) -> bool:
-        """Call once an iteration."""
-        self._countdown -= 1
-        if self._countdown:
+        """Whether to save now. Call this once in every iteration."""
+        self._until_poll -= 1
+        if self._until_poll:
             return False
         now = time.monotonic()
+        # One sum over the ranks spreads both rank 0's times and any rank's signal.
         times = [now - self._saved_at, now - self._polled_at] if self.world.rank == 0 else [0, 0]
-        heard = [stopping.requests.received == number for number in stopping.OF_A_COMMAND]
-        unsaved, elapsed, *votes = self.world.sum(np.array([*times, *heard], float)).tolist()
-        if any(votes):
-            self._stopped_by = stopping.OF_A_COMMAND[votes.index(max(votes))].name
-        growth = min(2, min(POLL_SECONDS, self.seconds) / max(elapsed, 1e-9))
-        self._stride = self._countdown = max(1, int(self._stride * growth))
+        received = [stopping.requests.received == signal for signal in stopping.OF_A_COMMAND]
+        sums = self.world.sum(np.array([*times, *received], float))
+        since_save, since_poll, *ranks_by_signal = sums.tolist()
+        if any(ranks_by_signal):
+            self._stop_signal = stopping.OF_A_COMMAND[int(np.argmax(ranks_by_signal))].name
+        growth = min(2, min(POLL_SECONDS, self.seconds) / max(since_poll, 1e-9))
+        self._poll_every = self._until_poll = max(1, int(self._poll_every * growth))
         self._polled_at = now
-        return any(votes) or unsaved >= self.seconds
+        return any(ranks_by_signal) or since_save >= self.seconds
 
     def save(self, snapshot: Snapshot) -> None:
-        state, numbers = split_state(snapshot.state)
-        rows = {f"state.{name}": value for name, value in state.items()}
-        rows |= {f"buffers.{name}": value for name, value in snapshot.buffers.items()}
-        rows |= {f"network.{name}": value for name, value in snapshot.network.items()}
-        if snapshot.last_prox is not None and snapshot.last_prox.shape == state["x"].shape:
-            rows["last_prox"] = snapshot.last_prox
-        alone = self.world.size == 1  # then nothing is copied, since the state may fill the memory
-        sent = {name: one if alone else one.cpu().clone() for name, one in rows.items()}
-        if blocks := self.world.gather(sent):
-            tensors = sent if alone else {n: torch.cat([one[n] for one in blocks]) for n in rows}
+        """Write the file. Then raise Interrupted, if a signal has asked the run to stop."""
+        local_tensors, position = _pack(snapshot)
+        if tensors := self._gather(local_tensors):
             table = [list(record.values()) for record in snapshot.history]
             tensors["history"] = torch.tensor(table, dtype=torch.float64)
-            rest = {**vars(snapshot), "state": numbers, "history": list(snapshot.history[0])}
-            del rest["buffers"], rest["last_prox"], rest["network"]
-            tensor_file.write(self.path, FORMAT, tensors, {**self.identity.stored(), "at": rest})
+            tensor_file.write(self.path, FORMAT, tensors, self.identity.stored() | {"at": position})
         self._saved_at = time.monotonic()
-        if self._stopped_by and snapshot.status == "running":
+        if self._stop_signal and snapshot.status == "running":
             self.world.all_gather(None)  # no rank leaves until the file is whole
             raise Interrupted(
-                f"stopped by {self._stopped_by} at iteration {snapshot.iteration}, with a"
+                f"stopped by {self._stop_signal} at iteration {snapshot.iteration}, with a"
                 " checkpoint saved: the same command goes on from there"
             )
 
-    def load(self, own: range, begun: Snapshot) -> Snapshot | None:
-        """`begun` is this run at its start, which the stored one must have passed through."""
-        stored = self.world.broadcast(self._read(begun) if self.world.rank == 0 else None)
+    def load(self, local_agents: range, at_start: Snapshot) -> Snapshot | None:
+        """The stored snapshot, or None if the run must start afresh.
+
+        `at_start` is this run after `init`, which the stored run must have passed through too.
+        """
+        stored = self.world.broadcast(self._read(at_start) if self.world.rank == 0 else None)
         if stored is None:
             return None
-        (tensors, rest), device = stored, begun.state["x"].device
-        history = _history(tensors.pop("history"), rest)
-        network = {
-            name[8:]: tensors.pop(name) for name in [*tensors] if name.startswith("network.")
-        }
-        rows = {name: one[own.start : own.stop].to(device).clone() for name, one in tensors.items()}
+        tensors, position = stored
+        saved = _unpack(tensors, position, local_agents, at_start.state["x"].device)
+        # A cost or a metric that is newer than the checkpoint is not known.
+        saved.problem_counts = _filled_with_nan(saved.problem_counts, at_start.problem_counts)
+        saved.network_counts = _filled_with_nan(saved.network_counts, at_start.network_counts)
+        saved.history = [_filled_with_nan(record, at_start.history[0]) for record in saved.history]
+        return saved
 
-        def under(prefix: str) -> dict[str, Tensor]:
-            return {
-                name[len(prefix) :]: one for name, one in rows.items() if name.startswith(prefix)
-            }
+    def _gather(self, local: dict[str, Tensor]) -> dict[str, Tensor] | None:
+        """All ranks' rows on rank 0, and None on the others."""
+        if self.world.size == 1:
+            return local  # without a copy, since the state may fill the memory
+        blocks = self.world.gather({name: rows.cpu().clone() for name, rows in local.items()})
+        if not blocks:
+            return None
+        return {name: torch.cat([block[name] for block in blocks]) for name in local}
 
-        rest |= {"state": rest["state"] | under("state."), "history": history}
-        return Snapshot(
-            **rest, buffers=under("buffers."), last_prox=rows.get("last_prox"), network=network
-        )
-
-    def _difference(self, tensors: dict[str, Tensor], header: Any, begun: Snapshot) -> str | None:
-        ours, share = self.identity, gradient_share(tolerance(begun.state["x"].dtype))
-        if header.get("run") != ours.run and not self._goes_further(header):
-            return "the data, start, graph, method, regularizer, budget or seed"
-        if found := difference(header.get("description", {}), ours.description):
-            return found
-        if not alike(header.get("witness", ours.trial_gradient), ours.trial_gradient, share):
-            return "the model or the loss gives another gradient"
-        if any(f"buffers.{name}" not in tensors for name in begun.buffers):
-            return "it lacks the agents' buffers"
-        then, now = _history(tensors["history"], header["at"])[0], begun.history[0]
-        for name in dict.fromkeys([*then, *now]):
-            if name not in then or name not in now:
-                return f"the metric {name}"
-            if name not in _NOT_COMPARED and not alike(
-                [then[name], 1e-6], [now[name], 1e-6], share
-            ):
-                return f"{name} at the start: {then[name]:.6g} and {now[name]:.6g}"
-        return None
-
-    def _goes_further(self, header: Any) -> bool:
-        """Whether the stored run is this one, with a smaller budget that had no effect on it."""
-        return (
-            header.get("course") == self.identity.digest_without_budget
-            and not header["at"]["follows_budget"]
-            and header["at"]["status"] != "diverged"
-            and Budget.parse(self.identity.budget).exceeds(Budget.parse(header["budget"]))
-        )
-
-    def _read(self, begun: Snapshot) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
+    def _read(self, at_start: Snapshot) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
+        """The tensors and the position. A file that is damaged or another run's is set aside."""
         if not self.path.exists():
             return None
         try:
             tensors, header = tensor_file.read(self.path, FORMAT)
-            if not (found := self._difference(tensors, header, begun)):
+            difference = self._difference(tensors, header, at_start)
+            if not difference:
                 log.info(f"resuming from iteration {header['at']['iteration']}")
                 return tensors, header["at"]
-            reason = f"{self.path} comes from other settings or data ({found})"
+            reason = f"{self.path} comes from other settings or data ({difference})"
         except tensor_file.DamagedFile as error:
             reason = str(error)
         aside = self.path.with_name(f"{self.path.name}.unused-{time.time_ns()}")
@@ -182,16 +141,67 @@ class Checkpoint:
         log.warning(f"{reason}; it is kept as {aside.name}, and the run starts afresh")
         return None
 
+    def _difference(
+        self, tensors: dict[str, Tensor], header: Any, at_start: Snapshot
+    ) -> str | None:
+        rounding = gradient_share(tolerance(at_start.state["x"].dtype))
+        if difference := self.identity.difference_from(header, rounding):
+            return difference
+        if any(f"buffers.{name}" not in tensors for name in at_start.buffers):
+            return "it lacks the agents' buffers"
+        first_record = _history(tensors, header["at"])[0]
+        return first_record_difference(first_record, at_start.history[0], rounding)
 
-def _history(table: Tensor, rest: dict[str, Any]) -> list[dict[str, float]]:
-    return [dict(zip(rest["history"], row, strict=True)) for row in table.tolist()]
+
+def _pack(snapshot: Snapshot) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """This rank's tensors by their stored names; and the run's position, the header's `at`."""
+    state_rows, state_numbers = split_state(snapshot.state)
+    groups = {"state": state_rows, "buffers": snapshot.buffers, "network": snapshot.network}
+    tensors = {f"{group}.{name}": groups[group][name] for group in groups for name in groups[group]}
+    if snapshot.last_prox is not None and snapshot.last_prox.shape == state_rows["x"].shape:
+        tensors["last_prox"] = snapshot.last_prox
+    position = vars(snapshot) | {"state": state_numbers, "history": list(snapshot.history[0])}
+    del position["buffers"], position["last_prox"], position["network"]
+    return tensors, position
+
+
+def _unpack(
+    tensors: dict[str, Tensor], position: dict[str, Any], local_agents: range, device: torch.device
+) -> Snapshot:
+    """The reverse of `_pack`, from all ranks' tensors."""
+
+    def local(rows: Tensor) -> Tensor:
+        return rows[local_agents.start : local_agents.stop].to(device).clone()
+
+    def group(prefix: str) -> dict[str, Tensor]:
+        names = [name for name in tensors if name.startswith(prefix)]
+        return {name.removeprefix(prefix): tensors[name] for name in names}
+
+    state = position["state"] | {name: local(rows) for name, rows in group("state.").items()}
+    return Snapshot(
+        **position | {"state": state, "history": _history(tensors, position)},
+        buffers={name: local(rows) for name, rows in group("buffers.").items()},
+        last_prox=local(tensors["last_prox"]) if "last_prox" in tensors else None,
+        network=group("network."),
+    )
+
+
+def _history(tensors: dict[str, Tensor], position: dict[str, Any]) -> list[dict[str, float]]:
+    columns = position["history"]
+    return [dict(zip(columns, row, strict=True)) for row in tensors["history"].tolist()]
+
+
+def _filled_with_nan(stored: dict[str, float], current: dict[str, float]) -> dict[str, float]:
+    """The stored values in the order of the current keys, with NaN for any that is missing."""
+    return dict.fromkeys(current, math.nan) | stored
 
 
 def split_state(state: State) -> tuple[dict[str, Tensor], dict[str, float]]:
-    """A method's tensors and its numbers. Anything else could not be stored, and is refused."""
+    """A state's tensors and its numbers. Anything else could not be stored, and is refused."""
     if not isinstance(state, dict) or not isinstance(state.get("x"), Tensor):
         raise DstormError("a method's init and update must return a dict with the iterates as 'x'")
-    rows, numbers = {}, {}
+    rows = {}
+    numbers = {}
     for name, value in state.items():
         if isinstance(value, Tensor) and value.shape[:1] == state["x"].shape[:1]:
             rows[name] = value

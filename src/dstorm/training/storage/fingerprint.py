@@ -1,5 +1,6 @@
-"""What a checkpoint remembers of its run, so that no other run resumes it."""
+"""Digests of a run's data, settings and code, so that no other run resumes its checkpoint."""
 
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,73 +15,90 @@ from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sampling import Resident
 from dstorm.problem.samples.sparse import SparseRows
 from dstorm.problem.samples.trees import Samples, count, leaves, rows_of
-from dstorm.training.evaluation.metrics import share_of
-from dstorm.training.storage.checkpoint import Checkpoint, Identity
+from dstorm.training.evaluation.metrics import slices_by_agent
+from dstorm.training.storage.checkpoint import Checkpoint
+from dstorm.training.storage.identity import Identity
 from dstorm.training.task import Task
 from dstorm.training.tensor_file import checksum
 
 
 def checkpoint_for(task: Task, path: Path) -> Checkpoint:
-    """A collective."""
+    """Open this run's checkpoint. Every rank must call this."""
     facts = _facts(task)
-    task.evaluator()  # which takes the trial step
-    code = {"the compression's code": digest(code_digests(type(task.conditions.compression)))}
-    parts = task.module, task.method, task.loss, task.conditions.compression
-    imported = (imported_files(type(part)) for part in (*parts, *task.setup.components()))
-    code |= {f"the module {file.name}": file_digest(file)[:12] for file in set().union(*imported)}
+    task.evaluator()  # sets `task.trial_gradient`
     assert task.budget
-    digest_without_budget = digest(facts | {"parts": facts["parts"][:-1]})
+    facts_without_budget = facts | {"parts": facts["parts"][:-1]}
     identity = Identity(
-        digest(facts),
-        task.description | code,
-        task.trial_gradient,
-        digest_without_budget,
-        task.budget.identity(),
+        run=digest(facts),
+        description=task.description | _user_code(task),
+        trial_gradient=task.trial_gradient,
+        digest_without_budget=digest(facts_without_budget),
+        budget=task.budget.identity(),
     )
     return Checkpoint(path, identity, task.execution.checkpoint_seconds, task.world)
 
 
+def _user_code(task: Task) -> dict[str, str]:
+    """Digests of the user's compression, and of the files that the user's classes import."""
+    compression = task.conditions.compression
+    digests = {"the compression's code": digest(code_digests(type(compression)))}
+    parts = (task.module, task.method, task.loss, compression, *task.setup.components())
+    files = {file for part in parts for file in imported_files(type(part))}
+    return digests | {f"the module {file.name}": file_digest(file)[:12] for file in files}
+
+
 def _facts(task: Task) -> dict[str, Any]:
-    """The data, start, graph and settings, whatever the rank count. Format 1 has only their digest,
-    so this must stay as it is for every run that format could hold."""
-    if not isinstance(task.data, Resident):
-        raise DstormError("a stream cannot be read again, so its run takes no checkpoint")
+    """The data, start, graph and settings, in a form that is the same at every rank count.
 
-    def summed(samples: Samples) -> str:
-        def stored(part: Tensor) -> Tensor:
-            kind = task.start.dtype if part.is_floating_point() else torch.int64
-            return part if part.is_complex() else part.to(kind)
-
-        if isinstance(samples[0], SparseRows):
-            samples = samples[0].parts(), samples[1]
-        if isinstance(samples[0], Pixels):  # whose bytes are not to be widened
-            return checksum(
-                dict(zip("bmst", leaves((samples[0].parts(), samples[1])), strict=False))
-            )
-        return checksum(
-            {
-                f"{side}{number or ''}": stored(part)
-                for side, tree in zip(("inputs", "targets"), samples, strict=True)
-                for number, part in enumerate(leaves(tree))
-            }
-        )
-
-    agents, setup, module = task.topology.agents, task.setup, task.module
-    own = task.world.agents(agents)
-    common = (
-        [rows_of(one, cut) for cut in share_of(count(one), agents, own)] if one else []
-        for one in (task.evaluation, task.test)
-    )
-    groups = [task.data.shards(), *common, [(row, row[:0]) for row in task.start]]
-    by_group = zip(*task.world.all_gather([[*map(summed, group)] for group in groups]), strict=True)
-    state = {name: one for name, one in module.state_dict().items() if isinstance(one, Tensor)}
-    parts = [part for part in (task.method, setup.regularizer, task.budget) if part]
+    Checkpoints store only the digest of this, so its keys and values must stay as they are. Those
+    of format 1 have nothing else to tell their run by.
+    """
+    module = task.module
+    tensors = {
+        name: value for name, value in module.state_dict().items() if isinstance(value, Tensor)
+    }
+    parts = [part for part in (task.method, task.setup.regularizer, task.budget) if part]
     return {
-        "by agent": [[one for rank in ranks for one in rank] for ranks in by_group],
-        "model": [checksum(state), code_digests(type(module))],
+        "by agent": _checksums_by_agent(task),
+        "model": [checksum(tensors), code_digests(type(module))],
         "layers": [type(layer).__name__ for layer in module.modules()],
         "mixing": checksum({"weights": torch.from_numpy(task.topology.weights)}),
-        "loss": {"mse": "mse_loss"}.get(task.loss.kind, task.loss.kind),
+        "loss": "mse_loss" if task.loss.kind == "mse" else task.loss.kind,
         "parts": [[part.identity(), code_digests(type(part))] for part in parts],
-        "run": [setup.model_dump(include={"record_every"})["record_every"], task.seed],
+        "run": [task.setup.model_dump(include={"record_every"})["record_every"], task.seed],
     }
+
+
+def _checksums_by_agent(task: Task) -> list[list[str]]:
+    """For the shards, the evaluation set, the test set and the start: each agent's checksum."""
+    if not isinstance(task.data, Resident):
+        raise DstormError("a stream cannot be read again, so its run takes no checkpoint")
+    agents = task.topology.agents
+
+    def local_parts(common: Samples | None) -> list[Samples]:
+        if not common:
+            return []
+        slices = slices_by_agent(count(common), agents, task.world.agents(agents))
+        return [rows_of(common, rows) for rows in slices]
+
+    starts = [(row, row[:0]) for row in task.start]  # as samples without targets
+    groups = [task.data.shards(), local_parts(task.evaluation), local_parts(task.test), starts]
+    local = [[_checksum_of(samples, task.start.dtype) for samples in group] for group in groups]
+    by_rank = task.world.all_gather(local)
+    return [list(chain.from_iterable(group)) for group in zip(*by_rank, strict=True)]
+
+
+def _checksum_of(samples: Samples, dtype: torch.dtype) -> str:
+    """Real numbers are first cast to `dtype`, and integers to int64. Pixels stay bytes."""
+    inputs, targets = samples
+    if isinstance(inputs, Pixels):  # its parts and the targets go by the names b, m, s and t
+        return checksum(dict(zip("bmst", leaves((inputs.parts(), targets)), strict=False)))
+    if isinstance(inputs, SparseRows):
+        inputs = inputs.parts()
+    tensors = {}
+    for side, tree in (("inputs", inputs), ("targets", targets)):
+        for number, part in enumerate(leaves(tree)):
+            if not part.is_complex():
+                part = part.to(dtype if part.is_floating_point() else torch.int64)
+            tensors[f"{side}{number or ''}"] = part
+    return checksum(tensors)
