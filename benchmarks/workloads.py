@@ -17,18 +17,24 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from dstorm.methods.storm_weights import diminishing
-from dstorm.network.transport.world import MpiWorld, join
+from dstorm.network.transport.world import MpiWorld, World, join
 from dstorm.problem.models import MLP, Activation, LeNet
 from dstorm.problem.samples.sampling import Resident
 from dstorm.training.assembly import make_task
 from dstorm.training.loop import Loop
+from dstorm.training.spec import RunSpec
 from dstorm.training.task import Task
 
-AGENTS, BATCH, STEP, L1 = 8, 64, 0.1, 1e-4
+AGENTS = 8
+BATCH = 64
+STEP = 0.1
+L1 = 1e-4
 IMAGE = (1, 28, 28)
 
 
 class Workload(NamedTuple):
+    """A model and the size of its data. The defaults are those of a9a in the paper."""
+
     build: Callable[[], nn.Module]
     shape: tuple[int, ...] = (123,)
     outputs: int = 2
@@ -48,7 +54,9 @@ class Own(nn.Module):
 
     def __init__(self, dropout: float = 0.0) -> None:
         super().__init__()
-        self.first, self.norm, self.last = nn.Linear(123, 64), nn.LayerNorm(64), nn.Linear(64, 2)
+        self.first = nn.Linear(123, 64)
+        self.norm = nn.LayerNorm(64)
+        self.last = nn.Linear(64, 2)
         self.dropout = dropout
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -67,22 +75,26 @@ def lenet(activation: Activation) -> Workload:
     return Workload(lambda: LeNet(activation=activation).build(IMAGE, 10), IMAGE, 10, 1875)
 
 
-A9A, MNIST, OWN = mlp("tanh", 1), lenet("tanh"), Workload(Own)
+A9A = mlp("tanh", 1)
+MNIST = lenet("tanh")
+OWN = Workload(Own)
 LOGISTIC = Workload(lambda: nn.Linear(123, 2))
 LEAST_SQUARES = Workload(lambda: nn.Linear(123, 1), outputs=1, loss="mse")
 
 
-def task_of(workload: Workload, fast: bool = True, **keys: Any) -> Task:
+def task_of(workload: Workload, fast: bool = True, world: World | None = None, **keys: Any) -> Task:
+    """A task that never ends or records. `keys` are further arguments of `dstorm.train`."""
     torch.manual_seed(0)
-    module, agents = workload.build(), workload.agents
+    module = workload.build()
+    agents = workload.agents
     inputs = torch.randn(agents, workload.shard, *workload.shape)
     if workload.loss == "mse":
-        inputs, targets = inputs / 4, torch.randn(agents, workload.shard, workload.outputs)
+        inputs = inputs / 4
+        targets = torch.randn(agents, workload.shard, workload.outputs)
     else:
         targets = torch.randint(workload.outputs, (agents, workload.shard))
-    return make_task(
-        module,
-        list(zip(inputs, targets, strict=True)),
+    spec = RunSpec.parse(
+        model=module,
         graph={"kind": workload.graph, "agents": agents},
         method={"kind": "deepstorm", "estimator": "v2", "batch": workload.batch, "step": STEP},
         regularizer={"kind": "l1", "strength": L1},
@@ -92,6 +104,7 @@ def task_of(workload: Workload, fast: bool = True, **keys: Any) -> Task:
         execution={"device": "cpu", "fast_paths": fast},
         **keys,
     )
+    return make_task(spec, list(zip(inputs, targets, strict=True)), world=world)
 
 
 def started(workload: Workload, **keys: Any) -> Loop:
@@ -104,7 +117,9 @@ def started(workload: Workload, **keys: Any) -> Loop:
 
 def operations_on_meta(workload: Workload, fast: bool = True) -> int:
     """What an iteration would ask of a GPU: all operations but views."""
-    task, agents, counted = task_of(workload._replace(shard=BATCH), fast), workload.agents, []
+    task = task_of(workload._replace(shard=BATCH), fast)
+    agents = workload.agents
+    counted = []
     samples = task.data.inputs.to("meta"), task.data.targets.to("meta")
     task = dataclasses.replace(
         task,
@@ -134,7 +149,9 @@ class Baseline:
     """One module for each agent, autograd and a Python loop; the same batches and update."""
 
     def __init__(self, task: Task) -> None:
-        self.data, self.k, self.x = task.data, 0, task.start.clone()
+        self.data = task.data
+        self.k = 0
+        self.x = task.start.clone()
         self.size = task.method.batch
         self.modules = [copy.deepcopy(task.module) for _ in self.x]
         self.mixing = torch.tensor(task.topology.weights, dtype=torch.float32)
@@ -156,20 +173,25 @@ class Baseline:
         return torch.stack(rows)
 
     def step(self) -> None:
-        alpha, beta = self.schedule.step(self.k), self.schedule.weight(self.k)
+        alpha = self.schedule.step(self.k)
+        beta = self.schedule.weight(self.k)
         self.k += 1
         batch = self.batch()
         x = nn.functional.softshrink(self.mixing @ self.x - alpha * self.y, alpha * L1)
         d = self.gradients(x, *batch) + (1 - beta) * (self.d - self.gradients(self.x, *batch))
-        self.x, self.d, self.y = x, d, self.mixing @ (self.y + d - self.d)
+        self.y = self.mixing @ (self.y + d - self.d)
+        self.x = x
+        self.d = d
 
 
 def check_same_update(loop: Loop, baseline: Baseline) -> None:
+    """Make sure that the two compute the same, so that their times can be compared."""
     for _ in range(2):
         loop.step()
         baseline.step()
     for name in "xdy":
-        ours, theirs = loop.now.state[name], getattr(baseline, name)
+        ours = loop.now.state[name]
+        theirs = getattr(baseline, name)
         if not (ours - theirs).norm() <= 0.01 * theirs.norm():  # pooling may break a near tie
             raise RuntimeError(f"the baseline and dstorm disagree on {name}")
 
@@ -178,13 +200,15 @@ def _compare_ranks(rounds: int = 30, steps: int = 60) -> None:
     """Under mpiexec: print the median seconds of an iteration on rank 0 alone, and on all."""
     world = join(2)
     assert isinstance(world, MpiWorld)
-    alone, together = started(A9A), started(A9A, world=world)
+    alone = started(A9A)
+    together = started(A9A, world=world)
     times: tuple[list[float], list[float]] = [], []
     for _ in range(rounds):
         for loop, record in zip((alone, together), times, strict=True):
             start = time.perf_counter()
-            for _ in range(steps if loop is together or world.rank == 0 else 0):
-                loop.step()
+            if loop is together or world.rank == 0:
+                for _ in range(steps):
+                    loop.step()
             record.append((time.perf_counter() - start) / steps)
             arrived = world.comm.Ibarrier()
             while loop is alone and not arrived.Test():

@@ -1,4 +1,7 @@
+"""`dstorm.train` as a user calls it, and what importing the package costs."""
+
 import copy
+import inspect
 import io
 import re
 import subprocess
@@ -15,6 +18,7 @@ from torch.utils.data import TensorDataset
 
 import dstorm
 from dstorm.training import progress
+from dstorm.training.setup import Setup
 
 RING = {"kind": "ring", "agents": 3}
 STORM = {"kind": "deepstorm", "step": 0.3, "batch": 8}
@@ -171,6 +175,22 @@ def test_a_constraint_holds_from_the_start(data):
 def test_bad_arguments_are_explained(data, changes, message):
     with pytest.raises(dstorm.DstormError, match=message):
         train(**{"model": nn.Linear(4, 2), "data": data} | changes)
+
+
+@pytest.mark.parametrize("key", Setup.model_fields)
+def test_every_shared_key_is_an_argument_that_reaches_the_run(data, key):
+    assert key in inspect.signature(dstorm.train).parameters
+    with pytest.raises(dstorm.DstormError, match=f"^{key}"):
+        train(nn.Linear(4, 2), data, **{key: {"no such": "setting"}})
+
+
+@pytest.mark.parametrize("key", ["budget", "record_every"])
+def test_simulated_time_needs_a_timed_network(data, key):
+    changes = {"iterations": None, "budget": {"iterations": 3}, key: {"simulated_seconds": 0.01}}
+    with pytest.raises(dstorm.DstormError, match="a latency_ms, bandwidth_mbps or gradient_ms"):
+        train(nn.Linear(4, 2), data, **changes)
+    history = train(nn.Linear(4, 2), data, network={"latency_ms": 5}, **changes).history
+    assert history["simulated_seconds"].iloc[-1] >= 0.01
 
 
 def test_definition_2_by_hand():

@@ -1,3 +1,5 @@
+"""Every built-in method keeps the contract, and each of its checks can fail."""
+
 import pytest
 import torch
 from support import VARIANTS
@@ -11,14 +13,12 @@ def test_every_kind_is_in_the_table_of_variants():
 
 
 @pytest.mark.parametrize("name", [name for name in VARIANTS if name != "proxgt-published"])
-@pytest.mark.slow
 def test_our_methods_keep_the_contract(name):
     # Theorem 1's β is so small that in a short run the first batch's error never fades.
     changes = {"first_batch": 512} if name == "deepstorm theorem1" else {}
     dstorm.check_method(VARIANTS[name] | changes, iterations=400)
 
 
-@pytest.mark.slow
 def test_the_published_proxgt_keeps_all_of_it_but_convergence():
     """Its tracker holds the first gradient twice, which shifts its fixed point."""
     with pytest.raises(dstorm.DstormError) as caught:
@@ -87,13 +87,11 @@ class KeepsAList(Sound):
         (KeepsAList, "state 'past' must be a number, or a tensor"),
     ],
 )
-@pytest.mark.slow
 def test_each_check_can_fail(method, message):
     with pytest.raises(dstorm.DstormError, match=message):
         dstorm.check_method(method(), iterations=100)
 
 
-@pytest.mark.slow
 def test_counts_are_compared_with_those_expected():
     dstorm.check_method(Sound(batch=8), iterations=200, counts={"gradients": 96, "rounds": 12})
     with pytest.raises(dstorm.DstormError, match="rounds is 12 after 12 iterations, not 24"):

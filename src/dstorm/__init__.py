@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 if sys.platform == "win32":  # locks, signals and the workflow's shell are those of POSIX
     sys.exit("On Windows dstorm needs WSL: run `wsl --install`, and then install dstorm inside it.")
 
-# Else MKL rounds by a matrix's address, which for an agent depends on the rank that holds it.
+# Otherwise MKL's rounding depends on a matrix's address, and so on the rank that holds an agent.
 os.environ.setdefault("MKL_CBWR", "AUTO")
 
 __version__ = "0.2.0"
@@ -57,30 +57,33 @@ __all__ = [
 ]
 
 # Imported on first use: torch takes seconds, and most commands never need it.
-_HOMES = {
-    "analysis.loaded": "load_results",
-    "api": "Result local_agents train",
-    "base.errors": "DstormError",
-    "contract": "check_method",
-    "methods.method": "Method ScheduledMethod State",
-    "network.compression": "Compression",
-    "network.network": "Network",
-    "problem.losses": "Loss",
-    "problem.penalties": "Penalty",
-    "training.evaluation.extra_metrics": "Metric",
-    "problem.models": "Model",
-    "problem.problem": "Problem",
-    "problem.regularizers": "Regularizer",
-    "training.evaluation.metrics": "stationarity",
-    "training.storage.saved_model": "load_model",
+_MODULES = {
+    "Compression": "network.compression",
+    "DstormError": "base.errors",
+    "Loss": "problem.losses",
+    "Method": "methods.method",
+    "Metric": "training.evaluation.extra_metrics",
+    "Model": "problem.models",
+    "Network": "network.network",
+    "Penalty": "problem.penalties",
+    "Problem": "problem.problem",
+    "Regularizer": "problem.regularizers",
+    "Result": "api",
+    "ScheduledMethod": "methods.method",
+    "State": "methods.method",
+    "check_method": "contract",
+    "load_model": "training.storage.saved_model",
+    "load_results": "analysis.loaded",
+    "local_agents": "api",
+    "stationarity": "training.evaluation.metrics",
+    "train": "api",
 }
 
 
 def __getattr__(name: str) -> "Any":
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(import_module(f"dstorm.{home}"), name)
-    raise AttributeError(f"module 'dstorm' has no attribute '{name}'")
+    if name not in _MODULES:
+        raise AttributeError(f"module 'dstorm' has no attribute '{name}'")
+    return getattr(import_module(f"dstorm.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -3,6 +3,7 @@
 import copy
 import tempfile
 from collections.abc import Callable, Mapping
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,22 @@ from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError, Faults
 from dstorm.base.seeding import UserGenerators
+from dstorm.graphs.kinds import topology_of
 from dstorm.methods import METHODS, Method
 from dstorm.network.transport.threads import in_threads
 from dstorm.network.transport.world import World
 from dstorm.training.assembly import make_task
-from dstorm.training.loop import Loop, run
+from dstorm.training.loop import Loop, Outcome, run
+from dstorm.training.run_options import Budget
+from dstorm.training.spec import RunSpec
 from dstorm.training.storage.checkpoint import Checkpoint, Identity, split_state
 from dstorm.training.task import Task
 
-AGENTS, FEATURES, STRENGTH, SHORT = 5, 6, 0.02, 12
+AGENTS = 5
+FEATURES = 6
+L1_STRENGTH = 0.02
+SHORT_ITERATIONS = 12
+"""The length of every run but the one that has to converge."""
 
 
 def check_method(
@@ -41,23 +49,132 @@ def check_method(
         iterations: The budget for converging.
         tolerance: The share of the first gap in the objective that may be left.
         counts: What you expect of `gradients`, `rounds`, `bytes` or `passes` after 12 iterations.
+
+    Example:
+        >>> method = {"kind": "dpsgd", "step": 0.05}
+        >>> dstorm.check_method(method, iterations=400, counts={"rounds": 12})
     """
-    rule, faults = METHODS.build(method), Faults()
+    method = METHODS.build(method)
+    contract = _Contract(method)
     checks: dict[str, Callable[[], None]] = {
-        "state": lambda: _keeps_state_explicit(rule),
-        "repeatable": lambda: _same(_short_run(rule), _short_run(rule), 0, "a second run"),
-        "resume": lambda: _resumes(rule),
-        "ranks": lambda: _same_at_every_rank_count(rule),
-        "counts": lambda: _counts(rule, counts or {}),
-        "convergence": lambda: _converges(rule, iterations, tolerance),
+        "state": contract.leaves_state_unchanged,
+        "repeatable": contract.repeats,
+        "resume": contract.resumes,
+        "ranks": contract.ignores_rank_count,
+        "counts": lambda: contract.has_counts(counts or {}),
+        "convergence": lambda: contract.converges(iterations, tolerance),
     }
+    faults = Faults()
     with UserGenerators().kept():  # threads would restore each other's
         for name, check in checks.items():
             faults.attempt(name, check)
-    faults.raise_any(f"{type(rule).__name__} breaks the contract:")
+    faults.raise_any(f"{type(method).__name__} breaks the contract:")
 
 
-def _data() -> list[tuple[Tensor, Tensor]]:
+class _Contract:
+    """The checks of one method. Each raises a DstormError if it fails."""
+
+    def __init__(self, method: Method) -> None:
+        self._method = method
+        self._topology = topology_of({"kind": "path", "agents": AGENTS})
+
+    def leaves_state_unchanged(self) -> None:
+        loop = Loop(self._fresh_task())
+        loop.begin()
+        for _ in range(SHORT_ITERATIONS):
+            state = loop.now.state
+            old_tensors, old_numbers = copy.deepcopy(split_state(state))
+            loop.step()
+            tensors, numbers = split_state(state)
+            same_tensors = tensors.keys() == old_tensors.keys() and all(
+                torch.equal(tensors[name], old_tensors[name]) for name in tensors
+            )
+            if not (same_tensors and numbers == old_numbers):
+                raise DstormError("update changed the state that it was given; return a new one")
+
+    def repeats(self) -> None:
+        self._compare(run(self._fresh_task()), "a second run")
+
+    def resumes(self) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            identity = Identity("contract", {}, [])
+            checkpoint = Checkpoint(Path(folder, "checkpoint"), identity, 60, World())
+            loop = Loop(self._fresh_task())
+            loop.begin()
+            for _ in range(SHORT_ITERATIONS // 2 - 1):
+                loop.step()
+            checkpoint.save(loop.snapshot())
+            resumed = run(self._fresh_task(), checkpoint)
+        self._compare(resumed, "a run resumed from its checkpoint")
+
+    def ignores_rank_count(self) -> None:
+        for ranks in (2, AGENTS):
+            outcomes = in_threads(ranks, lambda world: run(self._make_task(world)))
+            self._compare(outcomes[0], f"a run over {ranks} ranks", tolerance=1e-10)
+
+    def has_counts(self, expected: Mapping[str, float]) -> None:
+        last = self._plain_run.history[-1]
+        if not (last["gradients"] and last["rounds"]):
+            raise DstormError("gradients must come from the problem, and messages from the network")
+        for name, value in expected.items():
+            if abs(last[name] - value) > 1e-9 * value:
+                raise DstormError(
+                    f"{name} is {last[name]:g} after {SHORT_ITERATIONS} iterations, not {value:g}"
+                )
+
+    def converges(self, iterations: int, tolerance: float) -> None:
+        history = run(self._fresh_task(iterations)).history
+        first_gap = history[0]["objective"] - _least_objective()
+        last_gap = history[-1]["objective"] - _least_objective()
+        if not last_gap <= tolerance * first_gap:
+            raise DstormError(
+                f"{last_gap / first_gap:.3g} of the first gap in the objective is left after"
+                f" {iterations} iterations, and at most {tolerance:g} may be"
+            )
+
+    def _compare(self, outcome: Outcome, what: str, tolerance: float = 0) -> None:
+        expected = self._plain_run.weights
+        if not torch.allclose(expected, outcome.weights, rtol=0, atol=tolerance):
+            distance = float((expected - outcome.weights).abs().max())
+            raise DstormError(f"{what} ends {distance:.3g} away")
+
+    @cached_property
+    def _plain_run(self) -> Outcome:
+        """A short run in one process, with which the others are compared."""
+        return run(self._fresh_task())
+
+    @cached_property
+    def _probed_task(self) -> Task:
+        task = self._make_task(World())
+        task.evaluator()
+        return task
+
+    def _fresh_task(self, iterations: int = SHORT_ITERATIONS) -> Task:
+        """A task with a new copy of the method. Probing the model again would outlast the run."""
+        task = copy.copy(self._probed_task)
+        task.method = copy.deepcopy(self._method)
+        task.start = task.start.clone()
+        task.budget = Budget.parse({"iterations": iterations})
+        task.setup = task.setup.model_copy(update={"record_every": iterations})
+        return task
+
+    def _make_task(self, world: World) -> Task:
+        module = nn.Linear(FEATURES, 1, bias=False, dtype=torch.float64)
+        nn.init.constant_(module.weight, 0.5)
+        spec = RunSpec.parse(
+            model=module,
+            graph=self._topology,
+            method=copy.deepcopy(self._method),
+            regularizer={"kind": "l1", "strength": L1_STRENGTH},
+            loss="mse",
+            iterations=SHORT_ITERATIONS,
+            execution={"device": "cpu"},
+        )
+        return make_task(spec, _lasso_data(), world=world)
+
+
+def _lasso_data() -> list[tuple[Tensor, Tensor]]:
+    """Each agent's samples follow its own perturbation of one sparse weight vector."""
     generator = torch.Generator().manual_seed(0)
 
     def normal(*shape: int) -> Tensor:
@@ -68,86 +185,14 @@ def _data() -> list[tuple[Tensor, Tensor]]:
     return [(x, x @ (truth + 0.2 * normal(FEATURES, 1)) + 0.1 * normal(len(x), 1)) for x in inputs]
 
 
-def _task(method: Method, iterations: int = SHORT, world: World | None = None) -> Task:
-    module = nn.Linear(FEATURES, 1, bias=False, dtype=torch.float64)
-    nn.init.constant_(module.weight, 0.5)
-    return make_task(
-        module,
-        _data(),
-        graph={"kind": "path", "agents": AGENTS},
-        method=copy.deepcopy(method),
-        regularizer={"kind": "l1", "strength": STRENGTH},
-        loss=nn.functional.mse_loss,
-        iterations=iterations,
-        record_every=iterations,
-        execution={"device": "cpu"},
-        world=world,
-    )
-
-
-def _short_run(method: Method, world: World | None = None) -> Tensor:
-    return run(_task(method, world=world)).weights
-
-
-def _same(first: Tensor, second: Tensor, tolerance: float, what: str) -> None:
-    if not torch.allclose(first, second, rtol=0, atol=tolerance):
-        raise DstormError(f"{what} ends {float((first - second).abs().max()):.3g} away")
-
-
-def _keeps_state_explicit(method: Method) -> None:
-    loop = Loop(_task(method))
-    loop.begin()
-    for _ in range(SHORT):
-        given, before = loop.now.state, copy.deepcopy(split_state(loop.now.state))
-        loop.step()
-        rows, numbers = split_state(given)
-        unchanged = rows.keys() == before[0].keys() and numbers == before[1]
-        if not (unchanged and all(torch.equal(rows[name], before[0][name]) for name in rows)):
-            raise DstormError("update changed the state that it was given; return a new one")
-
-
-def _resumes(method: Method) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        checkpoint = Checkpoint(
-            Path(folder, "checkpoint"), Identity("contract", {}, []), 60, World()
-        )
-        loop = Loop(_task(method))
-        loop.begin()
-        for _ in range(SHORT // 2 - 1):
-            loop.step()
-        checkpoint.save(loop.snapshot())
-        resumed = run(_task(method), checkpoint).weights
-    _same(_short_run(method), resumed, 0, "a run resumed from its checkpoint")
-
-
-def _same_at_every_rank_count(method: Method) -> None:
-    alone = _short_run(method)
-    for ranks in (2, AGENTS):
-        weights = in_threads(ranks, lambda world: _short_run(method, world))
-        _same(alone, weights[0], 1e-10, f"a run over {ranks} ranks")
-
-
-def _counts(method: Method, expected: Mapping[str, float]) -> None:
-    last = run(_task(method)).history[-1]
-    if not (last["gradients"] and last["rounds"]):
-        raise DstormError("gradients must come from the problem, and messages from the network")
-    for name, value in expected.items():
-        if abs(last[name] - value) > 1e-9 * value:
-            raise DstormError(f"{name} is {last[name]:g} after {SHORT} iterations, not {value:g}")
-
-
-def _converges(method: Method, iterations: int, tolerance: float) -> None:
-    data = _data()
+@cache
+def _least_objective() -> float:
+    """The lasso's minimum, by proximal gradient descent with step 1."""
+    data = _lasso_data()
     hessian = 2 * torch.stack([x.T @ x / len(x) for x, _ in data]).mean(0)
-    pull = 2 * torch.stack([x.T @ y / len(x) for x, y in data]).mean(0)
-    best = torch.zeros_like(pull)
+    linear_term = 2 * torch.stack([x.T @ y / len(x) for x, y in data]).mean(0)
+    best = torch.zeros_like(linear_term)
     for _ in range(200):
-        best = nn.functional.softshrink(best - hessian @ best + pull, STRENGTH)
+        best = nn.functional.softshrink(best - hessian @ best + linear_term, L1_STRENGTH)
     losses = [float((x @ best - y).square().mean()) for x, y in data]
-    least = sum(losses) / AGENTS + STRENGTH * float(best.abs().sum())
-    first, last = (record["objective"] - least for record in run(_task(method, iterations)).history)
-    if not last <= tolerance * first:
-        raise DstormError(
-            f"{last / first:.3g} of the first gap in the objective is left after {iterations}"
-            f" iterations, and at most {tolerance:g} may be"
-        )
+    return sum(losses) / AGENTS + L1_STRENGTH * float(best.abs().sum())

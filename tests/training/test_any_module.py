@@ -218,9 +218,7 @@ def plain_outputs(module, inputs):
     return module(inputs)
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(n, marks=[pytest.mark.slow] * (n >= 20)) for n in range(130)]
-)
+@pytest.mark.parametrize("seed", range(130))
 @pytest.mark.slow
 def test_a_random_problem_is_trained_as_plain_autograd_trains_it(seed):
     rng = random.Random(seed)
@@ -399,7 +397,8 @@ def outlier(x, y):
         (None, changed(lambda x, y: (x, 0 * y - 100)), {}, "every label"),
         (None, changed(lambda x, y: (x, np.array(["a", "b"] * 20))), {}, "must be numbers"),
         (None, changed(lambda x, y: (x, x, y)), {}, "put several inputs in a tuple"),
-        (None, changed(lambda x, y: x), {}, "needs one array of targets"),
+        (None, changed(lambda x, y: x), {}, "without targets needs a `loss`"),
+        (None, changed(lambda x, y: x), {"loss": F.cross_entropy}, "needs one array of targets"),
         (None, shards(), {"loss": nn.CrossEntropyLoss(reduction="none")}, "mean as one tensor"),
         (None, shards(), {"loss": nn.CrossEntropyLoss}, "is the class CrossEntropyLoss"),
         (None, shards(), {"loss": lambda o, t: o.detach().mean()}, "does not require grad"),

@@ -1,9 +1,12 @@
+"""Choosing a device, setting it up, and staying on it."""
+
 import dataclasses
 import re
 
 import pytest
 import torch
 from support import VARIANTS
+from tasks import build_task
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -13,7 +16,6 @@ from dstorm.network.transport.threads import in_threads
 from dstorm.problem.models import MODELS
 from dstorm.problem.samples.sampling import Resident
 from dstorm.training import assembly, devices
-from dstorm.training.assembly import make_task
 
 RING, L1 = {"kind": "ring", "agents": 4}, {"kind": "l1", "strength": 1e-3}
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
@@ -144,7 +146,7 @@ class DevicesSeen(TorchDispatchMode):
 @pytest.mark.slow
 def test_an_iteration_never_leaves_its_device(name, kind):
     """A meta tensor has no values, so any synchronisation with the host would raise."""
-    task = make_task(*problem(kind), RING, VARIANTS[name], L1, iterations=9)
+    task = build_task(*problem(kind), RING, VARIANTS[name], L1, iterations=9)
     samples = task.data.inputs.to("meta"), task.data.targets.to("meta")
     task = dataclasses.replace(
         task,

@@ -1,1 +1,1 @@
-"""The training loop, its metrics, and what it stores."""
+"""One run: its description (`spec`), its assembly into a `task`, and the `loop` that trains it."""

@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import math
 from collections.abc import Iterator, Mapping
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,11 @@ from dstorm.training.tensor_file import checksum
 Description = dict[str, str]
 """By path, a short text for each setting. A path that only one side has is not compared, since
 another version of PyTorch may give its layers more attributes."""
-_CAPTURED = (Tensor, np.ndarray, nn.Module, functools.partial, type(lambda: None))
+_CAPTURED_TYPES = (Tensor, np.ndarray, nn.Module, functools.partial, FunctionType)
+_LIBRARIES = ("torch", "dstorm", "numpy", "sklearn")
+_HASH_LENGTH = 12
+_LONG_SEQUENCE = 8
+"""From this length on, a sequence of numbers is described by its digest."""
 
 
 def describe(parts: Mapping[str, Any], module: nn.Module) -> Description:
@@ -33,32 +38,36 @@ def describe(parts: Mapping[str, Any], module: nn.Module) -> Description:
 
 
 def _entries(path: str, value: Any, seen: set[int]) -> Iterator[tuple[str, str]]:
+    """(path, text) for the value and all that it holds. Objects in `seen`, by id, are skipped."""
     if value is None or isinstance(value, bool | int | float | str | np.number):
         yield path, f"{value!r:.80}"
-    elif isinstance(value, tuple | list) and all(isinstance(one, int | float) for one in value):
-        yield path, str(value) if len(value) < 8 else digest(value)
+    elif isinstance(value, tuple | list) and all(isinstance(item, int | float) for item in value):
+        yield path, str(value) if len(value) < _LONG_SEQUENCE else digest(value)
     elif id(value) in seen:
         return
     elif isinstance(value, Tensor):
         if value.is_leaf:
-            yield path, checksum({"": value})[:12]
+            yield path, checksum({"": value})[:_HASH_LENGTH]
     elif isinstance(value, np.ndarray):
         content = repr(value.tolist()).encode() if value.dtype == object else value.tobytes()
-        yield path, hashlib.sha256(content).hexdigest()[:12]
+        yield path, hashlib.sha256(content).hexdigest()[:_HASH_LENGTH]
     else:
         seen.add(id(value))
         named = value if inspect.isroutine(value) else type(value)
         yield path, f"{len(value)} parts" if isinstance(value, tuple) else named.__name__
-        for name, part in _parts(value).items():
-            yield from _entries(f"{path}.{name}", part, seen)
+        for name, child in _children(value).items():
+            yield from _entries(f"{path}.{name}", child, seen)
 
 
-def _parts(value: Any) -> Mapping[Any, Any]:
+def _children(value: Any) -> Mapping[Any, Any]:
+    """What an object holds that may change a run, by name."""
     if isinstance(value, Settings):
         function = getattr(type(value), "function", None)
         return dict(value) | ({"function": function} if function else {})
-    if isinstance(value, tuple | list | Mapping):
-        return value if isinstance(value, Mapping) else dict(enumerate(value))
+    if isinstance(value, Mapping):
+        return value
+    if isinstance(value, tuple | list):
+        return dict(enumerate(value))
     if isinstance(value, Pixels):
         return vars(value)
     if isinstance(value, SparseRows):
@@ -66,29 +75,36 @@ def _parts(value: Any) -> Mapping[Any, Any]:
     if isinstance(value, functools.partial):
         return {"function": value.func, **dict(enumerate(value.args)), **value.keywords}
     if inspect.isfunction(value):
-        return _of_function(value)
+        return _children_of_function(value)
     if isinstance(value, nn.Module):
-        own = {key: one for key, one in vars(value).items() if key[0] != "_"}
         tensors = dict(value._parameters.items()) | dict(value._buffers.items())
-        return own | tensors | dict(value.named_children())
+        return _public_attributes(value) | tensors | dict(value.named_children())
     if callable(value) and not inspect.isclass(value):
-        return {key: one for key, one in getattr(value, "__dict__", {}).items() if key[0] != "_"}
+        return _public_attributes(value)
     return {}
 
 
-def _of_function(function: Any) -> dict[str, Any]:
-    """Its numbers, and the arrays and code that it captures. A captured number may be a counter
-    or a clock; where it matters, the run's first numbers show it."""
-    if (function.__module__ or "").partition(".")[0] in ("torch", "dstorm", "numpy", "sklearn"):
+def _public_attributes(value: object) -> dict[str, Any]:
+    attributes = getattr(value, "__dict__", {})
+    return {name: attribute for name, attribute in attributes.items() if not name.startswith("_")}
+
+
+def _children_of_function(function: Any) -> dict[str, Any]:
+    """A user's function's float constants and defaults, and the arrays and code that it captures.
+
+    A captured number is left out, since it may be a counter or a clock. Where it matters, the
+    trial gradient or the first record shows it.
+    """
+    if (function.__module__ or "").partition(".")[0] in _LIBRARIES:
         return {}
     try:
-        outer = inspect.getclosurevars(function)
+        closure = inspect.getclosurevars(function)
     except ValueError:  # a captured name is not bound yet
         return {}
-    captured = {**outer.globals, **outer.nonlocals}
-    numbers = [one for one in function.__code__.co_consts if isinstance(one, float)]
-    parts = {name: one for name, one in captured.items() if isinstance(one, _CAPTURED)}
-    return parts | {"numbers": numbers, "defaults": function.__defaults__}
+    captured = {**closure.globals, **closure.nonlocals}
+    kept = {name: value for name, value in captured.items() if isinstance(value, _CAPTURED_TYPES)}
+    numbers = [constant for constant in function.__code__.co_consts if isinstance(constant, float)]
+    return kept | {"numbers": numbers, "defaults": function.__defaults__}
 
 
 def difference(first: Description, second: Description) -> str | None:
@@ -100,16 +116,16 @@ def difference(first: Description, second: Description) -> str | None:
 
 
 def alike(first: list[float], second: list[float], share: float) -> bool:
-    """Within `share` of the largest. Values that are not finite must be the same."""
-    scale = max((abs(one) for one in first if math.isfinite(one)), default=0.0)
-    return bool(np.isclose(first, second, 0, share * scale, equal_nan=True).all())
+    """Whether they agree to this share of the largest finite value. Others must be the same."""
+    scale = max((abs(value) for value in first if math.isfinite(value)), default=0.0)
+    return bool(np.isclose(first, second, rtol=0, atol=share * scale, equal_nan=True).all())
 
 
 def require_same(description: Description, world: World) -> None:
-    """A collective."""
-    every = world.all_gather(description)
-    for rank, other in enumerate(every):
-        if found := difference(every[0], other):
+    """Refuse a rank whose description differs from rank 0's. Every rank must call this."""
+    by_rank = world.all_gather(description)
+    for rank, other in enumerate(by_rank):
+        if found := difference(by_rank[0], other):
             raise ranks_differ(rank, found)
 
 
@@ -121,18 +137,19 @@ def ranks_differ(rank: int, what: str) -> DstormError:
 
 
 def share_tensors(module: nn.Module, world: World) -> None:
-    """Give every rank the tensors of rank 0: an unseeded script gives each rank other weights."""
+    """Give every rank the tensors of rank 0. Every rank must call this.
+
+    An unseeded script would otherwise give each rank other weights.
+    """
     tensors = tensors_of(module)
-    about = {
-        name: f"{list(t.shape)} {t.dtype}, trained: {t.requires_grad}"
-        for name, t in tensors.items()
-    }
     layers = [type(layer).__name__ for layer in module.modules()]
-    names = {"the model's layers": digest(layers), "the model's tensors": digest([*about])}
-    require_same(names | {f"model.{name}": text for name, text in about.items()}, world)
-    first = world.broadcast(
-        {name: tensor.detach().cpu().clone() for name, tensor in tensors.items()}
-    )
+    structure = {"the model's layers": digest(layers), "the model's tensors": digest([*tensors])}
+    for name, tensor in tensors.items():
+        form = f"{list(tensor.shape)} {tensor.dtype}, trained: {tensor.requires_grad}"
+        structure[f"model.{name}"] = form
+    require_same(structure, world)
+    on_cpu = {name: tensor.detach().cpu().clone() for name, tensor in tensors.items()}
+    of_rank_zero = world.broadcast(on_cpu)
     with torch.no_grad():
         for name, tensor in tensors.items():
-            tensor.copy_(first[name])
+            tensor.copy_(of_rank_zero[name])

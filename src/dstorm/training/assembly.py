@@ -1,4 +1,4 @@
-"""From a run's parts to the task that the loop takes. Studies and the library both come here."""
+"""From a `RunSpec` and data to the `Task` that the loop trains. Every run is made here."""
 
 import logging
 import os
@@ -8,184 +8,136 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dstorm.base.errors import DstormError, Faults
+from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
-from dstorm.graphs.kinds import topology_of
-from dstorm.methods import METHODS
+from dstorm.data.dataset import Dataset
+from dstorm.data.partitions import Shards
 from dstorm.network.transport.world import World
 from dstorm.problem.gradients.autograd import CHANGES_WEIGHTS, Autograd
 from dstorm.problem.layout import Layout
-from dstorm.problem.losses import LOSSES, Logistic, Loss
-from dstorm.problem.models import MODELS, Model, build_module
+from dstorm.problem.losses import Logistic, Loss
+from dstorm.problem.models import build_module
 from dstorm.problem.module_state import borrowed, check_not_lazy
 from dstorm.problem.samples.sampling import Resident
 from dstorm.problem.samples.trees import leaves, mapped
 from dstorm.training import agreement
+from dstorm.training.default_loss import default_loss, default_loss_for_tensors
 from dstorm.training.devices import activate, choose_device
 from dstorm.training.inputs import input_types, weight_files
+from dstorm.training.inputs.prepared import dealt
+from dstorm.training.inputs.sites import check_sites
 from dstorm.training.inputs.user_data import UserData
-from dstorm.training.link_checks import conditions_for
-from dstorm.training.run_options import Budget, Execution, StoredPoint
-from dstorm.training.setup import Setup
+from dstorm.training.run_options import Execution, StoredPoint
+from dstorm.training.spec import RunSpec
 from dstorm.training.task import Task
 
-ONLY_EVALUATED = {"kind": "central-sgd", "step": 1, "batch": 1}
-"""A method that suits any task, for one that is never trained."""
+_NOT_DESCRIBED = {"loss", "regularizer", "start", "batch_norm", "record_every", "reference"}
+"""Keys of `Setup` that a checkpoint compares in another way, or that do not change the steps."""
 
 
 def make_task(
-    model: Any,
+    spec: RunSpec,
     data: Any,
-    graph: Any,
-    method: Any,
-    regularizer: Any = "none",
     *,
-    iterations: int | None = None,
-    passes: float | None = None,
-    budget: Any = None,
     test: Any = None,
     evaluation: Any = None,
-    seed: int = 0,
-    dtype: torch.dtype | None = None,
-    execution: Any = None,
     world: World | None = None,
-    folder: Path = Path(),
     outputs: int | None = None,
-    **keys: Any,
 ) -> Task:
-    """The arguments are those of `dstorm.train`, and the other `keys` those of a `Setup`.
+    """Check a run against its data, and put both on the device. Every rank must call this.
 
-    A module is taken over, not copied. A recipe for one is built with this many `outputs`. Files
-    are looked up in `folder`.
+    Args:
+        spec: The run's settings.
+        data: Each agent's data. This, `test` and `evaluation` are as `dstorm.train` takes them.
+        world: The ranks; unset, this process alone.
+        outputs: How many outputs a model from a recipe gets; unset, as many as the targets need.
     """
-    world, faults = world or World(), Faults()
-    arrays = {
-        key: keys.pop(key) for key in ("start", "reference") if hasattr(keys.get(key), "shape")
-    }
-    topology = faults.attempt("graph", topology_of, graph)
-    rule = faults.attempt("method", METHODS.build, method, folder)
-    setup = faults.attempt("", Setup.build, keys | {"regularizer": regularizer}, folder)
-    options = faults.attempt("execution", Execution.parse, execution or {})
-    recipe: Any = (
-        None
-        if isinstance(model, nn.Module)
-        else faults.attempt("model", MODELS.build, model, folder)
+    world = world or World()
+    _require_same_settings(spec, world)
+    device = _enter_device(spec.execution, world)
+    if world.rank == 0:
+        for note in spec.graph_notes:
+            logging.getLogger("dstorm").warning(f"graph: {note}")
+    user_data = UserData(
+        data,
+        evaluation=evaluation,
+        test=test,
+        agents=spec.topology.agents,
+        world=world,
+        seed=spec.seed,
     )
-    if iterations is not None or passes is not None:
-        if budget is not None:
-            faults.add("budget", "cannot stand beside `iterations` or `passes`")
-        budget = faults.attempt("", Budget.parse, {"iterations": iterations, "passes": passes})
-    elif budget is not None:
-        budget = faults.attempt("budget", Budget.parse, budget)
-    if not (hasattr(seed, "__index__") and seed >= 0):
-        faults.add("seed", "should be a whole number, at least 0")
-    conditions = (
-        rule and setup and faults.attempt("", conditions_for, rule, setup.network, folder, "method")
-    )
-    faults.raise_any()
 
-    given = {
-        "method": rule,
-        "budget": budget,
-        "seed": seed,
-        "the graph's weights": topology.weights,
-    }
-    if world.size > 1:
-        agreement.require_same(agreement.describe(given | dict(setup) | arrays, nn.Module()), world)
-    device = _enter_device(options, world)
-    for note in topology.notes if world.rank == 0 and topology is not graph else ():
-        logging.getLogger("dstorm").warning(f"graph: {note}")
-    user_data = UserData(data, evaluation, test, topology.agents, world, seed)
-    loss = setup.loss or LOSSES.build(nn.functional.cross_entropy)
-
-    def built(agent: int) -> nn.Module:
-        return _built(recipe, user_data, loss, outputs, seed, agent)
-
-    if recipe and outputs is None:
-        outputs = _outputs_needed(user_data, world)
-    module = _checked(built(0) if recipe else model).to(device=device, dtype=dtype)
+    if outputs is None and not isinstance(spec.model, nn.Module):
+        outputs = _outputs_needed(user_data)
+    module = _module_of_agent(spec, user_data, outputs, agent=0)
+    _check_module(module)
+    module = module.to(device=device, dtype=spec.dtype)
     if world.size > 1:
         agreement.share_tensors(module, world)
-    for key, point in (("start", setup.start), ("reference", setup.reference)):
-        if isinstance(point, StoredPoint):
-            arrays[key] = point.path(key, seed, folder)
-    rows = (
-        weight_files.rows_from(arrays["start"], module, topology.agents, "start")
-        if "start" in arrays
-        else None
-    )
-    row, own = Layout(module).read(module), user_data.own
-    if setup.start == "independent":
-        if not recipe:
-            raise DstormError(
-                "independent starts need a model that dstorm can build again, such as {'kind':"
-                " 'mlp'}: with a module, pass `start` as an array with a row for each agent"
-            )
-        start = torch.stack([Layout(module).read(built(agent)) for agent in own]).to(row)
-    else:
-        start = (row if rows is None else rows).expand(topology.agents, -1)[own.start : own.stop]
-        start = start.to(row).clone(memory_format=torch.contiguous_format)
-    reference = None
-    if "reference" in arrays:
-        with borrowed(module):
-            reference = weight_files.rows_from(arrays["reference"], module, 1, "reference")[0].to(
-                device
-            )
+    given_start = _read_start(spec, module)
+    start = _local_start(spec, module, given_start, user_data, outputs)
+    reference = _read_reference(spec, module, device)
+    loss = spec.setup.loss or default_loss_for_tensors(user_data, module, device)
 
-    parts = {
-        "model": module,
-        "loss": loss,
-        "columns": len(setup.metrics),
-        "network": conditions,
-        "the graph's rounds": (topology.form, *topology.period),
-    }
-    parts |= {key: getattr(setup, key) for key in ("penalty", "sampling", "augment", "metrics")}
-    description = agreement.describe(parts, module)
-    common = {"test": user_data.test, "evaluation": user_data.evaluation, "start": rows}
+    description = _describe_problem(spec, module, loss)
     if world.size > 1:
+        common = {"test": user_data.test, "evaluation": user_data.evaluation, "start": given_start}
         agreement.require_same(description | agreement.describe(common, module), world)
-    example = input_types.fitted(module, loss, mapped(lambda x: x.to(device), user_data.example))
-    source = user_data.training(example, setup.sampling == "with_replacement")
-    evaluation, test = user_data.common(example)
+    example = mapped(lambda part: part.to(device), user_data.example)
+    example = input_types.with_working_types(module, loss, example)
     task = Task(
-        module, loss, setup, rule, topology, world, source, example, start, evaluation, test,
-        budget, seed, options, description, conditions, reference, user_data.sparse,
-    )  # fmt: skip
-    _check(task)
+        module=module,
+        loss=loss,
+        setup=spec.setup,
+        method=spec.method,
+        topology=spec.topology,
+        world=world,
+        data=user_data.training_data(example, spec.setup.sampling == "with_replacement"),
+        example=example,
+        start=start,
+        evaluation=user_data.evaluation_set(example),
+        test=user_data.test_set(example),
+        budget=spec.budget,
+        seed=spec.seed,
+        execution=spec.execution,
+        description=description,
+        conditions=spec.conditions,
+        reference=reference,
+        sparse=user_data.sparse,
+    )
+    _check_task(task)
     return task
 
 
-def _enter_device(options: Execution, world: World) -> torch.device:
-    if "threads" in options.model_fields_set or (
-        world.size > 1 and "OMP_NUM_THREADS" not in os.environ
-    ):
-        torch.set_num_threads(options.threads)  # else every rank would take all the cores
-    device = choose_device(options.device, world)
-    activate(device, options.tf32)
-    return device
+def task_from_dataset(
+    spec: RunSpec,
+    dataset: Dataset,
+    shards: Shards,
+    *,
+    world: World | None = None,
+    tested: bool = True,
+    test: Any = None,
+    evaluation: Any = None,
+) -> Task:
+    """`make_task` for prepared data, of which a rank reads only its own agents' shards.
+
+    The test set is `test` if that is given. Otherwise, if the run is `tested`, it is the
+    partition's validation rows, or else the data's test rows. Every rank must call this.
+    """
+    world = world or World()
+    check_sites(shards, spec.topology)
+    if spec.setup.loss is None:
+        spec = spec.with_loss(default_loss(dataset))
+    data, held_out = dealt(dataset, shards, world.agents(spec.topology.agents), spec.data_dtype)
+    if test is None and tested:
+        test = held_out
+    return make_task(
+        spec, data, test=test, evaluation=evaluation, world=world, outputs=dataset.outputs
+    )
 
 
-def _outputs_needed(user_data: UserData, world: World) -> int:
-    """One for each class, or each target, or each feature."""
-    inputs, targets = user_data.example
-    if isinstance(targets, Tensor) and not targets.is_floating_point():
-        return 1 + max(world.all_gather(max(int(labels.max()) for _, labels in user_data.sets())))
-    return leaves((targets, inputs))[0][0].numel()
-
-
-def _built(
-    recipe: Model, user_data: UserData, loss: Loss, outputs: int | None, seed: int, agent: int
-) -> nn.Module:
-    inputs, targets = user_data.example
-    if not isinstance(inputs, Tensor):
-        raise DstormError("a model is built for one array of inputs: for several, pass a module")
-    if isinstance(loss, Logistic) and isinstance(targets, Tensor):
-        outputs = targets[0].numel()
-    with blamed("the model cannot be built"):
-        return build_module(recipe, inputs.shape[1:], outputs or 1, seed, agent)
-
-
-def _checked(module: nn.Module) -> nn.Module:
+def _check_module(module: nn.Module) -> None:
+    """Refuse a module whose weights cannot be trained as one row of real numbers."""
     if not isinstance(module, nn.Module):
         raise DstormError(f"a model's `build` must return an nn.Module, not {module!r:.60}")
     check_not_lazy(module)
@@ -199,16 +151,123 @@ def _checked(module: nn.Module) -> nn.Module:
         )
     if any(getattr(layer, "max_norm", None) for layer in module.modules()):
         raise DstormError(CHANGES_WEIGHTS)
-    return module
 
 
-def _check(task: Task) -> None:
-    setup, sets = task.setup, [one for one in (task.evaluation, task.test) if one]
+def _require_same_settings(spec: RunSpec, world: World) -> None:
+    if world.size == 1:
+        return
+    settings = {
+        "method": spec.method,
+        "budget": spec.budget,
+        "seed": spec.seed,
+        "the graph's weights": spec.topology.weights,
+        **dict(spec.setup),
+        **spec.weight_arrays,
+    }
+    agreement.require_same(agreement.describe(settings, nn.Module()), world)
+
+
+def _enter_device(execution: Execution, world: World) -> torch.device:
+    """Set PyTorch's threads, and choose and activate this rank's device."""
+    ranks_would_take_all_cores = world.size > 1 and "OMP_NUM_THREADS" not in os.environ
+    if "threads" in execution.model_fields_set or ranks_would_take_all_cores:
+        torch.set_num_threads(execution.threads)
+    device = choose_device(execution.device, world)
+    activate(device, execution.tf32)
+    return device
+
+
+def _outputs_needed(data: UserData) -> int:
+    """One output for each class, or each target, or without targets each feature."""
+    inputs, targets = data.example
+    if isinstance(targets, Tensor) and not targets.is_floating_point():
+        largest_label = max(int(labels.max()) for _, labels in data.all_sets())
+        return 1 + max(data.world.all_gather(largest_label))
+    first_array = leaves((targets, inputs))[0]
+    return first_array[0].numel()
+
+
+def _module_of_agent(spec: RunSpec, data: UserData, outputs: int | None, agent: int) -> nn.Module:
+    """The user's module, or one from the recipe with this agent's random start."""
+    if isinstance(spec.model, nn.Module):
+        return spec.model
+    inputs, targets = data.example
+    if not isinstance(inputs, Tensor):
+        raise DstormError("a model is built for one array of inputs: for several, pass a module")
+    if isinstance(spec.setup.loss, Logistic) and isinstance(targets, Tensor):
+        outputs = targets[0].numel()
+    with blamed("the model cannot be built"):
+        return build_module(spec.model, inputs.shape[1:], outputs or 1, spec.seed, agent)
+
+
+def _weights_source(spec: RunSpec, key: str) -> Path | Any | None:
+    """The file or array that was given as `start` or `reference`, if any."""
+    point = getattr(spec.setup, key)
+    if isinstance(point, StoredPoint):
+        return point.path(key, spec.seed, spec.folder)
+    return spec.weight_arrays.get(key)
+
+
+def _read_start(spec: RunSpec, module: nn.Module) -> Tensor | None:
+    """One row, or one for each agent of the graph. A saved model is loaded into `module`."""
+    source = _weights_source(spec, "start")
+    if source is None:
+        return None
+    return weight_files.read_rows(source, module, agents=spec.topology.agents, key="start")
+
+
+def _read_reference(spec: RunSpec, module: nn.Module, device: torch.device) -> Tensor | None:
+    source = _weights_source(spec, "reference")
+    if source is None:
+        return None
+    with borrowed(module):
+        return weight_files.read_rows(source, module, agents=1, key="reference")[0].to(device)
+
+
+def _local_start(
+    spec: RunSpec, module: nn.Module, given: Tensor | None, data: UserData, outputs: int | None
+) -> Tensor:
+    """This rank's starting weights: (local agents, parameters), of the module's type."""
+    layout = Layout(module)
+    weights = layout.read(module)
+    local_agents = data.local_agents
+    if spec.setup.start != "independent":
+        rows = (weights if given is None else given).expand(spec.topology.agents, -1)
+        local_rows = rows[local_agents.start : local_agents.stop]
+        return local_rows.to(weights).clone(memory_format=torch.contiguous_format)
+    if isinstance(spec.model, nn.Module):
+        raise DstormError(
+            "independent starts need a model that dstorm can build again, such as {'kind':"
+            " 'mlp'}: with a module, pass `start` as an array with a row for each agent"
+        )
+    modules = (_module_of_agent(spec, data, outputs, agent) for agent in local_agents)
+    return torch.stack([layout.read(built) for built in modules]).to(weights)
+
+
+def _describe_problem(spec: RunSpec, module: nn.Module, loss: Loss) -> agreement.Description:
+    """What all ranks, and a checkpoint, must agree on. A new key of `Setup` enters by itself."""
+    parts = {
+        "model": module,
+        "loss": loss,
+        "columns": len(spec.setup.metrics),
+        "network": spec.conditions,
+        "the graph's rounds": (spec.topology.form, *spec.topology.period),
+    }
+    for key, value in spec.setup:
+        if key not in _NOT_DESCRIBED:
+            parts.setdefault(key, value)
+    return agreement.describe(parts, module)
+
+
+def _check_task(task: Task) -> None:
+    """Refuse settings that do not suit the data, and targets that do not suit the loss."""
+    setup = task.setup
+    sets = [samples for samples in (task.evaluation, task.test) if samples]
     if isinstance(task.data, Resident):
         sets += task.data.shards()
         if task.budget is None:
             raise DstormError("give a budget: iterations or passes")
-    elif any(getattr(one, "passes", None) for one in (task.budget, setup.record_every)):
+    elif "passes" in task.measures():
         raise DstormError("a stream has no passes: count in iterations, or give no budget at all")
     elif setup.sampling != "with_replacement":
         raise DstormError("a stream is read in its own order: leave `sampling` out")

@@ -1,4 +1,4 @@
-"""One device for each rank."""
+"""Choosing each rank's device, and setting PyTorch up for reproducible arithmetic on it."""
 
 import ctypes
 import logging
@@ -18,20 +18,25 @@ from torch.utils import deterministic as deterministic_mode
 from dstorm.base.errors import DstormError
 from dstorm.network.transport.world import World
 
+_LARGE_STATE_BYTES = 2**23
+_M_TRIM_THRESHOLD = -1  # this and the next are options of glibc's `mallopt`
+_M_MMAP_MAX = -4
+
 
 def choose_device(wanted: str, world: World) -> torch.device:
-    """A rank may see one GPU or all those of its machine, so it takes its number modulo theirs.
+    """This rank's device, for `cpu`, `cuda` or `auto`. Every rank must call this.
 
     All ranks take a GPU, or none does: the two kinds of device round differently.
     """
     if wanted == "cpu":
         return torch.device("cpu")
-    device = torch.device("cuda", world.node_rank() % max(torch.cuda.device_count(), 1))
+    device = torch.device("cuda", gpu_number(world))
     faults = world.all_gather(gpu_fault(device))
     if not any(faults):
         return device
     rank, reason = next((rank, fault) for rank, fault in enumerate(faults) if fault)
-    reason = reason if all(faults) else f"on rank {rank}, {reason}"
+    if not all(faults):
+        reason = f"on rank {rank}, {reason}"
     if wanted == "cuda":
         raise DstormError(
             f"device is cuda, but {reason}. Set the device to cpu or auto, or run `dstorm doctor`"
@@ -42,15 +47,22 @@ def choose_device(wanted: str, world: World) -> torch.device:
     return torch.device("cpu")
 
 
+def gpu_number(world: World) -> int:
+    """A rank may see one GPU or all those of its machine, so it takes its number modulo theirs."""
+    return world.node_rank() % max(torch.cuda.device_count(), 1)
+
+
 def has_gpu() -> bool:
-    """Whether there seems to be one, even if this PyTorch cannot use it."""
+    """Whether there seems to be a GPU, even if this PyTorch cannot use it."""
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
     return not hidden and (torch.cuda.device_count() > 0 or Path("/dev/nvidia0").exists())
 
 
 def gpu_fault(device: torch.device) -> str | None:
-    """Why this GPU cannot be used. One is counted even if its driver or its model is too old for
-    this PyTorch, so only a kernel can tell."""
+    """Why this GPU cannot be used, or None if it can.
+
+    PyTorch counts a GPU even if its driver or its model is too old, so only a kernel can tell.
+    """
     build = f"PyTorch {torch.__version__}"
     if not torch.cuda.device_count():
         has_cuda = torch.version.cuda or torch.version.hip
@@ -61,8 +73,9 @@ def gpu_fault(device: torch.device) -> str | None:
         try:
             total = _small_product(device)
         except Exception as error:
-            said = [str(error).strip().partition("\n")[0], *(str(one.message) for one in warned)]
-            return f"{build} cannot compute on {device} ({' '.join('; '.join(said).split())})"
+            first_line = str(error).strip().partition("\n")[0]
+            messages = "; ".join([first_line, *(str(warning.message) for warning in warned)])
+            return f"{build} cannot compute on {device} ({' '.join(messages.split())})"
     return None if total == 8 else f"{build} gives {total} for 2 × 2 × 2 on {device}"
 
 
@@ -76,59 +89,69 @@ def activate(device: torch.device, tf32: bool) -> None:
     if device.type != "cuda":
         return
     torch.cuda.set_device(device)
-    cudnn.deterministic, cudnn.benchmark = True, False
+    cudnn.deterministic = True
+    cudnn.benchmark = False
     # STORM subtracts two nearly equal gradients, of which TF32 would keep three digits.
     torch.set_float32_matmul_precision("high" if tf32 else "highest")
     cudnn.allow_tf32 = tf32
-    for operation in _with_precision():
+    for operation in _operations_with_precision():
         operation.fp32_precision = "tf32" if tf32 else "ieee"
     if not torch.are_deterministic_algorithms_enabled():
         torch.use_deterministic_algorithms(True, warn_only=True)
-        # It would cost a kernel for each `empty`.
+        # Filling would cost a kernel for each `torch.empty`.
         deterministic_mode.fill_uninitialized_memory = False  # type: ignore[attr-defined]
 
 
 @contextmanager
 def settings_kept() -> Iterator[None]:
     """Undo what `activate` tells PyTorch about arithmetic, for the rest of a user's program."""
-    named = [(cudnn, "deterministic"), (cudnn, "benchmark"), (cudnn, "allow_tf32")]
-    named += [(deterministic_mode, "fill_uninitialized_memory")]
-    named += [(operation, "fp32_precision") for operation in _with_precision()]
+    attributes = [
+        (cudnn, "deterministic"),
+        (cudnn, "benchmark"),
+        (cudnn, "allow_tf32"),
+        (deterministic_mode, "fill_uninitialized_memory"),
+        *((operation, "fp32_precision") for operation in _operations_with_precision()),
+    ]
     switches: list[tuple[Any, Any]] = [
         (torch.are_deterministic_algorithms_enabled, torch.use_deterministic_algorithms),
         (torch.get_float32_matmul_precision, torch.set_float32_matmul_precision),
-        *((partial(getattr, *one), partial(setattr, *one)) for one in named),
     ]
-    before = [_read(get) for get, _ in switches]
+    for owner, name in attributes:
+        switches.append((partial(getattr, owner, name), partial(setattr, owner, name)))
+    before = [_read_switch(getter) for getter, _ in switches]
     try:
         yield
     finally:
-        for (get, put), value in zip(switches, before, strict=True):
-            if value is not None and _read(get) != value:
-                put(value)
+        for (getter, setter), value in zip(switches, before, strict=True):
+            if value is not None and _read_switch(getter) != value:
+                setter(value)
 
 
-def _read(get: Callable[[], Any]) -> Any:
+def _read_switch(getter: Callable[[], Any]) -> Any:
     try:
-        return get()
+        return getter()
     except RuntimeError:  # an older switch for TF32 is unreadable where `fp32_precision` differs
         return None
 
 
-def _with_precision() -> list[Any]:
+def _operations_with_precision() -> list[Any]:
     """The operations that have a setting of their own for TF32, from PyTorch 2.9 on."""
     of_cudnn = [getattr(cudnn, name) for name in ("conv", "rnn") if hasattr(cudnn, name)]
-    return of_cudnn and [cuda.matmul, *of_cudnn]
+    return [cuda.matmul, *of_cudnn] if of_cudnn else []
 
 
 def keep_freed_memory(rows: torch.Tensor) -> None:
-    """glibc hands large freed blocks back to the system, so every iteration would fault them in."""
-    if rows.is_cpu and rows.nbytes > 2**23 and platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_max = -1, -4
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**31 - 1)
-        ctypes.CDLL(None).mallopt(mmap_max, 0)
+    """If a method's state is large, stop glibc from handing freed blocks back to the system.
+
+    Otherwise every iteration would fault their pages in again.
+    """
+    if rows.is_cpu and rows.nbytes > _LARGE_STATE_BYTES and platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+        libc.mallopt(_M_MMAP_MAX, 0)
 
 
 def synchronize(device: torch.device) -> None:
+    """Wait for a GPU's queued work, so that a clock includes it."""
     if device.type == "cuda":
         torch.cuda.synchronize(device)

@@ -1,4 +1,4 @@
-"""The links as one method meets them, and what cannot work on them."""
+"""The network's conditions for one method, and which methods cannot work under which."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,18 +9,25 @@ from dstorm.methods.method import Method
 from dstorm.network.compression import COMPRESSIONS
 from dstorm.network.conditions import Conditions
 
+_TAKE_A_PUSH_METHOD = "take sgp, push-diging or push-pull"
+
 
 def conditions_for(
     method: Method, network: Conditions | None, folder: Path, key: str
 ) -> Conditions:
-    """The experiment's, with the method's own compression and consensus step, ready for use.
+    """The experiment's conditions, with the compression and consensus step that the method uses.
 
-    `key` is the method's place in the settings.
+    The method's own come before the network's, and the compression is built. `key` is the
+    method's path in the settings, for faults.
     """
-    network, faults = network or Conditions(), Faults()
-    entry, step = method.link_setting("compression"), method.link_setting("consensus_step")
+    network = network or Conditions()
+    entry = method.link_setting("compression")
+    step = method.link_setting("consensus_step")
     if entry is None and not method.centralized:
-        entry, step, key = network.compression, step or network.consensus_step, "network"
+        entry = network.compression
+        step = step or network.consensus_step
+        key = "network"
+    faults = Faults()
     compression = None
     if entry is not None and entry != "none":
         compression = faults.attempt(f"{key}.compression", COMPRESSIONS.build, entry, folder)
@@ -34,45 +41,50 @@ def conditions_for(
 
 def link_faults(method: Method, topology: Topology, links: Conditions) -> Iterator[tuple[str, str]]:
     """(parameter, message) for each reason why this method would go wrong on these links."""
-    name, needs = method.kind or type(method).__name__, method.links_needed
     if links.stragglers and not links.gradient_ms:
         yield "", "the network's `stragglers` slow gradients down, so they need its `gradient_ms`"
     if method.centralized:
         if links.compression or links.consensus_step:
             yield "compression", "a centralised method averages exactly: leave it out"
-        return
-    troubles = {
+    elif fault := _mixing_fault(method, topology, links):
+        yield fault
+
+
+def _mixing_fault(method: Method, topology: Topology, links: Conditions) -> tuple[str, str] | None:
+    """What a decentralised method needs of mixing, and does not get."""
+    name = method.kind or type(method).__name__
+    needs_doubly_stochastic = method.links_needed != "any"
+    reason = _why_not_fixed(topology, links)
+    if needs_doubly_stochastic and topology.form == "directed":
+        return "kind", (
+            f"{name} needs rows and columns of W that sum to 1, but {reason}: {_TAKE_A_PUSH_METHOD}"
+        )
+    if method.links_needed == "fixed" and reason:
+        return "kind", (
+            f"{name} builds on one W and exact messages, but {reason}, so it would diverge or"
+            " settle elsewhere: take a method with gradient tracking"
+        )
+    if needs_doubly_stochastic and links.fails and topology.is_one_way():
+        return "kind", (
+            f"when a one-way link fails, W cannot keep both the mean and a consensus, as {name}"
+            f" needs: take the graph base or random_matching, or {_TAKE_A_PUSH_METHOD}"
+        )
+    rounds_key = method.accelerated_by(topology) if reason else None
+    if rounds_key:
+        return rounds_key, (
+            f"Chebyshev rounds need one W and exact messages, but {reason}, so they could"
+            " widen the disagreement: set it to 1, and use the network's `repeats` instead"
+        )
+    return None
+
+
+def _why_not_fixed(topology: Topology, links: Conditions) -> str | None:
+    """The first reason why a mixing is not an exact product with the graph's one matrix W."""
+    reasons = {
         "the graph is directed": topology.form == "directed",
         "the graph changes": topology.form in ("sequence", "matchings"),
         "links fail": links.fails,
         "messages are compressed": links.compression,
         "`consensus_step` or `repeats` changes W": not links.is_ideal,
     }
-    trouble = next((text for text, found in troubles.items() if found), None)
-    others = "take sgp, push-diging or push-pull"
-    if needs != "any" and topology.form == "directed":
-        yield "kind", f"{name} needs rows and columns of W that sum to 1, but {trouble}: {others}"
-    elif needs == "fixed" and trouble:
-        yield (
-            "kind",
-            (
-                f"{name} builds on one W and exact messages, but {trouble}, so it would diverge or"
-                " settle elsewhere: take a method with gradient tracking"
-            ),
-        )
-    elif needs != "any" and links.fails and topology.is_one_way():
-        yield (
-            "kind",
-            (
-                f"when a one-way link fails, W cannot keep both the mean and a consensus, as {name}"
-                f" needs: take the graph base or random_matching, or {others}"
-            ),
-        )
-    elif trouble and (key := method.accelerated_by(topology)):
-        yield (
-            key,
-            (
-                f"Chebyshev rounds need one W and exact messages, but {trouble}, so they could"
-                " widen the disagreement: set it to 1, and use the network's `repeats` instead"
-            ),
-        )
+    return next((reason for reason, holds in reasons.items() if holds), None)

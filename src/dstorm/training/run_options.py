@@ -1,4 +1,4 @@
-"""How long a run goes on, and where it runs."""
+"""Small sections of a run's settings: its budget, records, files of weights and execution."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,11 +7,19 @@ from typing import Any, Literal, Self, TypeVar
 from pydantic import Field, create_model, field_validator, model_validator
 
 from dstorm.base.io.lookup import find_file, require_file
-from dstorm.base.quantities import COSTS
+from dstorm.base.quantities import COSTS, TIMING_KEYS
 from dstorm.base.settings import Settings, added
+
+UNTIMED = (
+    f"there is no simulated time: give `network` a {', '.join(TIMING_KEYS[:-1])} or"
+    f" {TIMING_KEYS[-1]}"
+)
+"""The fault of a setting in a cost that `needs_clock`, on a network without one."""
 
 
 class InOneMeasure(Settings):
+    """Settings with a key for each cost, of which exactly one is given."""
+
     @model_validator(mode="after")
     def _one_measure(self) -> Self:
         if sum(value is not None for _, value in self) != 1:
@@ -20,7 +28,7 @@ class InOneMeasure(Settings):
         return self
 
     def given(self) -> tuple[str, Any]:
-        """The measure's name, and its value."""
+        """The name of the cost that is given, and its value."""
         return next((name, value) for name, value in self if value is not None)
 
 
@@ -66,17 +74,15 @@ class Budget(InOneMeasure):
     """Stop once each agent has drawn this many times the mean shard size."""
 
     def exceeds(self, other: "Budget") -> bool:
-        """Never, if they are in different measures."""
-        (measure, mine), (its_measure, its) = self.given(), other.given()
-        return measure == its_measure and mine > its
+        """Whether this is the larger budget. Budgets in different costs cannot be compared."""
+        measure, limit = self.given()
+        other_measure, other_limit = other.given()
+        return measure == other_measure and limit > other_limit
 
 
 @with_all_costs(float, "The gap between records, in {unit}.", without="iterations", gt=0)
 class Spacing(InOneMeasure):
-    """Of the records, so that every method has as many, whatever an iteration costs it."""
-
-
-UNTIMED = "there is no simulated time: give `network` a latency_ms, bandwidth_mbps or gradient_ms"
+    """The gap between records as a cost, which gives every method the same number of records."""
 
 
 class StoredPoint(Settings):
@@ -88,10 +94,11 @@ class StoredPoint(Settings):
 
     @field_validator("file", mode="before")
     @classmethod
-    def _as_text(cls, given: object) -> object:
-        return str(given) if isinstance(given, Path) else given
+    def _as_text(cls, file: object) -> object:
+        return str(file) if isinstance(file, Path) else file
 
     def path(self, key: str, seed: int, folder: Path) -> Path:
+        """The file for this seed. `key` names the setting, in case the file is missing."""
         name = self.file.replace("{seed}", str(seed))
         return find_file(f"{name}/model.safetensors", folder) or require_file(key, name, folder)
 

@@ -1,4 +1,8 @@
-"""The keys that an experiment and `dstorm.train` share."""
+"""`Setup`: the keys that an experiment and `dstorm.train` share.
+
+To add one, declare it here with `added`, and give `dstorm.train` the argument. Studies, their jobs,
+`dstorm check` and checkpoints then know it, and a run reads it from `task.setup`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,15 +24,18 @@ from dstorm.training.run_options import Spacing, StoredPoint
 
 
 def builders(folder: Path) -> dict[str, Callable[[Any], Any]]:
-    """For the keys that name components. The user's own files lie in `folder`."""
-    families = {"loss": LOSSES, "penalty": PENALTIES, "regularizer": REGULARIZERS}
-    builds = {key: family.build for key, family in families.items()}  # type: ignore[attr-defined]
+    """For each key that names components, what builds them. The user's files lie in `folder`."""
     return {
-        key: partial(f, folder=folder) for key, f in (builds | {"metrics": build_metrics}).items()
+        "loss": partial(LOSSES.build, folder=folder),
+        "penalty": partial(PENALTIES.build, folder=folder),
+        "regularizer": partial(REGULARIZERS.build, folder=folder),
+        "metrics": partial(build_metrics, folder=folder),
     }
 
 
 class Setup(Settings):
+    """The problem, the network and the records of a run."""
+
     loss: SerializeAsAny[Loss] | None = added(None)
     """Unset, cross-entropy for classes, and otherwise the squared error."""
     penalty: SerializeAsAny[Penalty] | None = added(None)
@@ -55,31 +62,37 @@ class Setup(Settings):
     """What suboptimality and distance are measured from; unset, the optimum, solved centrally."""
 
     @classmethod
-    def build(cls, given: dict[str, Any], folder: Path) -> Self:
-        faults, given = Faults(), {key: one for key, one in given.items() if one is not None}
+    def build(cls, entries: dict[str, Any], folder: Path) -> Self:
+        """Validate `entries`, in which None means unset, and build the components they name."""
+        faults = Faults()
+        values = {key: entry for key, entry in entries.items() if entry is not None}
         for key, build in builders(folder).items():
-            if key in given and (part := faults.attempt(key, build, given.pop(key))) is not None:
-                given[key] = part
-        setup = faults.attempt("", cls.parse, given)
+            if key in values:
+                component = faults.attempt(key, build, values.pop(key))
+                if component is not None:
+                    values[key] = component
+        setup = faults.attempt("", cls.parse, values)
         faults.raise_any()
         return setup
 
     def components(self) -> list[Component]:
-        return [one for one in (self.regularizer, self.loss, self.penalty, *self.metrics) if one]
+        """The parts that a user may have written."""
+        parts = (self.regularizer, self.loss, self.penalty, *self.metrics)
+        return [part for part in parts if part]
 
     def needs_reference(self) -> bool:
+        """Whether a metric is measured from a reference point."""
         return any(isinstance(metric, FromReference) for metric in self.metrics)
 
 
 def implied_data(
     data: DataSettings, loss: Loss | None, metrics: list[Metric], dtype: object
 ) -> DataSettings:
-    """The data's settings, with what the rest implies for those that are unset."""
+    """The data's settings, with what the loss and the metrics imply for those that are unset."""
     implied: dict[str, Any] = {}
     if isinstance(loss, SquaredError | Huber | PhaseRetrieval):
         implied["task"] = "regression"
     if dtype == "float64" and any(isinstance(metric, FromReference) for metric in metrics):
         implied["dtype"] = "float64"
-    return data.model_copy(
-        update={k: v for k, v in implied.items() if k not in data.model_fields_set}
-    )
+    unset = {key: value for key, value in implied.items() if key not in data.model_fields_set}
+    return data.model_copy(update=unset)

@@ -1,4 +1,4 @@
-"""Everything that one run is made of, as one rank holds it."""
+"""`Task`: one run as one rank holds it, from which the problem and the network are made."""
 
 import logging
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError, SettingsError
+from dstorm.base.quantities import COSTS, counted_costs
 from dstorm.graphs.topology import Topology
 from dstorm.methods.method import Method
 from dstorm.network.conditions import Conditions
@@ -23,12 +24,14 @@ from dstorm.problem.samples.trees import Samples
 from dstorm.training.agreement import Description, alike, ranks_differ
 from dstorm.training.evaluation.metrics import Evaluator
 from dstorm.training.link_checks import link_faults
-from dstorm.training.run_options import UNTIMED, Budget, Execution
+from dstorm.training.run_options import UNTIMED, Budget, Execution, InOneMeasure
 from dstorm.training.setup import Setup
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Task:
+    """A checked run with its module and data on the device. `assembly.make_task` makes it."""
+
     module: nn.Module
     """On the run's device, and of its type. The run overwrites its weights."""
     loss: Loss
@@ -40,7 +43,7 @@ class Task:
     example: Samples
     """A few training samples, the same on every rank."""
     start: Tensor
-    """One row for each of this rank's agents."""
+    """The starting weights: (local agents, parameters)."""
     evaluation: Samples | None
     """The samples behind the training metrics, where these are not the shards."""
     test: Samples | None
@@ -49,106 +52,150 @@ class Task:
     seed: int
     execution: Execution
     description: Description
+    """The settings that all ranks, and a checkpoint, must agree on."""
     conditions: Conditions
-    """The links, as this method meets them."""
+    """The network's conditions, with the method's own compression."""
     reference: Tensor | None = None
+    """The weights that suboptimality and distance are measured from: (parameters,)."""
     sparse: bool = False
-    """Whether any inputs are, on any rank."""
+    """Whether any rank holds sparse inputs."""
     trial_gradient: list[float] = field(default_factory=list)
-    """Numbers of a trial step, once `evaluator` has taken it."""
+    """A few numbers that identify the gradient on `example`. `evaluator` fills them in."""
     _evaluator: Evaluator | None = field(default=None, init=False)
 
+    def measures(self) -> list[str]:
+        """The costs in which the budget and the gap between records are given."""
+        settings = (self.budget, self.setup.record_every)
+        return [setting.given()[0] for setting in settings if isinstance(setting, InOneMeasure)]
+
     def evaluator(self) -> Evaluator:
-        """What grades the run. The first call tries the module out, and is a collective."""
-        self._evaluator = self._evaluator or self._examined()
+        """What computes the metrics. Every rank must make the first call, which probes the model."""
+        if self._evaluator is None:
+            self._evaluator = self._make_evaluator()
         return self._evaluator
 
-    def _examined(self) -> Evaluator:
-        setup, autograd = self.setup, Autograd(self.module, self.loss)
-        if (layers := probe.batch_norms(autograd)) and not setup.batch_norm:
-            raise DstormError(
-                f"layer '{layers[0]}' is batch normalisation, which couples the samples of a batch:"
-                " its gradient is no unbiased estimate of the full one, as every method assumes."
-                " Set `batch_norm` to `local` to train it all the same, or use nn.GroupNorm"
-            )
-        self.trial_gradient = probe.examine(autograd, self.example, len(self.start), self.sparse)
-        every = self.world.all_gather(self.trial_gradient)
-        for rank, other in enumerate(every):
-            if not alike(every[0], other, probe.gradient_share(probe.tolerance(self.start.dtype))):
-                raise ranks_differ(
-                    rank, "the model or the loss: their gradients differ on one batch"
-                )
+    def assemble(self) -> tuple[Tensor, Problem, Network, Evaluator]:
+        """Make a fresh problem and network for the method. Every rank must call this.
+
+        Returns:
+            The start, projected onto the regulariser's domain; those two; and the evaluator.
+        """
+        evaluator = self.evaluator()
+        iterations = self.budget.iterations if self.budget else None
+        self._check_method(iterations)
+        self._check_clock()
+        if self.world.rank == 0 and self.execution.fast_paths:
+            logging.getLogger("dstorm").info(f"gradients: {evaluator.backend.account}")
+        measure, limit = self.budget.given() if self.budget else ("", 1)
+
+        def share_spent() -> float:
+            return cost_so_far(measure, problem, network) / limit
+
+        problem = Problem(
+            data=self.data,
+            backend=evaluator.backend,
+            prox=evaluator.regularizer.prox,
+            own=self.world.agents(self.topology.agents),
+            seed=self.seed,
+            iterations=iterations,
+            loss_scale=self.method.loss_scale,
+            spent=share_spent if self.budget else None,
+            penalty=evaluator.penalty,
+            augment=self.setup.augment,
+            agents=self.topology.agents,
+        )
+        problem.regularized = not isinstance(self.setup.regularizer, NoRegularizer)
+        network = Network(
+            self.topology,
+            self.world,
+            self.start,
+            rounds=self.method.mixing_rounds(self.topology.rho),
+            cuda_aware=self.execution.cuda_aware_mpi,
+            centralized=self.method.centralized,
+            compiled=evaluator.backend.compiled,
+            conditions=self.conditions,
+            seed=self.seed,
+            gradients=lambda: problem.counts["gradients"],
+        )
+        if self.reference is not None:
+            evaluator.measure_from(self.reference, self.start.dtype)
+        return evaluator.regularizer.prox(self.start, 0.0), problem, network, evaluator
+
+    def _check_method(self, iterations: int | None) -> None:
+        """Refuse a method that does not suit the graph, the links or the shards."""
+        faults = [
+            *self.method.faults(self.topology, iterations),
+            *link_faults(self.method, self.topology, self.conditions),
+        ]
+        if isinstance(self.data, Resident):
+            faults += self.method.batch_faults(self.data.smallest)
+        if faults:
+            raise SettingsError(faults).under("method")
+
+    def _check_clock(self) -> None:
+        """Refuse a budget, or a gap between records, in a cost that needs simulated time."""
+        counted = counted_costs({"network": dict(self.conditions)})
+        if any(measure not in counted for measure in self.measures()):
+            raise DstormError(UNTIMED)
+
+    def _make_evaluator(self) -> Evaluator:
         shards = self.data.shards() if isinstance(self.data, Resident) else []
-        if not self.start.is_meta:
-            sets = [*shards, *(one for one in (self.evaluation, self.test) if one)]
-            verdicts = self.world.all_gather(probe.confirm_chunks(autograd, self.example, sets))
-            autograd.chunks_in_evaluation, autograd.chunks_in_training = map(
-                all, zip(*verdicts, strict=True)
-            )
-        layout, samples = autograd.layout, sum(getattr(self.data, "sizes", ()))
-        batch = self.method.batch if isinstance(self.method.batch, int) else 1
-        demand = Demand(self.topology.agents, samples, batch, self.sparse)
+        autograd = self._probed_autograd(shards)
+        demand = Demand(
+            agents=self.topology.agents,
+            samples=sum(self.data.sizes) if isinstance(self.data, Resident) else 0,
+            batch=self.method.batch if isinstance(self.method.batch, int) else 1,
+            sparse=self.sparse,
+        )
+        layout = autograd.layout
+        penalty = self.setup.penalty
         return Evaluator(
             backend=choose_backend(autograd, self.example, self.execution.fast_paths, demand),
             autograd=autograd,
-            regularizer=setup.regularizer.bind(layout),
-            penalty=BoundPenalty(setup.penalty, layout, self.start[0]) if setup.penalty else None,
+            regularizer=self.setup.regularizer.bind(layout),
+            penalty=BoundPenalty(penalty, layout, self.start[0]) if penalty else None,
             shards=shards,
             evaluation=self.evaluation,
             test=self.test,
             world=self.world,
             agents=self.topology.agents,
-            metrics=setup.metrics,
+            metrics=self.setup.metrics,
         )
 
-    def assemble(self) -> tuple[Tensor, Problem, Network, Evaluator]:
-        """The start within the regulariser's domain, what the method sees, and what grades it."""
-        topology, method, evaluator = self.topology, self.method, self.evaluator()
-        iterations = self.budget.iterations if self.budget else None
-        measure, limit = self.budget.given() if self.budget else ("", 1)
-        faults = [
-            *method.faults(topology, iterations),
-            *link_faults(method, topology, self.conditions),
-        ]
-        if isinstance(self.data, Resident):
-            faults += method.batch_faults(self.data.smallest)
-        if faults:
-            raise SettingsError(faults).under("method")
-        if self.world.rank == 0 and self.execution.fast_paths:
-            logging.getLogger("dstorm").info(f"gradients: {evaluator.backend.account}")
-        own, prox = self.world.agents(topology.agents), evaluator.regularizer.prox
+    def _probed_autograd(self, shards: list[Samples]) -> Autograd:
+        """Try the module on the data, to refuse it or learn what autograd may assume of it."""
+        autograd = Autograd(self.module, self.loss)
+        batch_norms = probe.batch_norms(autograd)
+        if batch_norms and not self.setup.batch_norm:
+            raise DstormError(
+                f"layer '{batch_norms[0]}' is batch normalisation, which couples the samples of a"
+                " batch: its gradient is no unbiased estimate of the full one, as every method"
+                " assumes. Set `batch_norm` to `local` to train it all the same, or use"
+                " nn.GroupNorm"
+            )
+        self.trial_gradient = probe.examine(autograd, self.example, len(self.start), self.sparse)
+        self._require_same_trial_gradient()
+        if not self.start.is_meta:
+            sets = shards + [samples for samples in (self.evaluation, self.test) if samples]
+            verdicts = self.world.all_gather(probe.confirm_chunks(autograd, self.example, sets))
+            in_evaluation, in_training = zip(*verdicts, strict=True)
+            autograd.chunks_in_evaluation = all(in_evaluation)
+            autograd.chunks_in_training = all(in_training)
+        return autograd
 
-        def spent() -> float:
-            return cost_so_far(measure, problem, network) / limit
-
-        problem = Problem(
-            self.data, evaluator.backend, prox, own, self.seed, iterations, method.loss_scale,
-            spent if measure else None, evaluator.penalty, self.setup.augment, topology.agents,
-        )  # fmt: skip
-        problem.regularized = not isinstance(self.setup.regularizer, NoRegularizer)
-        rounds = method.mixing_rounds(topology.rho)
-        options = self.execution.cuda_aware_mpi, method.centralized, evaluator.backend.compiled
-        network = Network(
-            topology,
-            self.world,
-            self.start,
-            rounds,
-            *options,
-            self.conditions,
-            self.seed,
-            lambda: problem.counts["gradients"],
-        )
-        parts = self.budget, self.setup.record_every
-        timed = any(getattr(part, "simulated_seconds", None) for part in parts)
-        if timed and "simulated_seconds" not in network.counts:
-            raise DstormError(UNTIMED)
-        if self.reference is not None:
-            evaluator.measure_from(self.reference, self.start.dtype)
-        return prox(self.start, 0.0), problem, network, evaluator
+    def _require_same_trial_gradient(self) -> None:
+        tolerance = probe.gradient_share(probe.tolerance(self.start.dtype))
+        by_rank = self.world.all_gather(self.trial_gradient)
+        for rank, gradient in enumerate(by_rank):
+            if not alike(by_rank[0], gradient, tolerance):
+                raise ranks_differ(
+                    rank, "the model or the loss: their gradients differ on one batch"
+                )
 
 
 def cost_so_far(measure: str, problem: Problem, network: Network) -> float:
-    """In any measure but iterations. It is the same on all ranks."""
-    if measure == "passes":
+    """The value of a cost that the problem or the network counts. It is the same on all ranks."""
+    if measure == "passes":  # worked out from two counts
         return problem.passes()
-    return (problem if measure == "gradients" else network).counts[measure]
+    counter = problem if COSTS[measure].counted_by == "problem" else network
+    return counter.counts[measure]

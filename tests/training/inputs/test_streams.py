@@ -1,3 +1,5 @@
+"""Streams are read once and as needed, and the shortest ends the run."""
+
 import itertools
 import weakref
 

@@ -1,4 +1,4 @@
-"""The checks that train. Each rank of a world makes them, and rank 0 notes what all found."""
+"""The doctor's checks that train a model: on each GPU, over MPI ranks, and from a checkpoint."""
 
 import os
 import sys
@@ -13,10 +13,14 @@ from dstorm.cli.doctor.findings import Finding, append
 from dstorm.network.transport.world import World
 from dstorm.training import loop
 from dstorm.training.assembly import make_task
-from dstorm.training.devices import choose_device, gpu_fault, has_gpu
+from dstorm.training.devices import choose_device, gpu_fault, gpu_number, has_gpu
+from dstorm.training.spec import RunSpec
 from dstorm.training.storage.fingerprint import checkpoint_for
 
-AGENTS, ITERATIONS, TOLERANCE = 4, 10, 1e-4
+AGENTS = 4
+ITERATIONS = 10
+TOLERANCE = 1e-4
+"""How far two runs' weights may differ, as a share of their norm."""
 REPORT_IT = "if that does not help, report this output as a bug"
 OTHER_TORCH = (
     "install a build of PyTorch that suits this GPU and its driver (see `nvidia-smi`), or set"
@@ -41,29 +45,31 @@ def train(
     iterations: int = ITERATIONS,
     file: Path | None = None,
 ) -> loop.Outcome:
-    """The two models take different ways to their gradients."""
+    """Train a small network. With a `convolution`, its gradients take another path."""
     torch.manual_seed(0)
     inputs = torch.randn(AGENTS, 40, 2, 6, 6)
+    data = [(x, (x.sum((1, 2, 3)) > 0).long()) for x in inputs]
     first = [nn.Conv2d(2, 2, 3, padding=1), nn.Tanh()] if convolution else []
-    task = make_task(
-        nn.Sequential(*first, nn.Flatten(), nn.Linear(72, 8), nn.Tanh(), nn.Linear(8, 2)),
-        [(x, (x.sum((1, 2, 3)) > 0).long()) for x in inputs],
-        {"kind": "ring", "agents": AGENTS},
-        {"kind": "deepstorm", "batch": 8, "step": 0.3},
-        {"kind": "l1", "strength": 1e-3},
+    spec = RunSpec.parse(
+        model=nn.Sequential(*first, nn.Flatten(), nn.Linear(72, 8), nn.Tanh(), nn.Linear(8, 2)),
+        graph={"kind": "ring", "agents": AGENTS},
+        method={"kind": "deepstorm", "batch": 8, "step": 0.3},
+        regularizer={"kind": "l1", "strength": 1e-3},
         iterations=iterations,
         record_every=1,
         execution={"device": device},
-        world=world,
     )
+    task = make_task(spec, data, world=world)
     return loop.run(task, checkpoint_for(task, file) if file else None)
 
 
-def agree(ours: Callable[..., loop.Outcome], theirs: Callable[..., loop.Outcome]) -> str:
+def agree(tested: Callable[[bool], loop.Outcome], trusted: Callable[[bool], loop.Outcome]) -> str:
+    """Compare two ways to `train`, without and with the convolution."""
     gaps = []
     for convolution in False, True:
-        one, other = (run(convolution).weights.cpu() for run in (ours, theirs))
-        gaps.append((one - other).norm() / other.norm())
+        weights = tested(convolution).weights.cpu()
+        expected = trusted(convolution).weights.cpu()
+        gaps.append((weights - expected).norm() / expected.norm())
     gap = float(torch.stack(gaps).max())
     if not gap <= TOLERANCE:
         raise ArithmeticError(f"the weights differ by {gap:.1e} of their norm")
@@ -71,8 +77,11 @@ def agree(ours: Callable[..., loop.Outcome], theirs: Callable[..., loop.Outcome]
 
 
 def resumes(world: World, file: Path) -> str:
-    begun = train(world, "auto", True, ITERATIONS // 2, file)
-    resumed, unbroken = train(world, "auto", True, ITERATIONS, file), train(world, "auto", True)
+    """Compare a run that stops half-way and resumes from `file` with an unbroken one."""
+    train_here = partial(train, world, "auto", convolution=True)
+    begun = train_here(iterations=ITERATIONS // 2, file=file)
+    resumed = train_here(file=file)
+    unbroken = train_here()
     # Only a run that went on from the file has the first one's seconds.
     if not world.broadcast(resumed.history[1]["seconds"] == begun.history[1]["seconds"]):
         raise OSError("the run started afresh")
@@ -82,6 +91,7 @@ def resumes(world: World, file: Path) -> str:
 
 
 def attempt(subject: str, check: Callable[[], str], remedy: str) -> Finding:
+    """Run a check, which returns what it found or raises what went wrong."""
     try:
         return Finding("ok", subject, check())
     except Exception as error:
@@ -89,6 +99,7 @@ def attempt(subject: str, check: Callable[[], str], remedy: str) -> Finding:
 
 
 def check_gpu(number: int, where: str) -> Finding:
+    """Compare one GPU with the CPU. `where` is put before the finding's subject."""
     subject = f"{where}cuda:{number} against the CPU"
     if fault := gpu_fault(torch.device("cuda", number)):
         if has_gpu():
@@ -104,20 +115,21 @@ def check_gpu(number: int, where: str) -> Finding:
 
 
 def alone() -> Iterator[Finding]:
+    """The checks of a single process."""
     for number in range(max(torch.cuda.device_count(), 1)):
         yield check_gpu(number, "")
 
 
 def together(world: World) -> Iterator[Finding]:
+    """The checks of several MPI ranks. Every rank must call this."""
     library = sys.modules["mpi4py.MPI"].Get_library_version().splitlines()[0]
     yield Finding("", "MPI library", " ".join(library.strip("\0").split()))
-    device, host = choose_device("auto", world), os.uname().nodename
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    place = f"{host}, {device}" + f", CUDA_VISIBLE_DEVICES={visible}" * bool(visible)
+    place = f"{os.uname().nodename}, {choose_device('auto', world)}"
+    if visible := os.environ.get("CUDA_VISIBLE_DEVICES"):
+        place += f", CUDA_VISIBLE_DEVICES={visible}"
     yield from world.all_gather(Finding("", f"rank {world.rank}", place))
     if "SLURM_PROCID" in os.environ:  # these are other GPUs than a process alone has seen
-        number = world.node_rank() % max(torch.cuda.device_count(), 1)
-        yield from world.all_gather(check_gpu(number, f"rank {world.rank}: "))
+        yield from world.all_gather(check_gpu(gpu_number(world), f"rank {world.rank}: "))
     yield attempt(
         f"{world.size} ranks against one",
         lambda: agree(partial(train, world, "auto"), partial(train, World(), "cpu")),
@@ -126,10 +138,12 @@ def together(world: World) -> Iterator[Finding]:
 
 
 def examine(world: World, notes: Path) -> None:
+    """Make all checks, whose findings rank 0 appends to `notes`. Every rank must call this."""
+
     def findings() -> Iterator[Finding]:
         yield from alone() if world.size == 1 else together(world)
         yield attempt(
-            "save and resume" + f" on {world.size} ranks" * (world.size > 1),
+            f"save and resume on {world.size} ranks" if world.size > 1 else "save and resume",
             partial(resumes, world, notes.with_suffix(".safetensors")),
             f"work in a folder that can be written to, on a disk with room; {REPORT_IT}",
         )

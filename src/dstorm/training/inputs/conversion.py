@@ -13,98 +13,66 @@ from dstorm.problem.samples.sparse import SparseRows, check_dense_size
 from dstorm.problem.samples.trees import Samples, Tree, leaves, mapped
 
 MAX_PARTS = 8
+"""Where both readings fit, a longer sequence of arrays is taken for samples, not for inputs."""
 
 
-def _is_sparse(given: Any) -> bool:
-    return hasattr(given, "toarray") or getattr(given, "layout", torch.strided) != torch.strided
-
-
-def _as_sparse_rows(given: Any, name: str) -> SparseRows | Tensor:
-    """From a SciPy matrix or a PyTorch tensor, in any sparse format."""
-    if isinstance(given, Tensor):
-        entries = given.detach().to_sparse_coo().coalesce()
-        if entries.dense_dim():
-            return as_tensor(given)
-        rows, columns = entries.indices()
-        starts = torch.searchsorted(rows, torch.arange(len(given) + 1, device=rows.device))
-        values = entries.values()
-    else:
-        if not (matrix := given.tocsr()).has_canonical_format:
-            (matrix := matrix.copy()).sum_duplicates()
-        parts = matrix.indptr, matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
-        starts, columns, values = map(as_tensor, parts)
-    if len(columns) and not 0 <= columns.min() <= columns.max() < given.shape[1]:
-        raise DstormError(f"{name} is a sparse matrix with entries outside its shape")
-    return SparseRows(starts.long(), columns, values, given.shape[1])
-
-
-def as_tensor(given: Any) -> Tensor:
-    if _is_sparse(given):
-        check_dense_size(given.shape, "unless it is one matrix of all the inputs")
-        given = given.toarray() if hasattr(given, "toarray") else given.to_dense()
-    if isinstance(given, Tensor):
-        return given.detach()
+def as_tensor(values: Any) -> Tensor:
+    """A dense tensor, from anything that NumPy can make an array of numbers."""
+    if _is_sparse(values):
+        check_dense_size(values.shape, "unless it is one matrix of all the inputs")
+        values = values.toarray() if hasattr(values, "toarray") else values.to_dense()
+    if isinstance(values, Tensor):
+        return values.detach()
     try:
-        array = np.asarray(given)
-        if array.dtype == object and not any(isinstance(one, str) for one in array.flat):
+        array = np.asarray(values)
+        if array.dtype == object and not any(isinstance(entry, str) for entry in array.flat):
             array = array.astype(np.float64)  # a table whose columns differ in type
         if array.dtype.kind == "u" and array.itemsize > 1:
             array = array.astype(np.int64)  # which PyTorch can index
         return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
     except (TypeError, ValueError, RuntimeError):
-        shown = " ".join(repr(given).split())
+        shown = " ".join(repr(values).split())
         raise DstormError(
             f"data must be numbers in rows of one shape, but this is {shown:.80}:"
             " number any labels and categories from 0, fill in gaps, and pad sequences"
         ) from None
 
 
-def _is_parts(given: Any) -> bool:
-    return isinstance(given, tuple | list) and any(
-        hasattr(part, "shape") or isinstance(part, Mapping) or _is_parts(part) for part in given[:1]
-    )
-
-
-def as_tree(given: Any) -> Tree:
+def as_tree(values: Any) -> Tree:
     """A sequence of arrays is taken for several inputs, and one of numbers for a vector."""
-    if isinstance(given, Mapping):
-        return {key: as_tree(part) for key, part in given.items()}
-    if _is_parts(given) and not isinstance(given[0], np.generic):
-        parts = map(as_tree, given)
-        return given._make(parts) if hasattr(given, "_make") else tuple(parts)
-    return given if given is None or isinstance(given, Pixels) else as_tensor(given)
+    if values is None or isinstance(values, Pixels):
+        return values
+    if isinstance(values, Mapping):
+        return {key: as_tree(part) for key, part in values.items()}
+    if _holds_arrays(values) and not isinstance(values[0], np.generic):
+        parts = map(as_tree, values)
+        is_named_tuple = hasattr(values, "_make")
+        return values._make(parts) if is_named_tuple else tuple(parts)
+    return as_tensor(values)
 
 
-def as_pair(given: Any) -> tuple[Any, Any]:
-    """Inputs on their own have no targets."""
-    if not isinstance(given, tuple | list):
-        return given, None
-    if len(given) not in (1, 2):
+def as_pair(data: Any) -> tuple[Any, Any]:
+    """(inputs, targets), where the targets are None if the data is inputs alone."""
+    if not isinstance(data, tuple | list):
+        return data, None
+    if len(data) not in (1, 2):
         raise DstormError(
-            f"data must come as (inputs, targets), not as {len(given)} parts: put several inputs"
+            f"data must come as (inputs, targets), not as {len(data)} parts: put several inputs"
             " in a tuple or dict, as in ((a, b), targets)"
         )
-    return given[0], given[1] if len(given) == 2 else None
+    return data[0], data[1] if len(data) == 2 else None
 
 
-def as_samples(given: Any, name: str) -> Samples:
-    """A whole set. A sequence with one array for each sample is stacked."""
-    pair = as_pair(given)
-
-    def converted(part: Any, other: Any) -> Tree:
-        one_each = _is_parts(part) and hasattr(other, "__len__") and len(part) == len(other)
-        if one_each and (hasattr(other, "shape") or not _is_parts(other) or len(part) > MAX_PARTS):
-            return as_tensor(part)
-        return as_tree(part)
-
-    stays_sparse = _is_sparse(pair[0]) and len(pair[0].shape) == 2
-    inputs = _as_sparse_rows(pair[0], name) if stays_sparse else converted(*pair)
-    samples = inputs, converted(*pair[::-1])
-    if (
-        not leaves(samples[0])
-        or len(rows := {part.shape[:1] for part in leaves(samples)}) > 1
-        or rows & {(), (0,)}
-    ):
+def as_samples(data: Any, name: str) -> Samples:
+    """A whole set, in which every tensor has one row for each sample. `name` is for errors."""
+    raw_inputs, raw_targets = as_pair(data)
+    if _is_sparse(raw_inputs) and len(raw_inputs.shape) == 2:
+        inputs = _as_sparse_rows(raw_inputs, name)
+    else:
+        inputs = _as_rows(raw_inputs, beside=raw_targets)
+    samples = inputs, _as_rows(raw_targets, beside=raw_inputs)
+    lengths = {part.shape[:1] for part in leaves(samples)}
+    if not leaves(inputs) or len(lengths) > 1 or lengths & {(), (0,)}:
         shapes = mapped(lambda part: list(part.shape), samples)
         raise DstormError(
             f"{name} needs as many targets as inputs, and at least one, but their shapes are"
@@ -113,34 +81,84 @@ def as_samples(given: Any, name: str) -> Samples:
     return samples
 
 
-def cast(samples: Samples, like: Samples, name: str) -> Samples:
-    """With the types and device of `like`. Only the rounding of real numbers may change a value."""
-
-    def one(example: Tensor, given: Any) -> Any:
-        if isinstance(given, Pixels):
-            if example.is_floating_point():
-                return given.to(example.dtype).to(example.device)
-            given = given.dense()
-        if isinstance(given, SparseRows):
-            return given.with_values(one(example, given.values)).to(example.device)
-        result = given.to(example.dtype)
-        if result is not given:
-            rounds = result.is_floating_point() and not given.is_complex()
-            kept = result.isinf() == given.isinf() if rounds else result.to(given.dtype) == given
-            if not kept.all():
-                raise DstormError(
-                    f"{name} has the value {given[~kept][0].item():g}, which is no {example.dtype},"
-                    " the type in which the model takes the training data: convert or scale it"
-                )
-        return result.to(example.device)
-
-    if (found := shapes_of(samples, sizes=False)) != (wanted := shapes_of(like, sizes=False)):
+def cast(samples: Samples, template: Samples, name: str) -> Samples:
+    """With the types and device of `template`. Only rounding a real number may change a value."""
+    found = _nesting(samples)
+    wanted = _nesting(template)
+    if found != wanted:
         raise DstormError(
             f"a sample of {name} has the parts {found}, but one of the training data has {wanted}"
         )
-    return mapped(one, like, samples)
+    return mapped(lambda like, part: _cast_part(part, like, name), template, samples)
 
 
-def shapes_of(samples: Samples, sizes: bool = True) -> Tree:
-    """The shape of a sample's every part; or, without `sizes`, just how the parts are nested."""
-    return mapped(lambda part: list(part.shape[1:]) if sizes else "…", samples)
+def sample_shapes(samples: Samples) -> Tree:
+    """The shape of each part of one sample."""
+    return mapped(lambda part: list(part.shape[1:]), samples)
+
+
+def _nesting(samples: Samples) -> Tree:
+    return mapped(lambda _: "…", samples)
+
+
+def _cast_part(part: Any, like: Tensor, name: str) -> Any:
+    if isinstance(part, Pixels):
+        if like.is_floating_point():
+            return part.to(like.dtype).to(like.device)
+        part = part.dense()
+    if isinstance(part, SparseRows):
+        return part.with_values(_cast_part(part.values, like, name)).to(like.device)
+    result = part.to(like.dtype)
+    if result is not part:
+        may_round = result.is_floating_point() and not part.is_complex()
+        kept = result.isinf() == part.isinf() if may_round else result.to(part.dtype) == part
+        if not kept.all():
+            raise DstormError(
+                f"{name} has the value {part[~kept][0].item():g}, which is no {like.dtype},"
+                " the type in which the model takes the training data: convert or scale it"
+            )
+    return result.to(like.device)
+
+
+def _holds_arrays(values: Any) -> bool:
+    """Whether it is a tuple or list of arrays or dicts, at any depth, rather than of numbers."""
+    if not (isinstance(values, tuple | list) and values):
+        return False
+    first = values[0]
+    return hasattr(first, "shape") or isinstance(first, Mapping) or _holds_arrays(first)
+
+
+def _as_rows(values: Any, beside: Any) -> Tree:
+    """Inputs, beside their targets; or the reverse. One array for each sample is stacked."""
+    if _holds_arrays(values) and hasattr(beside, "__len__") and len(values) == len(beside):
+        beside_has_rows = hasattr(beside, "shape") or not _holds_arrays(beside)
+        if beside_has_rows or len(values) > MAX_PARTS:
+            return as_tensor(values)
+    return as_tree(values)
+
+
+def _is_sparse(values: Any) -> bool:
+    return hasattr(values, "toarray") or getattr(values, "layout", torch.strided) != torch.strided
+
+
+def _as_sparse_rows(matrix: Any, name: str) -> SparseRows | Tensor:
+    """From a SciPy matrix or a PyTorch tensor, in any sparse format."""
+    if isinstance(matrix, Tensor):
+        entries = matrix.detach().to_sparse_coo().coalesce()
+        if entries.dense_dim():
+            return as_tensor(matrix)
+        rows, columns = entries.indices()
+        starts = torch.searchsorted(rows, torch.arange(len(matrix) + 1, device=rows.device))
+        values = entries.values()
+    else:
+        csr = matrix.tocsr()
+        if not csr.has_canonical_format:
+            csr = csr.copy()  # the caller's matrix stays as it is
+            csr.sum_duplicates()
+        starts = as_tensor(csr.indptr)
+        columns = as_tensor(csr.indices[: csr.nnz])
+        values = as_tensor(csr.data[: csr.nnz])
+    width = matrix.shape[1]
+    if len(columns) and not 0 <= columns.min() <= columns.max() < width:
+        raise DstormError(f"{name} is a sparse matrix with entries outside its shape")
+    return SparseRows(starts.long(), columns, values, width)

@@ -2,80 +2,125 @@
 
 import itertools
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 
 import torch
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
+from dstorm.base.seeding import UserGenerators
 from dstorm.problem.gradients.autograd import FAILS, Autograd
 from dstorm.problem.gradients.backend import Batch
 from dstorm.problem.losses import CrossEntropy, Function, Loss, OfOutputs
 from dstorm.problem.module_state import borrowed
-from dstorm.problem.samples.trees import Samples, leaves, mapped, rows_of
+from dstorm.problem.samples.trees import Samples, Tree, call, leaves, mapped, rows_of
 
 MOST_TRIES = 100
+MOST_COMBINATIONS = 10**5
+"""How many combinations of types are ranked, to find those that are tried."""
 _ABOUT_TYPES = re.compile(r"dtype|\btype\b|Long|Float|Double|Byte|Bool|Half")
 
 
-def fitted(module: nn.Module, loss: Loss, example: Samples) -> Samples:
+def with_working_types(module: nn.Module, loss: Loss, example: Samples) -> Samples:
     """The example as it is, if that trains, or else with the fewest conversions that do."""
     inputs, targets = example
-    cross_entropy = isinstance(loss, CrossEntropy) or (
-        isinstance(loss, Function) and loss.ignored() is not None
-    )
-    if cross_entropy and isinstance(targets, Tensor) and not targets.is_floating_point():
+    if _is_cross_entropy(loss) and isinstance(targets, Tensor) and not targets.is_floating_point():
         example = inputs, targets.long()
-    reals = list(dict.fromkeys(p.dtype for p in module.parameters() if p.is_floating_point()))
-    options = [_types(part, reals) for part in leaves(example)]
-    picks = itertools.islice(itertools.product(*(range(len(one)) for one in options)), 10**5)
     errors = []
-    # The usual mend comes early, however many parts there are: all real numbers as the model's.
-    usual = tuple(one.index(reals[0]) if one[0].is_floating_point else 0 for one in options)
-    for pick in sorted(picks, key=lambda pick: 0.5 * any(pick) if pick == usual else sum(pick))[
-        :MOST_TRIES
-    ]:
-        types = iter(one[at] for one, at in zip(options, pick, strict=True))
-        attempt = mapped(lambda part, types=types: part.to(next(types)), example)
+    for converted in _conversions(module, example):
         try:
             with borrowed(module):
-                _train_on(Autograd(module, loss), attempt)
-            return attempt
+                _try_gradient(Autograd(module, loss), converted)
+            return converted
         except DstormError as failure:
             errors.append(failure)
-    error = next((one for one in errors if not _ABOUT_TYPES.search(str(one))), errors[0])
-    if error.__cause__ is None:
+    # An error that is not about types is more likely to be the real fault.
+    error = next((error for error in errors if not _ABOUT_TYPES.search(str(error))), errors[0])
+    if error.__cause__ is None:  # one of dstorm's own refusals, which says enough
         raise error
-    about = mapped(
-        lambda part: f"{list(part.shape[1:])} {part.dtype}".replace("torch.", ""), example
-    )
-    raise DstormError(
-        f"{error}. A sample has the inputs {about[0]} and the targets {about[1]}, and no other type"
-        " helped: see that loss(model(inputs), targets).backward() runs on a batch"
-        + ". A tuple or dict is spread over the arguments of `forward` if it has room for them"
-        * (not isinstance(inputs, Tensor))
-    ) from error.__cause__
+    raise DstormError(f"{error}. {_advice(example)}") from error.__cause__
 
 
-def _types(part: Tensor, reals: list[torch.dtype]) -> list[torch.dtype]:
-    if part.is_complex():
-        return list(dict.fromkeys([part.dtype, *(t.to_complex() for t in reals if t.itemsize > 2)]))
-    if not part.is_floating_point():
-        return list(dict.fromkeys([part.dtype, torch.int64, *reals]))
-    whole = [torch.int64] * bool((part % 1 == 0).all())
-    return list(dict.fromkeys([part.dtype, *reals, *whole]))
-
-
-def _train_on(autograd: Autograd, example: Samples) -> None:
-    row = autograd.layout.read(autograd.module)
-    check_targets(autograd, row, example, [example])
-    autograd.gradients([row[None]], Batch.of(rows_of(example, None), int), 1.0)
+def output_shape(module: nn.Module, inputs: Tree, device: torch.device) -> torch.Size | None:
+    """The shape of the outputs for this batch; None if the module fails or gives no tensor."""
+    for converted in _conversions(module, inputs):
+        batch = mapped(lambda part: part.to(device, copy=True), converted)
+        with borrowed(module), UserGenerators(device).kept(), torch.no_grad(), suppress(Exception):
+            return getattr(call(module.eval(), batch), "shape", None)
+    return None
 
 
 def check_targets(autograd: Autograd, row: Tensor, example: Samples, sets: list[Samples]) -> None:
-    """Before any training step, since on a GPU a label out of range ends the process."""
+    """Refuse targets that do not suit the loss and the outputs at the weights `row`.
+
+    This must come before any training step, since on a GPU a label out of range ends the process.
+    """
     if isinstance(autograd.loss, OfOutputs):
         with autograd.evaluating(row), blamed(FAILS):
             outputs = autograd.outputs(example[0])
             for _, targets in sets:
                 autograd.loss.check(outputs, targets)
+
+
+def _is_cross_entropy(loss: Loss) -> bool:
+    is_pytorchs = isinstance(loss, Function) and loss.ignored() is not None
+    return is_pytorchs or isinstance(loss, CrossEntropy)
+
+
+def _conversions(module: nn.Module, tree: Tree) -> Iterator[Tree]:
+    """The tree with each combination of types for its tensors, the least changed first."""
+    float_types = [weight.dtype for weight in module.parameters() if weight.is_floating_point()]
+    float_types = list(dict.fromkeys(float_types))
+    options = [_candidate_types(part, float_types) for part in leaves(tree)]
+    # A choice has an index into each tensor's options, where 0 keeps its type.
+    every_choice = itertools.product(*(range(len(types)) for types in options))
+    choices = itertools.islice(every_choice, MOST_COMBINATIONS)
+    floats_as_module = tuple(
+        types.index(float_types[0]) if types[0].is_floating_point else 0 for types in options
+    )
+
+    def rank(choice: tuple[int, ...]) -> float:
+        # The usual mend comes right after no change at all, however many tensors it converts.
+        return 0.5 if choice == floats_as_module and any(choice) else sum(choice)
+
+    for choice in sorted(choices, key=rank)[:MOST_TRIES]:
+        chosen = (types[index] for types, index in zip(options, choice, strict=True))
+        yield mapped(lambda part, chosen=chosen: part.to(next(chosen)), tree)
+
+
+def _candidate_types(part: Tensor, float_types: list[torch.dtype]) -> list[torch.dtype]:
+    """The tensor's own type, and then those to which it may be converted."""
+    if part.is_complex():
+        others = [dtype.to_complex() for dtype in float_types if dtype.itemsize > 2]
+    elif not part.is_floating_point():
+        others = [torch.int64, *float_types]
+    elif (part % 1 == 0).all():
+        others = [*float_types, torch.int64]
+    else:
+        others = float_types
+    return list(dict.fromkeys([part.dtype, *others]))
+
+
+def _try_gradient(autograd: Autograd, example: Samples) -> None:
+    row = autograd.layout.read(autograd.module)
+    check_targets(autograd, row, example, [example])
+    batch_of_one_agent = Batch.of(rows_of(example, None), int)
+    autograd.gradients([row[None]], batch_of_one_agent, 1.0)
+
+
+def _advice(example: Samples) -> str:
+    def form(part: Tensor) -> str:
+        return f"{list(part.shape[1:])} {part.dtype}".replace("torch.", "")
+
+    inputs, targets = mapped(form, example)
+    advice = (
+        f"A sample has the inputs {inputs} and the targets {targets}, and no other type"
+        " helped: see that loss(model(inputs), targets).backward() runs on a batch"
+    )
+    if not isinstance(example[0], Tensor):
+        advice += (
+            ". A tuple or dict is spread over the arguments of `forward` if it has room for them"
+        )
+    return advice

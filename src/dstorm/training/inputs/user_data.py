@@ -1,7 +1,7 @@
-"""Data as a caller supplies it: tensors, arrays, tables, datasets or streams."""
+"""`UserData`: the data that a caller supplies, read into tensors and compared across the ranks."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import pairwise
@@ -9,261 +9,234 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset
 
 from dstorm.base.errors import DstormError
 from dstorm.base.frames import Columns, in_known_order
-from dstorm.base.plugins import blamed
 from dstorm.base.randomness import derived_seed
-from dstorm.base.seeding import UserGenerators
 from dstorm.network.transport.world import World
-from dstorm.problem.module_state import unchanged
 from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sampling import Resident, Streams
 from dstorm.problem.samples.sparse import SparseRows, dense
-from dstorm.problem.samples.trees import Samples, count, joined, leaves, mapped, rows_of, stacked
-from dstorm.training.inputs.conversion import (
-    as_pair,
-    as_samples,
-    as_tensor,
-    as_tree,
-    cast,
-    shapes_of,
+from dstorm.problem.samples.trees import Samples, count, joined, mapped, rows_of
+from dstorm.training.inputs.conversion import as_samples, cast, sample_shapes
+from dstorm.training.inputs.streams import batches, is_stream
+from dstorm.training.inputs.torch_datasets import (
+    ListDataset,
+    read_afresh,
+    read_dataset,
+    read_loader,
 )
 
 EXAMPLE_ROWS = 16
 SPARSE_FROM = 2**24
 """Rows × features, in all. Smaller sparse data is made dense, which is faster."""
+# These name the sets in messages, and are also the purposes of their seeds.
+_EVALUATION = "the evaluation set"
+_TEST = "the test set"
 
 
 class UserData:
-    """This rank's data, as tensors of the types that it came in. Making it is a collective."""
+    """This rank's data, as tensors of the types that it came in. Every rank must make one."""
+
+    shards: list[Samples]
+    """One for each local agent; none if the data are streams."""
+    sparse: bool
+    """Whether any rank holds sparse inputs."""
+    example: Samples
+    """A few of agent 0's samples, on every rank, so that all ranks decide alike."""
 
     def __init__(
-        self, data: Any, evaluation: Any, test: Any, agents: int, world: World, seed: int
+        self, data: Any, *, evaluation: Any, test: Any, agents: int, world: World, seed: int
     ) -> None:
-        self.own, self.world, self.seed = world.agents(agents), world, seed
-        self.sources = _own_sources(data, agents, self.own)
-        if evaluation is None:  # a list of samples is a stream only where that can be meant
-            self.sources = [
-                _Listed(one) if type(one) is list and _is_stream(one) else one
-                for one in self.sources
+        self.world = world
+        self.local_agents = world.agents(agents)
+        self._seed = seed
+        self._sources = _local_sources(data, agents, self.local_agents)
+        if evaluation is None:  # streams need it, so a list of samples cannot be meant as one
+            self._sources = [
+                ListDataset(source) if type(source) is list and is_stream(source) else source
+                for source in self._sources
             ]
-        self.columns: Columns = {}
-        in_known_order(evaluation if _is_stream(self.sources[0]) else self.sources[0], self.columns)
-        self.columns = world.broadcast(self.columns)
-        self.evaluation, self.test = (
-            None
-            if given is None
-            else _whole(in_known_order(given, self.columns), name, derived_seed(seed, name))[0]
-            for name, given in (("the evaluation set", evaluation), ("the test set", test))
-        )
-        streamed = {
-            one for rank in world.all_gather([*map(_is_stream, self.sources)]) for one in rank
-        }
-        if len(streamed) > 1:
+        self._columns = self._column_order(evaluation)
+        self.evaluation = self._read_common(evaluation, _EVALUATION)
+        self.test = self._read_common(test, _TEST)
+        self.shards = []
+        self._is_random = []
+        if not self._are_streams():
+            for agent, source in zip(self.local_agents, self._sources, strict=True):
+                name = f"the data of agent {agent}"
+                shard, is_random = self._read(source, name, derived_seed(seed, "data", agent))
+                self.shards.append(shard)
+                self._is_random.append(is_random)
+        self.sparse = self._settle_sparsity()
+        self.example = self._common_example()
+
+    def training_sets(self) -> list[Samples]:
+        """The local shards, or for streams the evaluation set, which stands in for them."""
+        if self.shards:
+            return self.shards
+        assert self.evaluation is not None
+        return [self.evaluation]
+
+    def all_sets(self) -> list[Samples]:
+        sets = (*self.shards, self.evaluation, self.test)
+        return [samples for samples in sets if samples is not None]
+
+    def evaluation_set(self, template: Samples) -> Samples | None:
+        """With the types and device of `template`."""
+        return cast(self.evaluation, template, _EVALUATION) if self.evaluation else None
+
+    def test_set(self, template: Samples) -> Samples | None:
+        """With the types and device of `template`."""
+        return cast(self.test, template, _TEST) if self.test else None
+
+    def training_data(self, template: Samples, replacement: bool) -> Resident | Streams:
+        """With the types and device of `template`. Every rank must call this."""
+        if not self.shards:
+            streams = [batches(source, template, self._columns) for source in self._sources]
+            return Streams(streams, template)
+        sizes = self._of_all_agents(map(count, self.shards))
+        samples = cast(mapped(_concatenated, *self.shards), template, "the training data")
+        readers = self._readers(template) if any(self._is_random) else None
+        return Resident(samples, sizes, self.local_agents, self._seed, replacement, readers)
+
+    def _readers(self, template: Samples) -> list[Callable[..., Samples]]:
+        """For each local agent, a function from rows and their seeds to samples."""
+        agents = zip(self._sources, self.shards, self._is_random, strict=True)
+        return [
+            partial(read_afresh, source, template)
+            if is_random
+            else partial(_read_from_memory, shard, template)
+            for source, shard, is_random in agents
+        ]
+
+    def _of_all_agents(self, local_values: Iterable[Any]) -> list[Any]:
+        """Every rank's values, in one list. Every rank must call this."""
+        return [value for values in self.world.all_gather(list(local_values)) for value in values]
+
+    def _column_order(self, evaluation: Any) -> Columns:
+        """The order of agent 0's DataFrame columns, into which all other frames are put."""
+        columns: Columns = {}
+        in_known_order(evaluation if is_stream(self._sources[0]) else self._sources[0], columns)
+        return self.world.broadcast(columns)
+
+    def _are_streams(self) -> bool:
+        streamed = self._of_all_agents(map(is_stream, self._sources))
+        if any(streamed) and not all(streamed):
             raise DstormError("either every agent's data is a stream, or none is")
-        if True in streamed and evaluation is None:
+        if any(streamed) and self.evaluation is None:
             raise DstormError(
                 "a stream (an iterator or DataLoader) is read only once, so the metrics need"
                 " evaluation=(inputs, targets)"
             )
-        read = [
-            _whole(
-                in_known_order(source, self.columns),
-                f"the data of agent {agent}",
-                derived_seed(seed, "data", agent),
-            )
-            for agent, source in zip(self.own, self.sources, strict=True)
-            if True not in streamed
-        ]
-        self.shards, self.random = [samples for samples, _ in read], [flag for _, flag in read]
-        self.sparse = self._settle_sparse()
-        """Whether any rank holds sparse inputs."""
-        self.example = self._example(self.shards or [self.evaluation])
-        """A few of agent 0's samples, on every rank, so that all ranks decide alike."""
+        return any(streamed)
 
-    def _settle_sparse(self) -> bool:
-        """The agents' inputs stay sparse if they all are, and there are many."""
+    def _read(self, source: Any, name: str, seed: int) -> tuple[Samples, bool]:
+        """All the samples, and whether reading them again would give others."""
+        source = in_known_order(source, self._columns)
+        if isinstance(source, DataLoader):
+            return read_loader(source, name, seed), False
+        if isinstance(source, Dataset):
+            return read_dataset(source, name, seed)
+        return as_samples(source, name), False
 
-        def values(samples: Samples | None) -> int:
-            is_sparse = samples and isinstance(samples[0], SparseRows)
-            return math.prod(samples[0].shape) if samples and is_sparse else 0
+    def _read_common(self, source: Any, name: str) -> Samples | None:
+        if source is None:
+            return None
+        samples, _ = self._read(source, name, derived_seed(self._seed, name))
+        return samples
 
-        def made_dense(samples: Any) -> Any:
-            why = "where another agent's is dense"
-            return (samples[0].dense(why), samples[1]) if values(samples) else samples
+    def _settle_sparsity(self) -> bool:
+        """Make sparse inputs dense unless they are large, and say whether any stay sparse.
 
-        own = [one for rank in self.world.all_gather([*map(values, self.shards)]) for one in rank]
-        common = values(self.evaluation) + values(self.test)
-        if sum(own) * all(own) + common < SPARSE_FROM:
-            self.evaluation, self.test = made_dense(self.evaluation), made_dense(self.test)
-            own, common = [0], 0
-        if not all(own):
-            self.shards = [*map(made_dense, self.shards)]
-        return bool(common or (own and all(own)))
+        The shards stay sparse only if every agent's is.
+        """
+        shard_sizes = self._of_all_agents(map(_sparse_size, self.shards))
+        size_of_shards = sum(shard_sizes) if all(shard_sizes) else 0
+        size = size_of_shards + _sparse_size(self.evaluation) + _sparse_size(self.test)
+        is_large = size >= SPARSE_FROM
+        if not is_large:
+            self.evaluation = _made_dense(self.evaluation)
+            self.test = _made_dense(self.test)
+        if not (is_large and size_of_shards):
+            self.shards = [_made_dense(shard) for shard in self.shards]
+        return is_large
 
-    def _example(self, sets: list[Any]) -> Samples:
-        wide = isinstance(sets[0][0], SparseRows) and sets[0][0].width * EXAMPLE_ROWS > SPARSE_FROM
-        size = min(count(sets[0]), EXAMPLE_ROWS // 2 if wide else EXAMPLE_ROWS)
-        rows = torch.linspace(0, count(sets[0]) - 1, size).long()
-        mine = [mapped(lambda part: dense(part[:0]).cpu().clone(), samples) for samples in sets]
-        every = [samples for rank in self.world.all_gather(mine) for samples in rank]
-        for agent, samples in enumerate(every):
-            if shapes_of(samples) != shapes_of(every[0]):
-                raise DstormError(
-                    f"the agents' samples differ in shape: {shapes_of(every[0])} for agent 0, and"
-                    f" {shapes_of(samples)} for agent {agent}"
-                )
-        example = self.world.broadcast(mapped(lambda part: dense(part[rows]).cpu(), sets[0]))
-        return mapped(_of_common_type, example, *every)
-
-    def sets(self) -> list[Samples]:
-        return [one for one in (*self.shards, self.evaluation, self.test) if one is not None]
-
-    def common(self, like: Samples) -> list[Samples | None]:
-        """The evaluation set and the test set."""
-        names = {"the evaluation set": self.evaluation, "the test set": self.test}
-        return [one and cast(one, like, name) for name, one in names.items()]
-
-    def training(self, like: Samples, replacement: bool) -> Resident | Streams:
-        """With the types and device of `like`."""
-        if not self.shards:
-            return Streams([_batches(source, like, self.columns) for source in self.sources], like)
-        sizes = [
-            size for rank in self.world.all_gather([*map(count, self.shards)]) for size in rank
-        ]
-        samples = cast(mapped(_joined, *self.shards), like, "the training data")
-        readers = [
-            partial(_afresh if random else _held, source if random else shard, like)
-            for source, shard, random in zip(self.sources, self.shards, self.random, strict=True)
-        ]
-        return Resident(
-            samples, sizes, self.own, self.seed, replacement, readers if any(self.random) else None
+    def _common_example(self) -> Samples:
+        """Rows spread over agent 0's data, in types that can hold every agent's values."""
+        sets = self.training_sets()
+        empty_sets = self._of_all_agents(
+            mapped(lambda part: dense(part[:0]).cpu().clone(), samples) for samples in sets
         )
+        shapes = [sample_shapes(samples) for samples in empty_sets]
+        for agent, shape in enumerate(shapes):
+            if shape != shapes[0]:
+                raise DstormError(
+                    f"the agents' samples differ in shape: {shapes[0]} for agent 0, and"
+                    f" {shape} for agent {agent}"
+                )
+        first = sets[0]
+        is_wide = isinstance(first[0], SparseRows) and first[0].width * EXAMPLE_ROWS > SPARSE_FROM
+        size = min(count(first), EXAMPLE_ROWS // 2 if is_wide else EXAMPLE_ROWS)
+        rows = torch.linspace(0, count(first) - 1, size).long()
+        example = self.world.broadcast(mapped(lambda part: dense(part[rows]).cpu(), first))
+        return mapped(_of_common_type, example, *empty_sets)
 
 
-class _Listed(Dataset[Any]):
-    def __init__(self, samples: list[Any]) -> None:
-        self.samples = samples
-
-    def __len__(self) -> int:
-        return len(self.samples)
-
-    def __getitem__(self, row: int) -> Any:
-        return self.samples[row]
-
-
-def _own_sources(data: Any, agents: int, own: range) -> list[Any]:
+def _local_sources(data: Any, agents: int, local_agents: range) -> list[Any]:
     if isinstance(data, Mapping):
-        if missing := [agent for agent in own if agent not in data]:
+        if missing := [agent for agent in local_agents if agent not in data]:
             raise DstormError(f"data has no entry for agents {missing}, which this process holds")
     elif not isinstance(data, Sequence) or len(data) != agents:
         raise DstormError(
             f"data must be a list with one entry for each of the graph's {agents} agents, or a"
             " dict from the agents of dstorm.local_agents to their data"
         )
-    return [data[agent] for agent in own]
+    return [data[agent] for agent in local_agents]
+
+
+def _sparse_size(samples: Samples | None) -> int:
+    """Rows × features of sparse inputs, and 0 for any others."""
+    if samples and isinstance(samples[0], SparseRows):
+        return math.prod(samples[0].shape)
+    return 0
+
+
+def _made_dense(samples: Any) -> Any:
+    if not _sparse_size(samples):
+        return samples
+    inputs, targets = samples
+    return inputs.dense("where another agent's is dense"), targets
 
 
 def _of_common_type(part: Tensor, *others: Tensor) -> Tensor:
-    return part.to(reduce(torch.promote_types, (one.dtype for one in others)))
+    return part.to(reduce(torch.promote_types, (other.dtype for other in others)))
 
 
-def _joined(*parts: Any) -> Any:
+def _concatenated(*parts: Any) -> Any:
     """End to end. Parts that were cut from one tensor are not copied, so it is never held twice."""
-    if isinstance(first := parts[0], Pixels):
-        return replace(first, bytes=_joined(*(part.bytes for part in parts)))
+    first = parts[0]
+    if isinstance(first, Pixels):
+        return replace(first, bytes=_concatenated(*(part.bytes for part in parts)))
     if isinstance(first, SparseRows):
         return joined([part.to(first.device) for part in parts])
-    if len({(part.untyped_storage().data_ptr(), part.dtype) for part in parts}) == 1 and all(
-        a.is_contiguous() and b.is_contiguous() and a.data_ptr() + a.nbytes == b.data_ptr()
-        for a, b in pairwise(parts)
-    ):
-        size = sum(map(Tensor.numel, parts))
+    if _are_adjacent_in_memory(parts):
+        size = sum(part.numel() for part in parts)
         return first.contiguous().as_strided([size], [1]).view(-1, *first.shape[1:])
     return torch.cat([part.to(first.device) for part in parts])
 
 
-def _is_stream(source: Any) -> bool:
-    if isinstance(source, Dataset):
-        return isinstance(source, IterableDataset)
-    if isinstance(source, tuple) or (isinstance(source, list) and len(source) in (1, 2)):
-        arrays = any(hasattr(part, "shape") or isinstance(part, Mapping) for part in source)
-        return not (arrays or (isinstance(source, tuple) and len(source) == 2))
-    return isinstance(source, Iterable) and not (
-        isinstance(source, Mapping) or hasattr(source, "ndim")
+def _are_adjacent_in_memory(parts: Sequence[Tensor]) -> bool:
+    storages = {(part.untyped_storage().data_ptr(), part.dtype) for part in parts}
+    return len(storages) == 1 and all(
+        a.is_contiguous() and b.is_contiguous() and a.data_ptr() + a.nbytes == b.data_ptr()
+        for a, b in pairwise(parts)
     )
 
 
-def _whole(source: Any, name: str, seed: int) -> tuple[Samples, bool]:
-    """All the samples, and whether reading them again would give others."""
-    if isinstance(source, DataLoader):
-        noise = _noise_of(source)
-        with noise.kept(), blamed(f"{name} cannot be read"):
-            noise.seed(seed)
-            return joined([mapped(as_tree, as_pair(batch)) for batch in source]), False
-    if not isinstance(source, Dataset):
-        return as_samples(source, name), False
-    if not (hasattr(source, "__len__") and len(source)):
-        raise DstormError(f"{name} is a Dataset with no length, or no samples")
-    noise, first = _noise_of(source), range(min(len(source), 64))
-    with noise.kept():
-        noise.seed(seed)
-        before = noise.position()
-        samples = _collated(_item(source, row) for row in range(len(source)))
-        drew, again = noise.position() != before, _collated(_item(source, row) for row in first)
-    same = all(map(unchanged, leaves(again), leaves(rows_of(samples, slice(len(first))))))
-    return samples, drew or not same
-
-
-def _noise_of(dataset: Any) -> UserGenerators:
-    return UserGenerators(owners=[dataset, *getattr(dataset, "__dict__", {}).values()])
-
-
-def _item(dataset: Any, row: int) -> Samples:
-    with blamed(f"the Dataset fails at sample {row}"):
-        inputs, targets = as_pair(dataset[row])
-    return mapped(torch.clone, (as_tree(inputs), as_tree(targets)))  # it may refill one buffer
-
-
-def _collated(items: Iterable[Samples]) -> Samples:
-    with blamed("a Dataset's samples must be alike in shape, so pad or crop them"):
-        return stacked(list(items))
-
-
-def _afresh(dataset: Any, like: Samples, rows: list[int], seeds: list[int]) -> Samples:
-    noise, items = _noise_of(dataset), []
-    with noise.kept():
-        for row, seed in zip(rows, seeds, strict=True):
-            noise.seed(seed)
-            items.append(_item(dataset, row))
-    return cast(_collated(items), like, "a Dataset")
-
-
-def _held(shard: Samples, like: Samples, rows: list[int], seeds: list[int]) -> Samples:
-    return cast(mapped(dense, rows_of(shard, rows)), like, "the training data")
-
-
-def _batches(source: Iterable[Any], like: Samples, columns: Columns) -> Iterator[Samples]:
-    for item in source:
-        with blamed("a stream's samples must have the parts that the evaluation set has"):
-            # Copied, since a generator may refill one buffer while samples are still held.
-            samples = mapped(
-                lambda _, part: as_tensor(part).clone(),
-                like,
-                as_pair(in_known_order(item, columns)),
-            )
-        shapes = mapped(lambda part: list(part.shape), samples)
-        if shapes[0] == shapes_of(like)[0]:
-            samples = rows_of(samples, None)
-        if (
-            shapes_of(samples) != shapes_of(like)
-            or len({one.shape[:1] for one in leaves(samples)}) > 1
-        ):
-            raise DstormError(
-                f"a stream gave inputs of shape {shapes[0]} with targets of shape {shapes[1]}, but"
-                f" a sample of the evaluation set has shapes {shapes_of(like)[0]} and"
-                f" {shapes_of(like)[1]}"
-            )
-        yield cast(samples, like, "a stream")
+def _read_from_memory(
+    shard: Samples, template: Samples, rows: list[int], seeds: list[int]
+) -> Samples:
+    """Like `read_afresh`, for an agent whose data is not random although another's is."""
+    return cast(mapped(dense, rows_of(shard, rows)), template, "the training data")

@@ -1,9 +1,10 @@
-"""Starts and references that come from a file or an array."""
+"""Reading a `start` or a `reference` from a file or an array, and storing a solved optimum."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.format import MAGIC_PREFIX
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file
 from torch import Tensor, nn
@@ -18,26 +19,32 @@ FORMAT = 1
 
 
 def save_point(path: Path, x: Tensor) -> None:
+    """Store one row of weights, as `read_rows` reads it."""
     tensor_file.write(path, FORMAT, {"x": x}, {"point": True})
 
 
-def rows_from(given: Any, module: nn.Module, most: int, key: str) -> Tensor:
-    """One row or `most`, in float64. A saved model is loaded into `module`, buffers and all."""
-    layout, name = (
-        Layout(module),
-        f"the {key} file {given.name}" if isinstance(given, Path) else key,
-    )
-    if isinstance(given, Path) and isinstance(given := _read(given), dict):
+def read_rows(source: Path | Any, module: nn.Module, *, agents: int, key: str) -> Tensor:
+    """Weights in float64, of shape (1, parameters) or (agents, parameters).
+
+    `source` is a file or an array, and `key` the setting that gave it. A saved model is also
+    loaded into `module`, buffers and all.
+    """
+    layout = Layout(module)
+    name = key
+    weights = source
+    if isinstance(source, Path):
+        name = f"the {key} file {source.name}"
+        weights = _read_file(source)
+    if isinstance(weights, dict):
         try:
-            module.load_state_dict(given)
+            module.load_state_dict(weights)
         except RuntimeError as error:
-            raise DstormError(
-                f"{name} holds another model: {' '.join(str(error).split())}"
-            ) from None
-        given = layout.read(module)
-    rows = as_tensor(given).double()
-    if rows.shape not in ((layout.size,), (1, layout.size), (most, layout.size)):
-        each = f", or {most} such rows, one for each agent" * (most > 1)
+            reason = " ".join(str(error).split())
+            raise DstormError(f"{name} holds another model: {reason}") from None
+        weights = layout.read(module)
+    rows = as_tensor(weights).double()
+    if rows.shape not in ((layout.size,), (1, layout.size), (agents, layout.size)):
+        each = f", or {agents} such rows, one for each agent" if agents > 1 else ""
         raise DstormError(
             f"{name} has the shape {list(rows.shape)}, but needs the model's {layout.size:,}"
             f" trainable parameters as one row{each}"
@@ -47,10 +54,11 @@ def rows_from(given: Any, module: nn.Module, most: int, key: str) -> Tensor:
     return rows.reshape(-1, layout.size)
 
 
-def _read(path: Path) -> np.ndarray | Tensor | dict[str, Tensor]:
+def _read_file(path: Path) -> np.ndarray | Tensor | dict[str, Tensor]:
+    """A .npy array, a stored optimum, or a state dict that dstorm or the user saved."""
     try:
         with path.open("rb") as file:
-            if file.read(6) == b"\x93NUMPY":
+            if file.read(len(MAGIC_PREFIX)) == MAGIC_PREFIX:
                 return np.load(path, allow_pickle=False)
         with safe_open(path, "pt") as stored:
             if "dstorm" not in (stored.metadata() or {}):
