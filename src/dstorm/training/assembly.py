@@ -55,25 +55,15 @@ def make_task(
     world = world or World()
     _require_same_settings(spec, world)
     device = _enter_device(spec.execution, world)
-    if world.rank == 0:
-        for note in spec.graph_notes:
-            logging.getLogger("dstorm").warning(f"graph: {note}")
+    _log_graph_notes(spec, world)
+    agents = spec.topology.agents
     user_data = UserData(
-        data,
-        evaluation=evaluation,
-        test=test,
-        agents=spec.topology.agents,
-        world=world,
-        seed=spec.seed,
+        data, evaluation=evaluation, test=test, agents=agents, world=world, seed=spec.seed
     )
 
     if outputs is None and not isinstance(spec.model, nn.Module):
         outputs = _outputs_needed(user_data)
-    module = _module_of_agent(spec, user_data, outputs, agent=0)
-    _check_module(module)
-    module = module.to(device=device, dtype=spec.dtype)
-    if world.size > 1:
-        agreement.share_tensors(module, world)
+    module = _module_on_device(spec, user_data, outputs, device)
     given_start = _read_start(spec, module)
     start = _local_start(spec, module, given_start, user_data, outputs)
     reference = _read_reference(spec, module, device)
@@ -167,6 +157,12 @@ def _require_same_settings(spec: RunSpec, world: World) -> None:
     agreement.require_same(agreement.describe(settings, nn.Module()), world)
 
 
+def _log_graph_notes(spec: RunSpec, world: World) -> None:
+    if world.rank == 0:
+        for note in spec.graph_notes:
+            logging.getLogger("dstorm").warning(f"graph: {note}")
+
+
 def _enter_device(execution: Execution, world: World) -> torch.device:
     """Set PyTorch's threads, and choose and activate this rank's device."""
     ranks_would_take_all_cores = world.size > 1 and "OMP_NUM_THREADS" not in os.environ
@@ -185,6 +181,18 @@ def _outputs_needed(data: UserData) -> int:
         return 1 + max(data.world.all_gather(largest_label))
     first_array = leaves((targets, inputs))[0]
     return first_array[0].numel()
+
+
+def _module_on_device(
+    spec: RunSpec, data: UserData, outputs: int | None, device: torch.device
+) -> nn.Module:
+    """The module that the run works on, with rank 0's tensors on every rank."""
+    module = _module_of_agent(spec, data, outputs, agent=0)
+    _check_module(module)
+    module = module.to(device=device, dtype=spec.dtype)
+    if data.world.size > 1:
+        agreement.share_tensors(module, data.world)
+    return module
 
 
 def _module_of_agent(spec: RunSpec, data: UserData, outputs: int | None, agent: int) -> nn.Module:

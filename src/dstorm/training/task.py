@@ -69,7 +69,7 @@ class Task:
         return [setting.given()[0] for setting in settings if isinstance(setting, InOneMeasure)]
 
     def evaluator(self) -> Evaluator:
-        """What computes the metrics. Every rank must make the first call, which probes the model."""
+        """What computes the metrics. Every rank must make the first call: it probes the model."""
         if self._evaluator is None:
             self._evaluator = self._make_evaluator()
         return self._evaluator

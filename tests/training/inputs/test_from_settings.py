@@ -46,13 +46,13 @@ def test_each_site_goes_to_the_node_of_its_name(consensus_on, write):
 
 
 def test_a_graph_that_names_only_some_sites_is_refused(consensus_on):
-    with pytest.raises(dstorm.DstormError, match="'NY1' would become the graph's node 'NY-hub'"):
+    with pytest.raises(dstorm.DstormError, match="'NY2' would become the graph's node 'Boston'"):
         consensus_on(nx.star_graph(["NY-hub", "NY1", "Boston"]))
 
 
 def test_nodes_that_name_no_site_take_the_sites_in_order(consensus_on, caplog):
-    assert consensus_on(nx.Graph({"a": [], "b": [], "centre": ["a", "b"]})) < 1e-10
-    assert "in this order: NY1, NY2, NY-hub" in caplog.text
+    assert consensus_on(nx.star_graph(["centre", "a", "b"])) < 1e-10
+    assert "in this order: NY-hub, NY1, NY2" in caplog.text
 
 
 def test_a_model_needs_an_output_for_each_class_and_may_have_more(write):
