@@ -102,7 +102,8 @@ class Loop:
             status="running",
         )
         self._watchful = watchful
-        self._budget_cost, self._budget_limit = task.budget.given() if task.budget else ("", 1)
+        budget: tuple[str, float] = task.budget.given() if task.budget else ("", 1)
+        self._budget_cost, self._budget_limit = budget
         self._stream_end = _StreamEnd(self) if isinstance(task.data, Streams) else None
         self._start_timer()
 
@@ -188,8 +189,9 @@ class Loop:
         self._start_timer()
 
     def _outcome(self) -> Outcome:
-        x = self.now.state["x"]
-        weights = self.evaluate.average(self.now.state.get("output", x))
+        state = self.now.state
+        x = state["x"]
+        weights = self.evaluate.average(state["output" if "output" in state else "x"])
         self.evaluate.average_buffers()
         last_prox = self.problem.last_prox
         return Outcome(

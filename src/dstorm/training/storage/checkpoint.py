@@ -178,8 +178,9 @@ def _unpack(
         return {name.removeprefix(prefix): tensors[name] for name in names}
 
     state = position["state"] | {name: local(rows) for name, rows in group("state.").items()}
+    fields: dict[str, Any] = position | {"state": state, "history": _history(tensors, position)}
     return Snapshot(
-        **position | {"state": state, "history": _history(tensors, position)},
+        **fields,
         buffers={name: local(rows) for name, rows in group("buffers.").items()},
         last_prox=local(tensors["last_prox"]) if "last_prox" in tensors else None,
         network=group("network."),
