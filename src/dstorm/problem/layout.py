@@ -1,6 +1,7 @@
 """Where each trainable parameter of a module lies in an agent's row."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -10,6 +11,8 @@ from dstorm.base.errors import DstormError, suggest
 
 @dataclass(frozen=True)
 class Slot:
+    """One parameter of the module, and the columns that hold it."""
+
     name: str
     shape: tuple[int, ...]
     columns: slice
@@ -34,6 +37,7 @@ class Layout:
         ]
 
     def parameters(self, module: Module) -> list[Tensor]:
+        """The module's trainable parameters, in the order of the slots."""
         named = dict(module.named_parameters())  # TorchScript has no `get_parameter`
         return [named[slot.name] for slot in self.slots]
 
@@ -48,25 +52,38 @@ class Layout:
                 part.copy_(values)
 
     def matching(self, patterns: list[str] | None, asker: str) -> list[Slot]:
-        """The slots that these names or patterns pick; by default, all."""
+        """The slots that these names or patterns pick; by default, all. Errors name the `asker`."""
         names = [slot.name for slot in self.slots]
         chosen: set[str] = set()
         for pattern in patterns or ["*"]:
             matches = [name for name in names if name == pattern or fnmatchcase(name, pattern)]
             if not matches:
-                is_ending = any(name.endswith(f".{pattern}") for name in names)
+                lacks_prefix = any(name.endswith(f".{pattern}") for name in names)
+                candidates = [f"*.{pattern}"] if lacks_prefix else names
                 raise DstormError(
                     f"the {asker}'s '{pattern}' matches no trainable parameter of the model;"
-                    f" {suggest(pattern, [f'*.{pattern}'] if is_ending else names)}"
+                    f" {suggest(pattern, candidates)}"
                 )
             chosen.update(matches)
         return [slot for slot in self.slots if slot.name in chosen]
 
 
-def spans_of(slots: list[Slot]) -> list[slice]:
-    """The slots' columns, in as few slices as can be."""
-    spans: list[slice] = []
-    for slot in slots:
-        touches = spans and spans[-1].stop == slot.columns.start
-        spans.append(slice(spans.pop().start if touches else slot.columns.start, slot.columns.stop))
-    return spans
+class Columns:
+    """The columns of some slots, in as few slices as can be. Slices need no index on any device."""
+
+    def __init__(self, slots: list[Slot]) -> None:
+        self.spans: list[slice] = []
+        for slot in slots:
+            if self.spans and self.spans[-1].stop == slot.columns.start:
+                self.spans[-1] = slice(self.spans[-1].start, slot.columns.stop)
+            else:
+                self.spans.append(slot.columns)
+        self._widths = [span.stop - span.start for span in self.spans]
+
+    def gather(self, rows: Tensor) -> Tensor:
+        """These columns of `rows`, side by side."""
+        return torch.cat([rows[..., span] for span in self.spans], dim=-1)
+
+    def split(self, gathered: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """The reverse of `gather`: each slice of a whole row, with the values that belong there."""
+        return zip(self.spans, gathered.split(self._widths, dim=-1), strict=True)

@@ -1,4 +1,4 @@
-"""Losses: the mean over a batch, from the module and the batch."""
+"""The base class `Loss`, the built-in losses, and the wrapper that makes a function a loss."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -12,25 +12,72 @@ from dstorm.base.settings import Component, Family
 from dstorm.problem.samples.trees import Tree, call, count
 
 IGNORED = -100
+"""The label that cross-entropy leaves out, as in PyTorch."""
 
 
 class Loss(Component):
-    """Subclass it, with `value`, for a loss that needs the module or the inputs."""
+    """The mean loss of a batch, from the module and the batch.
+
+    A function of (outputs, targets) can be given as `loss` as it is. For a loss that needs the
+    module or the inputs, subclass this, declare its settings as annotated attributes, and write
+    `value`; `terms` and `classified` are optional. Pass an instance as `loss` to `dstorm.train`, or
+    name it in a study as "file.py:Class".
+
+    Example:
+        >>> class Reconstruction(dstorm.Loss):
+        ...     def value(self, module, inputs, targets):
+        ...         return (module(inputs) - inputs).square().mean()
+        ...
+        ...     def terms(self, inputs, targets):
+        ...         return len(inputs)
+        >>> Reconstruction().value(torch.nn.ReLU(), torch.tensor([[-2.0, 1.0]]), None)
+        tensor(2.)
+    """
 
     @abstractmethod
     def value(self, module: Module, inputs: Tree, targets: Tree) -> Tensor:
-        """The mean loss of a batch. `targets` is None if the data has none."""
+        """The mean loss of one agent's batch, as a tensor with one element.
+
+        Args:
+            module: The model, which holds that agent's weights.
+            inputs: A tensor with a row for each sample, or a tuple or dict of such tensors.
+            targets: Likewise, or None if the data has none.
+
+        Example:
+            >>> SquaredError().value(torch.nn.Identity(), torch.ones(2, 1), torch.zeros(2, 1))
+            tensor(1.)
+        """
 
     def terms(self, inputs: Tree, targets: Tree) -> Tensor | float | None:
-        """How many terms `value` is the mean of, if it is a plain mean over samples.
+        """How many terms `value` is the mean of, or None unless it is a plain mean over samples.
 
         With this a large shard is taken in chunks. Without, it goes through the module at once.
+
+        Args:
+            inputs: As for `value`.
+            targets: As for `value`.
+
+        Example:
+            >>> CrossEntropy().terms(torch.ones(3, 5), torch.tensor([0, 1, -100]))
+            tensor(2)
         """
         return None
 
     def classified(self, outputs: Any, targets: Tree) -> tuple[Tensor, Tensor] | None:
-        """Scores (rows × classes) and labels, if this is a classification. A label that is no
-        class does not count."""
+        """What accuracy is computed from. By default, integer targets are taken for classes.
+
+        Args:
+            outputs: What the module gave for a batch.
+            targets: As for `value`.
+
+        Returns:
+            Scores of shape (labels, classes) and the labels, or None if this is no classification.
+            A label that is no class does not count.
+
+        Example:
+            >>> CrossEntropy().classified(torch.tensor([[0.0, 2.0]]), torch.tensor([1]))
+            (tensor([[0., 2.]]), tensor([1]))
+        """
         if not (torch.is_tensor(outputs) and torch.is_tensor(targets)):
             return None
         if targets.is_floating_point() or outputs.ndim < 2 or outputs.shape[1] < 2:
@@ -40,11 +87,12 @@ class Loss(Component):
         return outputs.movedim(1, -1).flatten(0, -2), targets.flatten()
 
 
-def hits(loss: Loss, outputs: Any, targets: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
-    """How many labels the outputs get right, and how many count."""
-    if outputs is None or (found := loss.classified(outputs, targets)) is None:
+def count_correct(loss: Loss, outputs: Any, targets: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
+    """How many labels the outputs get right, and how many count, in the type of `like`."""
+    classified = None if outputs is None else loss.classified(outputs, targets)
+    if classified is None:
         return like.new_zeros(()), like.new_zeros(())
-    scores, labels = found
+    scores, labels = classified
     judged = (labels >= 0) & (labels < scores.shape[1])
     return (scores.argmax(1) == labels).sum().to(like), judged.sum().to(like)
 
@@ -53,7 +101,8 @@ class OfOutputs(Loss):
     """A loss that needs only the module's outputs."""
 
     @abstractmethod
-    def of(self, outputs: Any, targets: Tree) -> Tensor: ...
+    def of(self, outputs: Any, targets: Tree) -> Tensor:
+        """The mean loss of a batch with these outputs."""
 
     def value(self, module: Module, inputs: Tree, targets: Tree) -> Tensor:
         return self.of(call(module, inputs), targets)
@@ -62,7 +111,8 @@ class OfOutputs(Loss):
         """Refuse targets, of any number, that do not suit outputs like these."""
 
 
-def _tensor(targets: Tree, kind: str) -> Tensor:
+def _single_tensor(targets: Tree, kind: str) -> Tensor:
+    """The targets, which the loss `kind` needs as one tensor."""
     if not torch.is_tensor(targets):
         found = "none" if targets is None else "several"
         raise DstormError(
@@ -73,15 +123,21 @@ def _tensor(targets: Tree, kind: str) -> Tensor:
 
 
 def _check_labels(targets: Tree, classes: int, ignored: int) -> None:
-    if (labels := _tensor(targets, "cross_entropy")).is_floating_point():
+    labels = _single_tensor(targets, "cross_entropy")
+    if labels.is_floating_point():  # probabilities of the classes
         return
-    if not len(labels := labels[labels != ignored]):
+    labels = labels[labels != ignored]
+    if not len(labels):
         raise DstormError(f"every label of an agent or test set is {ignored}, which is ignored")
     if labels.min() < 0 or labels.max() >= classes:
         raise DstormError(
             f"the labels run from {int(labels.min())} to {int(labels.max())}, but the model has"
             f" {classes} outputs: number the classes from 0, and give it one output for each"
         )
+
+
+def _cross_entropy_terms(inputs: Tree, targets: Tensor, ignored: int) -> Tensor | float:
+    return count(inputs) if targets.is_floating_point() else (targets != ignored).sum()
 
 
 class CrossEntropy(OfOutputs):
@@ -95,15 +151,16 @@ class CrossEntropy(OfOutputs):
     """For sequences: where the outputs have the classes. Unset, wherever the shapes say."""
 
     def _classes_second(self, outputs: Tensor, targets: Tree) -> Tensor:
-        places = _tensor(targets, "cross_entropy").shape[1:]
+        """The outputs with the classes on the second axis, where PyTorch expects them."""
+        label_shape = _single_tensor(targets, "cross_entropy").shape[1:]
         if outputs.ndim < 3 or self.class_axis == "second":
             return outputs
-        if self.class_axis is None and outputs.shape[1:-1] == places == outputs.shape[2:]:
+        if self.class_axis is None and outputs.shape[1:-1] == label_shape == outputs.shape[2:]:
             raise DstormError(
                 f"in outputs of shape {list(outputs.shape[1:])} either axis may hold the classes:"
                 " set the loss's `class_axis` to `last` or `second`"
             )
-        return outputs.movedim(-1, 1) if outputs.shape[1:-1] == places else outputs
+        return outputs.movedim(-1, 1) if outputs.shape[1:-1] == label_shape else outputs
 
     def of(self, outputs: Tensor, targets: Tree) -> Tensor:
         weights = outputs.new_tensor(self.class_weights) if self.class_weights else None
@@ -115,9 +172,7 @@ class CrossEntropy(OfOutputs):
         )
 
     def terms(self, inputs: Tree, targets: Tree) -> Tensor | float | None:
-        if self.class_weights:
-            return None
-        return count(inputs) if targets.is_floating_point() else (targets != IGNORED).sum()
+        return None if self.class_weights else _cross_entropy_terms(inputs, targets, IGNORED)
 
     def classified(self, outputs: Any, targets: Tree) -> tuple[Tensor, Tensor] | None:
         return super().classified(self._classes_second(outputs, targets), targets)
@@ -136,9 +191,9 @@ class _EntryByEntry(OfOutputs):
     def _mean(self, outputs: Tensor, targets: Tensor) -> Tensor: ...
 
     def of(self, outputs: Tensor, targets: Tree) -> Tensor:
-        targets = _tensor(targets, self.kind)
-        flat = min(outputs.ndim, targets.ndim) <= 2 or outputs.shape == targets.shape
-        if outputs.numel() != targets.numel() or not flat:
+        targets = _single_tensor(targets, self.kind)
+        can_reshape = min(outputs.ndim, targets.ndim) <= 2 or outputs.shape == targets.shape
+        if outputs.numel() != targets.numel() or not can_reshape:
             raise DstormError(
                 f"the loss {self.kind} needs an output for each target, but a sample has outputs"
                 f" of shape {list(outputs.shape[1:])} and targets of {list(targets.shape[1:])}"
@@ -187,8 +242,10 @@ class Logistic(_EntryByEntry):
         return torch.cat([torch.zeros_like(scores), scores], 1), (targets.flatten() > 0.5).long()
 
     def check(self, outputs: Any, targets: Tree) -> None:
-        values = _tensor(targets, "logistic").double()
-        if not ((values.abs() == 1).all() or ((values >= 0) & (values <= 1)).all()):
+        values = _single_tensor(targets, "logistic").double()
+        are_signs = (values.abs() == 1).all()
+        are_probabilities = ((values >= 0) & (values <= 1)).all()
+        if not (are_signs or are_probabilities):
             raise DstormError(
                 "the loss logistic needs two classes, as 0 and 1 or as −1 and +1, but the labels"
                 f" run from {float(values.min()):g} to {float(values.max()):g}: use cross_entropy"
@@ -196,12 +253,19 @@ class Logistic(_EntryByEntry):
 
 
 class Function(OfOutputs):
-    """Any function of (outputs, targets). Of PyTorch's two commonest, more is known."""
+    """Any function of (outputs, targets).
+
+    PyTorch's cross-entropy and squared error are recognised, so that their targets can be checked
+    and their shards taken in chunks.
+    """
 
     function: ClassVar[Callable[[Any, Tree], Tensor]]
 
     def of(self, outputs: Any, targets: Tree) -> Tensor:
-        if self._is("mse_loss", "MSELoss") and outputs.shape != _tensor(targets, "mse").shape:
+        if (
+            self._is("mse_loss", "MSELoss")
+            and outputs.shape != _single_tensor(targets, "mse").shape
+        ):
             raise DstormError(
                 f"a sample has outputs of shape {list(outputs.shape[1:])} and targets of shape"
                 f" {list(targets.shape[1:])}, so mse_loss would broadcast them against each other:"
@@ -209,19 +273,22 @@ class Function(OfOutputs):
             )
         function = type(self).function
         if isinstance(function, torch.nn.Module) and torch.is_tensor(outputs):
-            held = {name: one for name, one in function.named_buffers() if one.is_floating_point()}
-            if any(
-                (one.dtype, one.device) != (outputs.dtype, outputs.device) for one in held.values()
-            ):
-                moved = {name: one.to(outputs) for name, one in held.items()}  # class weights, say
+            # Its buffers, such as class weights, must have the outputs' type and device.
+            buffers = {name: b for name, b in function.named_buffers() if b.is_floating_point()}
+            wanted = (outputs.dtype, outputs.device)
+            if any((buffer.dtype, buffer.device) != wanted for buffer in buffers.values()):
+                moved = {name: buffer.to(outputs) for name, buffer in buffers.items()}
                 return torch.func.functional_call(function, moved, (outputs, targets))
         return function(outputs, targets)
 
-    def _is(self, function: str, layer: str) -> bool:
-        given = type(self).function
-        plain = getattr(given, "reduction", None) == "mean" and type(given).__name__ == layer
-        from_torch = type(given).__module__.startswith("torch.")
-        return given is getattr(torch.nn.functional, function) or (plain and from_torch)
+    def _is(self, functional_name: str, class_name: str) -> bool:
+        """Whether it is this function of PyTorch's, or this class of PyTorch's taking a mean."""
+        function = type(self).function
+        if function is getattr(torch.nn.functional, functional_name):
+            return True
+        kind = type(function)
+        is_that_class = kind.__name__ == class_name and kind.__module__.startswith("torch.")
+        return is_that_class and getattr(function, "reduction", None) == "mean"
 
     def ignored(self) -> int | None:
         """The label that does not count, if this is PyTorch's cross-entropy."""
@@ -230,10 +297,9 @@ class Function(OfOutputs):
         return None
 
     def terms(self, inputs: Tree, targets: Tree) -> Tensor | float | None:
-        if self.ignored() is not None and getattr(type(self).function, "weight", None) is None:
-            return (
-                count(inputs) if targets.is_floating_point() else (targets != self.ignored()).sum()
-            )
+        ignored = self.ignored()
+        if ignored is not None and getattr(type(self).function, "weight", None) is None:
+            return _cross_entropy_terms(inputs, targets, ignored)
         return count(inputs) if self._is("mse_loss", "MSELoss") else None
 
     def classified(self, outputs: Any, targets: Tree) -> tuple[Tensor, Tensor] | None:
@@ -241,18 +307,18 @@ class Function(OfOutputs):
             return Logistic().classified(outputs, targets)
         if self._is("binary_cross_entropy", "BCELoss"):
             return Logistic().classified(outputs - 0.5, targets)
-        if (found := super().classified(outputs, targets)) is None:
+        classified = super().classified(outputs, targets)
+        if classified is None:
             return None
+        scores, labels = classified
         function = type(self).function
-        given = getattr(function, "keywords", getattr(function, "__dict__", {}))
-        return found[0], found[1].long().where(found[1] != given.get("ignore_index", IGNORED), -1)
+        # The settings of a `functools.partial`, or of a module.
+        settings = getattr(function, "keywords", getattr(function, "__dict__", {}))
+        return scores, labels.long().where(labels != settings.get("ignore_index", IGNORED), -1)
 
     def check(self, outputs: Any, targets: Tree) -> None:
-        if (
-            (ignored := self.ignored()) is not None
-            and torch.is_tensor(outputs)
-            and outputs.ndim > 1
-        ):
+        ignored = self.ignored()
+        if ignored is not None and torch.is_tensor(outputs) and outputs.ndim > 1:
             _check_labels(targets, outputs.shape[1], ignored)
 
 

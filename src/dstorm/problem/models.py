@@ -1,4 +1,4 @@
-"""The built-in models. Each builds a plain `nn.Sequential`."""
+"""The base class `Model`, and the built-in models. Each of those builds a plain `nn.Sequential`."""
 
 import math
 from abc import abstractmethod
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 from itertools import pairwise
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -18,11 +18,35 @@ from dstorm.base.settings import Component, Family, added
 
 
 class Model(Component):
-    """A recipe for a module. Subclass it to name your own model in a study."""
+    """A recipe for a module, so that a study can build it for each data set and seed.
+
+    For your own, subclass it, declare its settings as annotated attributes, and write `build`.
+    Name it in a study as "file.py:Class". `dstorm.train` also takes a plain `nn.Module`.
+
+    Example:
+        >>> class TwoLayers(dstorm.Model):
+        ...     width: int = 8
+        ...
+        ...     def build(self, shape, outputs):
+        ...         first = torch.nn.Linear(shape[0], self.width)
+        ...         last = torch.nn.Linear(self.width, outputs)
+        ...         return torch.nn.Sequential(first, torch.nn.ReLU(), last)
+        >>> TwoLayers(width=4).build((5,), 3)(torch.ones(10, 5)).shape
+        torch.Size([10, 3])
+    """
 
     @abstractmethod
     def build(self, shape: tuple[int, ...], outputs: int) -> Module:
-        """A newly initialised module from samples of `shape` to `outputs` scores."""
+        """Make a newly initialised module. dstorm has seeded the global generators for it.
+
+        Args:
+            shape: The shape of one sample's inputs.
+            outputs: How many outputs the targets need, such as the number of classes.
+
+        Example:
+            >>> Linear().build((1, 8, 8), 10)[1]
+            Linear(in_features=64, out_features=10, bias=True)
+        """
 
 
 def build_module(
@@ -36,11 +60,20 @@ def build_module(
 
 Activation = Literal["tanh", "relu", "gelu", "silu", "elu", "leaky_relu", "sigmoid", "softplus"]
 Width = Annotated[int, Field(ge=1, le=100_000)]
-_LAYERS = ("Tanh", "ReLU", "GELU", "SiLU", "ELU", "LeakyReLU", "Sigmoid", "Softplus")
+_ACTIVATION_LAYERS: dict[Activation, str] = {
+    "tanh": "Tanh",
+    "relu": "ReLU",
+    "gelu": "GELU",
+    "silu": "SiLU",
+    "elu": "ELU",
+    "leaky_relu": "LeakyReLU",
+    "sigmoid": "Sigmoid",
+    "softplus": "Softplus",
+}
 
 
 def _activation(name: Activation) -> Module:
-    return getattr(torch.nn, _LAYERS[get_args(Activation).index(name)])()
+    return getattr(torch.nn, _ACTIVATION_LAYERS[name])()
 
 
 def _check_images(kind: str, shape: tuple[int, ...], side: int) -> None:
@@ -75,11 +108,12 @@ class MLP(Model):
     """Unset, as many as the targets need; without targets, one for each feature."""
 
     def build(self, shape: tuple[int, ...], outputs: int) -> Module:
-        nn, hidden = torch.nn, [self.hidden] if isinstance(self.hidden, int) else self.hidden
+        nn = torch.nn
+        hidden = [self.hidden] if isinstance(self.hidden, int) else self.hidden
         layers: list[Module] = [nn.Flatten()]
         for before, after in pairwise([math.prod(shape), *hidden, self.outputs or outputs]):
             layers += [nn.Linear(before, after), _activation(self.activation)]
-        return nn.Sequential(*layers[:-1])
+        return nn.Sequential(*layers[:-1])  # no activation on the outputs
 
 
 class CNN(Model):
@@ -93,7 +127,8 @@ class CNN(Model):
     """After each convolution, and the hidden layer."""
 
     def build(self, shape: tuple[int, ...], outputs: int) -> Module:
-        nn, shrink = torch.nn, 2 ** len(self.channels)
+        nn = torch.nn
+        shrink = 2 ** len(self.channels)
         _check_images("cnn", shape, shrink)
         layers: list[Module] = []
         for before, after in pairwise([shape[0], *self.channels]):

@@ -1,4 +1,7 @@
-"""A run works on the user's own module, since hooks and closures refer to that, not to a copy."""
+"""Saving, restoring and copying the state of a user's module.
+
+A run works on the user's own module, since hooks and closures refer to that, not to a copy.
+"""
 
 import copy
 import threading
@@ -15,7 +18,7 @@ from dstorm.base.plugins import blamed
 _IN_USE = threading.RLock()
 
 
-def attached(module: nn.Module) -> dict[str, Tensor]:
+def _tensor_attributes(module: nn.Module) -> dict[str, Tensor]:
     """Tensors that are plain attributes, such as a mask, or the weight that pruning works out."""
     return {
         f"{path}.{name}".lstrip("."): value
@@ -26,7 +29,8 @@ def attached(module: nn.Module) -> dict[str, Tensor]:
 
 
 def tensors_of(module: nn.Module) -> dict[str, Tensor]:
-    plain = {name: tensor for name, tensor in attached(module).items() if tensor.is_leaf}
+    """By name: the parameters, the buffers, and other tensors that are not computed from those."""
+    plain = {name: tensor for name, tensor in _tensor_attributes(module).items() if tensor.is_leaf}
     return plain | dict(module.named_parameters()) | dict(module.named_buffers())
 
 
@@ -37,7 +41,7 @@ def check_not_lazy(module: nn.Module) -> None:
 
 @contextmanager
 def borrowed(module: nn.Module) -> Iterator[None]:
-    """Whatever the block does to the module's tensors, modes and attributes is undone."""
+    """Undo afterwards whatever the block does to the module's tensors, modes and attributes."""
     check_not_lazy(module)
     with _IN_USE:
         leaves = [tensor for tensor in tensors_of(module).values() if tensor.is_leaf]
@@ -48,11 +52,13 @@ def borrowed(module: nn.Module) -> Iterator[None]:
         ]
         try:
             for tensor, data, _ in tensors:
-                tensor.grad, tensor.data = None, data.clone()
+                tensor.grad = None
+                tensor.data = data.clone()
             yield
         finally:
             for tensor, data, gradient in tensors:
-                tensor.grad, tensor.data = None, data
+                tensor.grad = None  # the run's may have another type or device than `data`
+                tensor.data = data
                 tensor.grad = gradient
             for layer, training, attributes, buffers in layers:
                 vars(layer).clear()
@@ -64,8 +70,9 @@ def borrowed(module: nn.Module) -> Iterator[None]:
 
 def copy_of(module: nn.Module) -> nn.Module:
     """A deep copy in evaluation mode. It keeps the parameters' hooks, which `deepcopy` drops."""
-    worked_out = [*attached(module).values(), *module.buffers()]
-    memo = {id(one): one.detach().clone() for one in worked_out if not one.is_leaf}
+    # `deepcopy` refuses tensors that were computed from parameters, so it is given their copies.
+    tensors = [*_tensor_attributes(module).values(), *module.buffers()]
+    memo = {id(tensor): tensor.detach().clone() for tensor in tensors if not tensor.is_leaf}
     result = copy.deepcopy(module, memo)
     for old, new in zip(module.parameters(), result.parameters(), strict=True):
         new.grad = None
@@ -76,12 +83,17 @@ def copy_of(module: nn.Module) -> nn.Module:
 
 def training_modes(module: nn.Module) -> list[bool]:
     """Each layer's mode in training. Parts left in evaluation mode stay so, unless all are."""
-    given = [layer.training for layer in module.modules()]
+    modes_before = [layer.training for layer in module.modules()]
     with blamed("the model must switch between train() and eval(), as an nn.Module does"):
         module.train()
-    pairs = zip(module.modules(), given, strict=True)
-    return [layer.training and (was or not any(given)) for layer, was in pairs]
+    if not any(modes_before):
+        return [layer.training for layer in module.modules()]
+    pairs = zip(module.modules(), modes_before, strict=True)
+    return [layer.training and was_training for layer, was_training in pairs]
 
 
 def unchanged(now: Tensor, before: Tensor) -> bool:
-    return now.shape == before.shape and bool(torch.isclose(now, before, 0, 0, True).all())
+    """Whether the two are exactly equal, where NaN equals NaN."""
+    if now.shape != before.shape:
+        return False
+    return bool(torch.isclose(now, before, rtol=0, atol=0, equal_nan=True).all())

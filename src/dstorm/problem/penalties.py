@@ -9,22 +9,55 @@ from dstorm.base.deferred import Tensor, torch
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
 from dstorm.base.settings import Component, Family, OneOrMany
-from dstorm.problem.layout import Layout, spans_of
+from dstorm.problem.layout import Columns, Layout
 from dstorm.problem.samples.trees import widened
 
 
 class Penalty(Component):
-    """A smooth function of the parameters. Subclass it, with `value`, for your own."""
+    """A smooth function p of the parameters, which is added to every agent's loss.
+
+    For your own, subclass it, declare its settings as annotated attributes, and write `value`.
+    Pass an instance as `penalty` to `dstorm.train`, or name it in a study as "file.py:Class".
+    A term that is not smooth belongs in a `Regularizer`.
+
+    Args:
+        parameters: The names or patterns of the parameters that it acts on. Default: all.
+
+    Example:
+        >>> class Quartic(dstorm.Penalty):
+        ...     strength: float = 1.0
+        ...
+        ...     def value(self, x):
+        ...         return self.strength * x.pow(4).sum(dim=-1)
+        >>> Quartic(strength=0.5).gradient(torch.tensor([[1.0, 2.0]]))
+        tensor([[ 2., 16.]])
+    """
 
     parameters: Annotated[list[str] | None, OneOrMany] = Field(None, min_length=1)
     """The parameters that it acts on, by name or by a pattern such as "*.weight". Default: all."""
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
-        """The penalty of each row of `x`, whose columns are the chosen parameters."""
+        """p of each row of `x`, from that row alone.
+
+        Args:
+            x: Of shape (…, chosen parameters). The result has the shape (…).
+
+        Example:
+            >>> Ridge(strength=1).value(torch.tensor([[3.0, 4.0]]))
+            tensor([12.5000])
+        """
 
     def gradient(self, x: Tensor) -> Tensor:
-        """Row by row. Unless it is overridden, autograd finds it."""
+        """The gradient of p at each row of `x`. Unless it is overridden, autograd finds it.
+
+        Args:
+            x: Of shape (…, chosen parameters), as the result is.
+
+        Example:
+            >>> Ridge(strength=2).gradient(torch.tensor([[3.0, 4.0]]))
+            tensor([[6., 8.]])
+        """
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             return torch.autograd.grad(self.value(x).sum(), x)[0]
@@ -57,11 +90,11 @@ class Ridge(Penalty):
 
 
 class BoundPenalty:
-    """A penalty over whole rows of a layout."""
+    """A penalty that takes whole rows of a layout. It is tried out on the row `like`."""
 
     def __init__(self, penalty: Penalty, layout: Layout, like: Tensor) -> None:
         self.penalty = penalty
-        self.spans = spans_of(layout.matching(penalty.parameters, "penalty"))
+        self.columns = Columns(layout.matching(penalty.parameters, "penalty"))
         if not like.is_meta:
             self._check(like)
 
@@ -70,21 +103,21 @@ class BoundPenalty:
 
     def add_gradient(self, total: Tensor, x: Tensor, scale: float) -> Tensor:
         """`total` plus `scale` × the gradient at `x`, in place."""
-        widths = [span.stop - span.start for span in self.spans]
-        parts = self.penalty.gradient(self._chosen(x)).split(widths, dim=-1)
-        for span, part in zip(self.spans, parts, strict=True):
+        gradient = self.penalty.gradient(self._chosen(x))
+        for span, part in self.columns.split(gradient):
             total[..., span].add_(part, alpha=scale)
         return total
 
     def _chosen(self, x: Tensor) -> Tensor:
-        return widened(torch.cat([x[..., span] for span in self.spans], dim=-1))
+        return widened(self.columns.gather(x))
 
     def _check(self, row: Tensor) -> None:
         rows = torch.stack([row, row + 0.1])
         with blamed("the penalty fails"):
-            together, alone = self.value(rows), self.value(rows[1:])
+            together = self.value(rows)
+            alone = self.value(rows[1:])
             self.add_gradient(rows.clone(), rows, 1.0)
-        if together.shape != (2,) or not together[1:].allclose(alone, 1e-3, equal_nan=True):
+        if together.shape != (2,) or not together[1:].allclose(alone, rtol=1e-3, equal_nan=True):
             raise DstormError(
                 "the penalty's `value` must give one number for each row of x, from that row"
                 " alone: sum with dim=-1"

@@ -10,14 +10,16 @@ from pydantic import Field, model_validator
 from dstorm.base.deferred import Tensor, torch
 from dstorm.base.errors import DstormError
 from dstorm.base.settings import Component, Family, OneOrMany
-from dstorm.problem.layout import Layout, Slot, spans_of
+from dstorm.problem.layout import Columns, Layout, Slot
 
-# An average of feasible rows may miss the set by this many units in the last place.
 ROUNDING_UNITS = 1000
+"""An average of feasible rows may miss a constraint by this many units in the last place."""
+MAX_SLACK = 0.02
+"""But by no larger a share than this, which matters in half precision."""
 
 
 class Bound(Protocol):
-    """A regulariser over whole rows."""
+    """A regulariser that takes whole rows, and picks its own columns from them."""
 
     def value(self, x: Tensor) -> Tensor: ...
 
@@ -25,61 +27,91 @@ class Bound(Protocol):
 
 
 class Regularizer(Component):
-    """A convex function r of the parameters. Subclass it, with `value` and `prox`, for your own."""
+    """A convex function r of the parameters, which methods reach through its proximal map.
+
+    For your own, subclass it, declare its settings as annotated attributes, and write `value` and
+    `prox`, both row by row. A constraint has the value 0 inside its set and ∞ outside. Pass an
+    instance as `regularizer` to `dstorm.train`, or name it in a study as "file.py:Class".
+
+    Args:
+        parameters: The names or patterns of the parameters that it acts on. Default: all.
+
+    Example:
+        >>> class NonNegative(dstorm.Regularizer):
+        ...     def value(self, x):
+        ...         return torch.where((x < 0).any(dim=-1), torch.inf, 0.0)
+        ...
+        ...     def prox(self, x, step):
+        ...         return x.clamp(min=0)
+        >>> NonNegative(parameters="*.weight").prox(torch.tensor([[-1.0, 2.0]]), 0.1)
+        tensor([[0., 2.]])
+    """
 
     parameters: Annotated[list[str] | None, OneOrMany] = Field(None, min_length=1)
     """The parameters that it acts on, by name or by a pattern such as "*.weight". Default: all."""
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
-        """r of each row of `x`, whose columns are the chosen parameters."""
+        """r of each row of `x`.
+
+        Args:
+            x: Of shape (…, chosen parameters). The result has the shape (…).
+
+        Example:
+            >>> L1(strength=2).value(torch.tensor([[-1.0, 3.0]]))
+            tensor([8.])
+        """
 
     @abstractmethod
     def prox(self, x: Tensor, step: float) -> Tensor:
         """For each row, the u that minimises step·r(u) + ‖u − x‖²/2, in a new tensor.
 
-        At step 0 this is the projection onto the domain of r.
+        Args:
+            x: Of shape (…, chosen parameters), as the result is.
+            step: At 0, the result is the projection onto the domain of r.
+
+        Example:
+            >>> L1(strength=2).prox(torch.tensor([[1.0, 3.0]]), 1.0)
+            tensor([[0., 1.]])
         """
 
     def bind(self, layout: Layout) -> Bound:
-        """The same two functions over whole rows of this layout."""
+        """`value` and `prox` for whole rows of this layout. dstorm calls it before a run."""
         slots = layout.matching(self.parameters, "regularizer")
-        return self if len(slots) == len(layout.slots) else _OnColumns(self, spans_of(slots))
+        return self if len(slots) == len(layout.slots) else _OnColumns(self, Columns(slots))
 
 
 @dataclass(frozen=True)
 class _OnColumns:
-    """A regulariser of some columns, taken together. Slices need no index on any device."""
+    """A regulariser of some columns, taken together."""
 
     regularizer: Regularizer
-    spans: list[slice]
-
-    def _gather(self, x: Tensor) -> Tensor:
-        return torch.cat([x[..., span] for span in self.spans], dim=-1)
+    columns: Columns
 
     def value(self, x: Tensor) -> Tensor:
-        return self.regularizer.value(self._gather(x))
+        return self.regularizer.value(self.columns.gather(x))
 
     def prox(self, x: Tensor, step: float) -> Tensor:
-        widths = [span.stop - span.start for span in self.spans]
-        parts = self.regularizer.prox(self._gather(x), step).split(widths, dim=-1)
+        chosen = self.regularizer.prox(self.columns.gather(x), step)
         result = x.clone()
-        for span, part in zip(self.spans, parts, strict=True):
+        for span, part in self.columns.split(chosen):
             result[..., span] = part
         return result
 
 
-def _shrink(x: Tensor, threshold: float) -> Tensor:
+def _soft_threshold(x: Tensor, threshold: float) -> Tensor:
     # softshrink refuses a threshold that the dtype cannot hold, as a wild step can give.
     return torch.nn.functional.softshrink(x, min(threshold, torch.finfo(x.dtype).max))
 
 
 def _indicator(x: Tensor, outside: Tensor) -> Tensor:
+    """For each row, ∞ if it is `outside` the set, and otherwise 0."""
     return x.new_zeros(x.shape[:-1]).masked_fill_(outside, math.inf)
 
 
 def _slack(x: Tensor) -> float:
-    return min(ROUNDING_UNITS * torch.finfo(x.dtype).eps, 0.02)
+    """The relative amount by which a row may miss a constraint."""
+    return min(ROUNDING_UNITS * torch.finfo(x.dtype).eps, MAX_SLACK)
 
 
 class NoRegularizer(Regularizer):
@@ -102,7 +134,7 @@ class L1(Regularizer):
         return self.strength * x.abs().sum(dim=-1)
 
     def prox(self, x: Tensor, step: float) -> Tensor:
-        return _shrink(x, step * self.strength)
+        return _soft_threshold(x, step * self.strength)
 
 
 class SquaredL2(Regularizer):
@@ -132,7 +164,7 @@ class ElasticNet(Regularizer):
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         weight = step * self.strength
-        return _shrink(x, weight * self.l1_ratio).div_(1 + weight * (1 - self.l1_ratio))
+        return _soft_threshold(x, weight * self.l1_ratio).div_(1 + weight * (1 - self.l1_ratio))
 
 
 class GroupLasso(Regularizer):
@@ -145,7 +177,7 @@ class GroupLasso(Regularizer):
     select features, take `inputs` and name the first layer's weight in `parameters`."""
 
     def value(self, x: Tensor) -> Tensor:
-        """Here each row of `x` is a stack of groups; `bind` arranges that."""
+        """Here `x` has the shape (…, groups, weights of a group); `bind` arranges that."""
         return self.strength * torch.linalg.vector_norm(x, dim=-1).sum(dim=-1)
 
     def prox(self, x: Tensor, step: float) -> Tensor:
@@ -154,9 +186,8 @@ class GroupLasso(Regularizer):
         return x * (1 - threshold / norms).clamp_(min=0) if threshold else x.clone()
 
     def bind(self, layout: Layout) -> Bound:
-        slots = [
-            slot for slot in layout.matching(self.parameters, "regularizer") if len(slot.shape) > 1
-        ]
+        chosen = layout.matching(self.parameters, "regularizer")
+        slots = [slot for slot in chosen if len(slot.shape) > 1]
         if not slots:
             raise DstormError(
                 "group_lasso needs a weight with two or more axes, such as a layer's `weight`;"
@@ -167,11 +198,13 @@ class GroupLasso(Regularizer):
 
 @dataclass(frozen=True)
 class _OnGroups:
+    """The group lasso on whole rows, one weight tensor at a time."""
+
     lasso: GroupLasso
     slots: list[Slot]
 
     def _grouped(self, x: Tensor, slot: Slot) -> Tensor:
-        """A view of one weight whose first axis after the rows counts the groups."""
+        """One weight as a view of shape (…, groups, the other of units and inputs, the rest)."""
         weight = x[..., slot.columns].unflatten(-1, (*slot.shape[:2], -1))
         return weight if self.lasso.groups == "units" else weight.transpose(-3, -2)
 
@@ -206,7 +239,8 @@ class Box(Regularizer):
     def value(self, x: Tensor) -> Tensor:
         # Measured against the largest weight, since a bound of 0 has no scale of its own.
         excess = (x - self.prox(x, 0)).abs().amax(dim=-1)
-        return _indicator(x, ~x.isfinite().all(-1) | (excess > _slack(x) * x.abs().amax(dim=-1)))
+        too_far = excess > _slack(x) * x.abs().amax(dim=-1)
+        return _indicator(x, ~x.isfinite().all(-1) | too_far)
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         return x.clamp(self.lower, self.upper)

@@ -13,17 +13,21 @@ class Block(nn.Module):
 
     def __init__(self, before: int, after: int, norm: Norm) -> None:
         super().__init__()
-        self.stride, self.more = after // before, after - before
-        self.first, self.first_norm = _convolution(before, after, self.stride), norm(after)
-        self.second, self.second_norm = _convolution(after, after), norm(after)
+        # Checkpoints and saved models hold the names of these attributes.
+        self.stride = after // before
+        self.more = after - before  # channels
+        self.first = _convolution(before, after, self.stride)
+        self.first_norm = norm(after)
+        self.second = _convolution(after, after)
+        self.second_norm = norm(after)
 
     def forward(self, x: Tensor) -> Tensor:
-        change = self.second_norm(self.second(self.first_norm(self.first(x)).relu()))
+        hidden = self.first_norm(self.first(x)).relu()
+        residual = self.second_norm(self.second(hidden))
         if self.more:
-            x = nn.functional.pad(
-                x[:, :, :: self.stride, :: self.stride], [0, 0, 0, 0, 0, self.more]
-            )
-        return (x + change).relu()
+            subsampled = x[:, :, :: self.stride, :: self.stride]
+            x = nn.functional.pad(subsampled, [0, 0, 0, 0, 0, self.more])
+        return (x + residual).relu()
 
 
 def _convolution(before: int, after: int, stride: int = 1) -> nn.Conv2d:
@@ -35,7 +39,6 @@ def _convolution(before: int, after: int, stride: int = 1) -> nn.Conv2d:
 def resnet20(channels: int, outputs: int, norm: Norm) -> nn.Module:
     widths = [16] * 4 + [32] * 3 + [64] * 3
     blocks = [Block(before, after, norm) for before, after in pairwise(widths)]
-    start = _convolution(channels, 16), norm(16), nn.ReLU()
-    return nn.Sequential(
-        *start, *blocks, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, outputs)
-    )
+    stem = [_convolution(channels, 16), norm(16), nn.ReLU()]
+    head = [nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, outputs)]
+    return nn.Sequential(*stem, *blocks, *head)

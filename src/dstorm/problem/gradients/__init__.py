@@ -1,1 +1,10 @@
-"""The ways to compute gradients, and the choice among them."""
+"""Four ways to the same gradients, and the choice among them. The fastest comes first.
+
+compiled.py     Numba kernels for dense layers and LeNet, in float32 on the CPU
+batched.py      dense layers with the backward pass written out, on any device
+vectorised.py   most modules, for many agents at once by `torch.vmap`
+autograd.py     any module, agent by agent; the others are checked against it
+
+`backend.py` is their interface. `probe.py` tries a module out, `recognise.py` tells whether the
+first two can take it, and `choose.py` picks one.
+"""

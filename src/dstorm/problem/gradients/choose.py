@@ -14,19 +14,22 @@ from torch import Tensor
 
 from dstorm.base.errors import DstormError
 from dstorm.problem.gradients.autograd import Autograd
-from dstorm.problem.gradients.backend import Backend, Batch, Gradients, Seeds, Totals
+from dstorm.problem.gradients.backend import Backend, GradientPath, Totals, Unsuited
 from dstorm.problem.gradients.batched import Batched
 from dstorm.problem.gradients.compiled import Compiled
 from dstorm.problem.gradients.probe import close, gradient_share, nudged, tolerance
-from dstorm.problem.gradients.recognise import Unsuited, criterion_of, stack_of
+from dstorm.problem.gradients.recognise import criterion_of, stack_of
 from dstorm.problem.gradients.vectorised import Vectorised
 from dstorm.problem.losses import OfOutputs
+from dstorm.problem.samples.batch import Batch, Seeds
 from dstorm.problem.samples.trees import Samples, Tree, leaves, mapped
 
 KERNEL_PARAMETERS = 300_000
-"""A larger model is all matrix products anyway."""
+"""From this size on a model is all matrix products, and gains nothing from the kernel."""
 VECTORISED_AGENTS = 3
-"""On the CPU, the loop is as fast for fewer."""
+"""The fewest agents for `torch.vmap` on the CPU. For fewer, going agent by agent is as fast."""
+IMAGE_GRADIENT_SHARE = 0.02
+"""The gap to allow between gradients on images, where a near tie in pooling may go either way."""
 
 
 class Demand(NamedTuple):
@@ -34,30 +37,35 @@ class Demand(NamedTuple):
 
     agents: int
     samples: int
-    """0 for streams."""
+    """In all the shards; 0 for streams."""
     batch: int
+    """The method's batch size."""
     sparse: bool = False
 
 
 def choose_backend(autograd: Autograd, example: Samples, fast: bool, demand: Demand) -> Backend:
-    """`example` is a few samples, of the run's types and on its device, and alike on all ranks."""
+    """The fastest path that gives the gradients of `autograd`; without `fast`, that itself.
+
+    `example` is a few samples, of the run's types and on its device, and alike on all ranks.
+    """
     if not fast:
         return autograd
     reasons = []
     for make in _written_out, _vectorised:
         try:
             path, how = make(autograd, example, demand)
-            _compare(path, autograd, example)
+            _check_against_autograd(path, autograd, example)
         except Unsuited as reason:
             reasons.append(str(reason))
         else:
             account = f"{how}, since {reasons[0]}" if reasons else how
-            return Fast(autograd, path, example, account)
+            return WithFallback(autograd, path, example, account)
     autograd.account = f"autograd, agent by agent, since {', and '.join(dict.fromkeys(reasons))}"
     return autograd
 
 
-def _written_out(autograd: Autograd, example: Samples, demand: Demand) -> tuple[Gradients, str]:
+def _written_out(autograd: Autograd, example: Samples, demand: Demand) -> tuple[GradientPath, str]:
+    """A path whose backward pass is written out, and its description for the log."""
     inputs, targets = example
     if not isinstance(inputs, Tensor):
         raise Unsuited("a sample has several inputs")
@@ -67,7 +75,8 @@ def _written_out(autograd: Autograd, example: Samples, demand: Demand) -> tuple[
     types = {inputs.dtype, *(parameter.dtype for parameter in autograd.parameters)}
     if types not in ({torch.float32}, {torch.float64}):
         raise Unsuited("the weights and inputs are not all float32, or all float64")
-    if not inputs.is_cpu and not demand.samples and criterion.name == "cross_entropy":
+    is_stream = demand.samples == 0
+    if not inputs.is_cpu and is_stream and criterion.name == "cross_entropy":
         raise Unsuited("a stream's labels cannot be checked on this device")
     has_kernel = inputs.dtype == torch.float32 and inputs.is_cpu and not demand.sparse
     if model.blocks:
@@ -84,43 +93,46 @@ def _written_out(autograd: Autograd, example: Samples, demand: Demand) -> tuple[
     return path, f"dense layers written out for all agents, since {why}"
 
 
-def _vectorised(autograd: Autograd, example: Samples, demand: Demand) -> tuple[Gradients, str]:
+def _vectorised(autograd: Autograd, example: Samples, demand: Demand) -> tuple[GradientPath, str]:
     if demand.sparse:
         raise Unsuited("sparse inputs cannot be batched")
     if autograd.parameters[0].is_cpu and demand.agents < VECTORISED_AGENTS:
         raise Unsuited("so few agents gain nothing from batching")
     path = Vectorised(autograd, example)
-    path.most_agents(demand.batch)
+    path.agents_per_block(demand.batch)  # raises if batching gains nothing
     return path, "autograd for many agents at once, by torch.vmap"
 
 
-def _compare(path: Gradients, autograd: Autograd, example: Samples) -> None:
-    """With autograd, for two agents that have other weights and other samples."""
+def _check_against_autograd(path: GradientPath, autograd: Autograd, example: Samples) -> None:
+    """Raise `Unsuited` unless the two agree, on two agents with other weights and other samples."""
     start = autograd.layout.read(autograd.module)
     if start.is_meta:
         return
-    x, x_old = (torch.stack([nudged(start, seed), nudged(start, seed + 1)]) for seed in (0, 2))
-    batch = Batch.of(mapped(lambda part: torch.stack([part, part.flip(0)]), example), int)
+    x = torch.stack([nudged(start, seed=0), nudged(start, seed=1)])
+    x_old = torch.stack([nudged(start, seed=2), nudged(start, seed=3)])
+    batch = Batch.of(mapped(lambda part: torch.stack([part, part.flip(0)]), example), seeds=int)
 
-    def results(one: Gradients) -> list[Tensor]:
-        found = [one.recursion(x, x_old, torch.zeros_like(x), 0.5, batch, 1.0)]
+    def results(way: GradientPath) -> list[Tensor]:
+        """A gradient, and then the mean loss."""
+        found = [way.recursion(x, x_old, d=torch.zeros_like(x), keep=0.5, batch=batch, scale=1.0)]
         if not isinstance(path, Vectorised):  # whose totals are autograd's
-            totals = one.totals(x[0], *example, False)
+            totals = way.totals(x[0], *example, gradient=False)
             found.append(torch.as_tensor(totals.loss, dtype=torch.float64) / totals.terms)
         return found
 
     try:
-        ours, theirs = results(path), results(autograd)
+        found = results(path)
+        expected = results(autograd)
     except DstormError:
         raise Unsuited("the model fails near its start, so no other way can be checked") from None
     finally:
         autograd.layout.write(autograd.module, start)
-    # A near tie in pooling may go either way, and moves a gradient by more than rounding.
-    share = tolerance(start.dtype)
-    slack = 0.02 if leaves(example)[0].ndim == 4 else gradient_share(share)
-    if not all(part.isfinite().all() for part in theirs):
+    loss_share = tolerance(start.dtype)
+    are_images = leaves(example)[0].ndim == 4
+    shares = (IMAGE_GRADIENT_SHARE if are_images else gradient_share(loss_share), loss_share)
+    if not all(part.isfinite().all() for part in expected):
         raise Unsuited("the gradient is not finite near the start, so no other way can be checked")
-    if not all(map(close, ours, theirs, (slack, share))):
+    if not all(map(close, found, expected, shares)):
         if not isinstance(path, Vectorised):
             logging.getLogger("dstorm").warning(
                 "a fast path does not give this model's gradient, so autograd is used instead"
@@ -128,13 +140,18 @@ def _compare(path: Gradients, autograd: Autograd, example: Samples) -> None:
         raise Unsuited("a faster way gave another gradient")
 
 
-class Fast:
-    """Sends each call to `path`, and to `autograd` if that does not take it."""
+class WithFallback:
+    """A `Backend` that sends each call to a fast `path`, or to `autograd` if that refuses it."""
 
-    def __init__(self, autograd: Autograd, path: Gradients, example: Samples, account: str) -> None:
-        self.autograd, self.path, self.account = autograd, path, account
-        self.compiled, self.takes_shards = isinstance(path, Compiled), True
-        self.form = _form(example)
+    def __init__(
+        self, autograd: Autograd, path: GradientPath, example: Samples, account: str
+    ) -> None:
+        self.autograd = autograd
+        self.path = path
+        self.account = account
+        self.compiled = isinstance(path, Compiled)
+        self.takes_shards = True
+        self._shapes_and_types = _shapes_and_types(example)
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
         try:
@@ -151,23 +168,19 @@ class Fast:
             return self.autograd.recursion(x, x_old, d, keep, batch, scale)
 
     def shard_gradients(
-        self, rows: Sequence[Tensor], agent: int, shard: Samples, noise: Seeds, scale: float
+        self, rows: Sequence[Tensor], agent: int, shard: Samples, seeds: Seeds, scale: float
     ) -> list[Tensor]:
         if isinstance(self.path, Vectorised):  # whose training mode may differ from evaluation
-            return self.autograd.shard_gradients(rows, agent, shard, noise, scale)
-        results = []
-        for row in rows:
-            totals = self.totals(row, *shard, True)
-            assert totals.gradient is not None
-            results.append((totals.gradient * (scale / totals.terms)).to(row.dtype))
-        return results
+            return self.autograd.shard_gradients(rows, agent, shard, seeds, scale)
+        return [self.totals(row, *shard, True).mean_gradient(scale, row.dtype) for row in rows]
 
     def totals(self, row: Tensor, inputs: Tree, targets: Tree, gradient: bool) -> Totals:
-        if _form((inputs, targets)) == self.form:  # a test set may have another
+        # A test set may differ in these from the example on which the path was checked.
+        if _shapes_and_types((inputs, targets)) == self._shapes_and_types:
             with suppress(Unsuited):
                 return self.path.totals(row, inputs, targets, gradient)
         return self.autograd.totals(row, inputs, targets, gradient)
 
 
-def _form(samples: Samples) -> Tree:
+def _shapes_and_types(samples: Samples) -> Tree:
     return mapped(lambda part: (tuple(part.shape[1:]), part.dtype), samples)

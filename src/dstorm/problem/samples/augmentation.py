@@ -1,4 +1,4 @@
-"""Random crops and flips of images, each set by its sample's own number."""
+"""Random crops and flips of images, each set by its sample's random key."""
 
 from pydantic import Field
 
@@ -6,6 +6,9 @@ from dstorm.base.deferred import Tensor, torch
 from dstorm.base.errors import DstormError
 from dstorm.base.settings import Settings
 from dstorm.problem.samples.trees import Samples, leaves
+
+MAX_CHANNELS = 4
+"""A longer axis is taken for a side of the image."""
 
 
 class Augment(Settings):
@@ -17,23 +20,29 @@ class Augment(Settings):
     """Mirror half of the images from left to right."""
 
     def check(self, example: Samples) -> None:
-        if getattr(example[0], "ndim", 0) != 4:
+        """Refuse samples that are not images with their channels first."""
+        images, targets = example
+        if getattr(images, "ndim", 0) != 4:
             raise DstormError("`augment` needs images, of the shape [channels, height, width]")
-        if example[0].shape[3] <= 4 < example[0].shape[1]:
+        if images.shape[3] <= MAX_CHANNELS < images.shape[1]:
             raise DstormError(
-                f"images of shape {list(example[0].shape[1:])} seem to have their channels last,"
+                f"images of shape {list(images.shape[1:])} seem to have their channels last,"
                 " and `augment` needs them first: transpose the data"
             )
-        if any(part.ndim > 2 for part in leaves(example[1])):
+        if any(part.ndim > 2 for part in leaves(targets)):
             raise DstormError("`augment` would move the images but not their targets: leave it out")
 
     def __call__(self, images: Tensor, keys: Tensor) -> Tensor:
-        """`keys` has a random integer for each image, and the same leading axes."""
-        flat, keys, span = images.flatten(0, -4), keys.reshape(-1, 1), 2 * self.crop + 1
-        number, channel, down, across = (torch.arange(n, device=flat.device) for n in flat.shape)
-        rows, columns = down + keys % span, across + keys // span % span
+        """Augment images of shape (…, channels, height, width), by `keys` of shape (…)."""
+        flat = images.flatten(0, -4)
+        image, channel, rows, columns = (torch.arange(n, device=flat.device) for n in flat.shape)
+        # In base `offsets`, a key's last digits give the window's top, its left edge, and the flip.
+        keys = keys.reshape(-1, 1)
+        offsets = 2 * self.crop + 1
+        rows = rows + keys % offsets
+        columns = columns + keys // offsets % offsets
         if self.flip:
-            columns = columns.where(keys // span**2 % 2 == 0, columns.flip(1))
+            columns = columns.where(keys // offsets**2 % 2 == 0, columns.flip(1))
         padded = torch.nn.functional.pad(flat, [self.crop] * 4)
-        places = number[:, None, None, None], channel[:, None, None]
-        return padded[*places, rows[:, None, :, None], columns[:, None, None]].view(images.shape)
+        planes = image[:, None, None, None], channel[:, None, None]
+        return padded[*planes, rows[:, None, :, None], columns[:, None, None]].view(images.shape)

@@ -9,7 +9,10 @@ from dstorm.base.deferred import Tensor, torch
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
-    """A leaf of a tree of samples that stands for (bytes − mean) / std, of the type of `mean`."""
+    """Stands for the tensor (bytes − mean) / std, of the type of `mean`.
+
+    It has the few attributes of a tensor that a leaf of a tree of samples needs.
+    """
 
     bytes: Tensor
     mean: Tensor
@@ -42,8 +45,8 @@ class Pixels:
         return True
 
     def to(self, type_or_device: Any) -> "Pixels":
-        mean, std = self.mean.to(type_or_device), self.std.to(type_or_device)
-        return Pixels(self.bytes.to(mean.device), mean, std)
+        mean = self.mean.to(type_or_device)
+        return Pixels(self.bytes.to(mean.device), mean, self.std.to(type_or_device))
 
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.bytes, self.mean, self.std
@@ -52,4 +55,5 @@ class Pixels:
         return replace(self, bytes=self.bytes[rows])
 
     def dense(self) -> Tensor:
+        """The tensor that it stands for."""
         return self.bytes.to(self.dtype).sub_(self.mean).div_(self.std)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,18 +13,24 @@ from dstorm.base.randomness import stream
 from dstorm.problem.samples.trees import Samples, count, joined, leaves, mapped, rows_of, stacked
 
 BLOCK = 4096
+"""Random integers are made this many at a time. Another value would draw other samples."""
 Reader = Callable[[list[int], list[int]], Samples]
 """Reads these rows of one agent's data afresh, each with its seed."""
 
 
-class Numbers:
-    """An endless row of integers for each local agent, made in blocks from their place alone."""
+class IntegerStreams:
+    """An endless row of integers for each local agent, which can be read from any position.
 
-    def __init__(self, make: Callable[[int], np.ndarray], device: torch.device) -> None:
-        self._make, self._device = make, device
+    `make_block(n)` gives the n-th block of them, of shape (agents, BLOCK), from n alone.
+    """
+
+    def __init__(self, make_block: Callable[[int], np.ndarray], device: torch.device) -> None:
+        self._make_block = make_block
+        self._device = device
         self._cached: tuple[int, Tensor] | None = None
 
     def at(self, position: int, size: int) -> Tensor:
+        """The integers from `position` on, of shape (agents, size)."""
         first, start = divmod(position, BLOCK)
         pool = self._block(first)
         if start + size > BLOCK:
@@ -33,15 +40,25 @@ class Numbers:
 
     def _block(self, block: int) -> Tensor:
         if self._cached is None or self._cached[0] != block:
-            numbers = torch.from_numpy(self._make(block))
+            numbers = torch.from_numpy(self._make_block(block))
             if self._device.type == "cuda":
                 numbers = numbers.pin_memory()
             self._cached = block, numbers.to(self._device, non_blocking=True)
         return self._cached[1]
 
 
+class ShardGroup(NamedTuple):
+    """Consecutive agents whose shards have one size."""
+
+    rows: range
+    """Those that this rank holds, by local row."""
+    size: int
+    place: tuple[int, int]
+    """The first of them among the group's agents on all ranks, and how many those are."""
+
+
 class Resident:
-    """The shards of this process's agents, end to end.
+    """The local agents' shards, held in memory end to end.
 
     An agent's n-th sample depends only on the seed, the agent and n, so there is no generator state
     to store. Without replacement, each pass over a shard is a new permutation of it.
@@ -63,45 +80,52 @@ class Resident:
         With `readers`, the data is random: `samples` is one draw of it, which the metrics use.
         """
         self.inputs, self.targets = samples
-        self.sizes, self.readers = sizes, readers
+        self.sizes = sizes
+        self.readers = readers
         self.mean_size: float = sum(sizes) / len(sizes)
         self.smallest = min(sizes)
         self.starts = np.cumsum([0, *(sizes[agent] for agent in own)]).tolist()
-        self._own, self._seed, self._replacement = own, seed, replacement
+        """Where each local shard starts, and then where the last one ends."""
+        self._own = own
+        self._seed = seed
+        self._replacement = replacement
         self._order = lru_cache(len(own))(self._permutation)
-        self.index = Numbers(self._block, leaves(samples)[0].device).at
-        """From a position and a size, where each agent's samples of those numbers lie."""
+        self.index = IntegerStreams(self._block, leaves(samples)[0].device).at
+        """`index(position, size)` gives the rows of the next samples, of shape (agents, size)."""
 
     def shard(self, row: int) -> Samples:
         return rows_of((self.inputs, self.targets), slice(*self.starts[row : row + 2]))
 
     def shards(self) -> list[Samples]:
-        return [*map(self.shard, range(len(self._own)))]
+        return [self.shard(row) for row in range(len(self._own))]
 
     @cached_property
-    def groups(self) -> list[tuple[range, int, tuple[int, int]]]:
-        """For each run of agents with shards of one size: its local rows, that size, and their
-        place in the whole run, as a `Batch` has it."""
-        found, first, own = [], 0, self._own
-        for size, run in groupby(self.sizes):
-            length = len([*run])
+    def groups(self) -> list[ShardGroup]:
+        """The groups that have a local agent."""
+        own = self._own
+        groups = []
+        first = 0
+        for size, equal_sizes in groupby(self.sizes):
+            length = len(list(equal_sizes))
             if held := range(max(first, own.start), min(first + length, own.stop)):
                 rows = range(held.start - own.start, held.stop - own.start)
-                found.append((rows, size, (held.start - first, length)))
+                groups.append(ShardGroup(rows, size, place=(held.start - first, length)))
             first += length
-        return found
+        return groups
 
     def _block(self, block: int) -> np.ndarray:
         rows = np.stack([self._drawn(agent, block) for agent in self._own])
         return rows + np.array(self.starts[:-1])[:, None]
 
     def _drawn(self, agent: int, block: int) -> np.ndarray:
+        """One block of the rows that an agent draws, counted within its shard."""
         size = self.sizes[agent]
         if self._replacement:
             return stream(self._seed, "batches", agent, block).integers(size, size=BLOCK)
         first, start = divmod(block * BLOCK, size)
         passes = range(first, first + (start + BLOCK - 1) // size + 1)
-        return np.concatenate([self._order(agent, one) for one in passes])[start : start + BLOCK]
+        rows = np.concatenate([self._order(agent, number) for number in passes])
+        return rows[start : start + BLOCK]
 
     def _permutation(self, agent: int, number: int) -> np.ndarray:
         return stream(self._seed, "passes", agent, number).permutation(self.sizes[agent])
@@ -118,17 +142,20 @@ class Streams:
 
     def __init__(self, readers: list[Iterator[Samples]], example: Samples) -> None:
         self.ended = False
-        self._readers, self._example = readers, example
-        self._held: list[list[Samples]] = [[] for _ in readers]
+        self._readers = readers
+        self._example = example
+        self._held: list[list[Samples]] = [[] for _ in readers]  # read, but not yet drawn
 
     def take(self, size: int) -> Samples:
+        """Each agent's next samples, of shape (agents, size, …)."""
         return stacked([self._next(row, size) for row in range(len(self._held))])
 
     def _next(self, row: int, size: int) -> Samples:
         held = self._held[row]
         rows = sum(map(count, held))
         while rows < size and not self.ended:
-            if (more := next(self._readers[row], None)) is None:
+            more = next(self._readers[row], None)
+            if more is None:
                 self.ended = True
             else:
                 held.append(more)

@@ -1,4 +1,4 @@
-"""Inputs that are mostly zeros, held as compressed rows. They are a leaf of a tree of samples."""
+"""Inputs that are mostly zeros, held as compressed sparse rows (CSR)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ MAX_DENSE_VALUES = 2**30
 
 
 def check_dense_size(shape: Sequence[int], why: str) -> None:
+    """Refuse to make this much sparse data dense. `why` completes the message."""
     if torch.Size(shape).numel() > MAX_DENSE_VALUES:
         raise DstormError(
             f"sparse data is made dense {why}, and the shape {list(shape)} is beyond the limit of"
@@ -19,11 +20,16 @@ def check_dense_size(shape: Sequence[int], why: str) -> None:
         )
 
 
+def _starts(lengths: Tensor) -> Tensor:
+    """Where rows of these lengths start, and then where the last one ends."""
+    return torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+
+
 @dataclass(frozen=True, eq=False)
 class SparseRows:
     """Row i has `values[starts[i]:starts[i + 1]]`, at those `columns`, which ascend.
 
-    It answers the few questions that are asked of a tensor of samples.
+    It has the few attributes of a tensor that a leaf of a tree of samples needs.
     """
 
     starts: Tensor
@@ -35,15 +41,14 @@ class SparseRows:
     @classmethod
     def of_dense(cls, rows: Tensor) -> "SparseRows":
         kept = rows != 0
-        starts = torch.nn.functional.pad(kept.sum(1).cumsum(0), (1, 0))
-        return cls(starts, kept.nonzero()[:, 1], rows[kept], rows.shape[1])
+        return cls(_starts(kept.sum(1)), kept.nonzero()[:, 1], rows[kept], rows.shape[1])
 
     @classmethod
     def joined(cls, parts: Sequence["SparseRows"]) -> "SparseRows":
         lengths = torch.cat([part.starts.diff() for part in parts])
-        columns, values = zip(*((part.columns, part.values) for part in parts), strict=True)
-        starts = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
-        return cls(starts, torch.cat(columns), torch.cat(values), parts[0].width)
+        columns = torch.cat([part.columns for part in parts])
+        values = torch.cat([part.values for part in parts])
+        return cls(_starts(lengths), columns, values, parts[0].width)
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -83,20 +88,22 @@ class SparseRows:
             span = slice(int(starts[0]), int(starts[-1]))
             return SparseRows(starts - starts[0], self.columns[span], self.values[span], self.width)
         rows = torch.as_tensor(rows, device=self.device)
-        begins = self.starts.index_select(0, rows)
-        lengths = self.starts.index_select(0, rows + 1) - begins
-        starts = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
-        places = (begins - starts[:-1]).repeat_interleave(lengths)
+        old_starts = self.starts.index_select(0, rows)
+        lengths = self.starts.index_select(0, rows + 1) - old_starts
+        starts = _starts(lengths)
+        # Each value lies as far from its new place as its row's start does.
+        places = (old_starts - starts[:-1]).repeat_interleave(lengths)
         places += torch.arange(len(places), device=self.device)
-        columns, values = (part.index_select(0, places) for part in (self.columns, self.values))
+        columns = self.columns.index_select(0, places)
+        values = self.values.index_select(0, places)
         return SparseRows(starts, columns, values, self.width)
 
     def row_numbers(self) -> Tensor:
-        """Of each value."""
+        """The row that each value is in."""
         return torch.repeat_interleave(self.starts.diff())
 
     def as_tensor(self) -> Tensor:
-        """A sparse one, with its own copy of the values."""
+        """A sparse COO tensor, with its own copy of the values."""
         places = torch.stack([self.row_numbers(), self.columns.long()])
         return torch.sparse_coo_tensor(
             places, self.values.clone(), self.shape, is_coalesced=True, check_invariants=False
@@ -110,4 +117,5 @@ class SparseRows:
 
 
 def dense(part: Any) -> Tensor:
+    """Any leaf of a tree of samples as a plain tensor."""
     return part.dense() if isinstance(part, SparseRows | Pixels) else part

@@ -19,7 +19,7 @@ def mapped(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     if hasattr(tree, "shape"):  # the commonest case, and the quickest to tell
         return function(tree, *others)
     if isinstance(tree, Mapping):
-        return {key: mapped(function, tree[key], *(one[key] for one in others)) for key in tree}
+        return {key: mapped(function, tree[key], *(other[key] for other in others)) for key in tree}
     if isinstance(tree, tuple | list):
         parts = [mapped(function, *group) for group in zip(tree, *others, strict=True)]
         return tree._make(parts) if hasattr(tree, "_make") else tuple(parts)
@@ -33,14 +33,18 @@ def leaves(tree: Tree) -> list[Tensor]:
 
 
 def count(tree: Tree) -> int:
+    """The number of samples."""
     return len(leaves(tree)[0])
 
 
 def rows_of(tree: Tree, index: Any) -> Tree:
+    """`leaf[index]` of each leaf. An index of None adds a first axis."""
     return mapped(lambda leaf: leaf[index], tree)
 
 
 def joined(trees: list[Tree]) -> Tree:
+    """`torch.cat` for trees."""
+
     def join(*parts: Any) -> Any:
         is_packed = isinstance(parts[0], SparseRows | Pixels)
         return parts[0].joined(parts) if is_packed else torch.cat(parts)
@@ -49,32 +53,46 @@ def joined(trees: list[Tree]) -> Tree:
 
 
 def stacked(trees: list[Tree]) -> Tree:
+    """`torch.stack` for trees."""
     return mapped(lambda *parts: torch.stack(parts), *trees)
 
 
 def widened(tree: Tree) -> Tree:
-    """With half precision as float32, in which sums do not overflow."""
+    """The tree with half precision turned into float32, in which sums do not overflow."""
     half = torch.float16, torch.bfloat16
     return mapped(lambda x: x.float() if getattr(x, "dtype", None) in half else x, tree)
 
 
 def call(module: Module, inputs: Tree) -> Any:
-    """A tuple or dict is spread over the arguments of `forward` if it has room for them."""
+    """Call the module. A tuple or dict is spread over the arguments of `forward` if it fits."""
     if isinstance(inputs, tuple | Mapping):
+        # The unbound function is cached, so that the cache keeps no module alive.
         unbound = getattr(module.forward, "__func__", None)
         parameters = _parameters(unbound)[1:] if unbound else _parameters(module.forward)
-        kinds = [parameter.kind.name for parameter in parameters]
         if isinstance(inputs, Mapping):
-            first = parameters[0].name if "POSITIONAL" in kinds[0] else None
-            named = {parameter.name for parameter in parameters}.issuperset(inputs)
-            spread = (named or "VAR_KEYWORD" in kinds) and (first is None or first in inputs)
-            return module(**inputs) if spread or named else module(inputs)
-        required = sum(parameter.default is parameter.empty for parameter in parameters)
-        if hasattr(inputs, "_fields") and required == 1 and "VAR_POSITIONAL" not in kinds:
-            return module(inputs)
-        if "VAR_POSITIONAL" in kinds or sum("POSITIONAL" in kind for kind in kinds) >= len(inputs):
+            if _fits_by_name(inputs, parameters):
+                return module(**inputs)
+        elif _fits_by_position(inputs, parameters):
             return module(*inputs)
     return module(inputs)
+
+
+def _fits_by_name(inputs: Mapping[str, Tree], parameters: list[inspect.Parameter]) -> bool:
+    first = parameters[0]
+    if {parameter.name for parameter in parameters}.issuperset(inputs):
+        return True
+    takes_any_name = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    return takes_any_name and ("POSITIONAL" not in first.kind.name or first.name in inputs)
+
+
+def _fits_by_position(inputs: tuple[Tree, ...], parameters: list[inspect.Parameter]) -> bool:
+    kinds = [parameter.kind.name for parameter in parameters]
+    if "VAR_POSITIONAL" in kinds:
+        return True
+    required = sum(parameter.default is parameter.empty for parameter in parameters)
+    if hasattr(inputs, "_fields") and required == 1:  # a named tuple is that one argument
+        return False
+    return sum("POSITIONAL" in kind for kind in kinds) >= len(inputs)
 
 
 @lru_cache(64)
