@@ -1,3 +1,5 @@
+"""Compiling the kernels: for other processors, without a cache, and ahead of their use."""
+
 import os
 import subprocess
 import sys
@@ -18,9 +20,8 @@ def test_the_tiles_for_other_processors_give_the_same_gradients(tmp_path):
         compiler.WIDE = not compiler.WIDE
         sys.exit(pytest.main(sys.argv[1:]))
     """
-    test = (
-        f"{ROOT}/tests/problem/test_gradients.py::test_fast_gradients_match_the_general_path[lenet]"
-    )
+    file = ROOT / "tests/problem/gradients/test_fast_paths.py"
+    test = f"{file}::test_fast_gradients_match_the_autograd_path[lenet]"
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", code, test], env=environment, check=True)
     assert list(tmp_path.rglob("lenet.run*.nbi"))

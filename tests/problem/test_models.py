@@ -1,3 +1,5 @@
+"""The built-in models have the sizes that their descriptions give."""
+
 import pytest
 import torch
 from torch import nn

@@ -1,3 +1,5 @@
+"""Each regulariser's value and proximal map, against its definition and a numerical solver."""
+
 import math
 
 import numpy as np
