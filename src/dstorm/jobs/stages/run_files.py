@@ -12,7 +12,9 @@ from dstorm.training.task import Task
 
 def stored_task(run: Run, seed: int, world: World) -> Task:
     """The task for one of the job's seeds. Every rank must call this."""
-    weight_files = {key: {"file": path.absolute()} for key, path in run.points[seed].items()}
+    setup_keys = dict(run.setup)
+    for key, path in run.points[seed].items():
+        setup_keys[key] = {"file": path.absolute()}
     spec = RunSpec.parse(
         model=run.model,
         graph=Topology.open(run.topology),
@@ -22,7 +24,7 @@ def stored_task(run: Run, seed: int, world: World) -> Task:
         dtype=run.dtype,
         execution=run.execution.model_dump(),  # so that even the default `threads` is applied
         folder=run.study_folder,
-        **(run.setup | weight_files),
+        **setup_keys,
     )
     dataset = Dataset.open(run.dataset)
     shards = Shards.open(run.shards[seed])
