@@ -1,3 +1,5 @@
+"""Graphs that change from round to round, and directed ones."""
+
 import math
 from functools import reduce
 

@@ -1,3 +1,5 @@
+"""Chebyshev acceleration, against its definition."""
+
 import math
 
 import numpy as np

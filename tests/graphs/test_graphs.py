@@ -1,3 +1,5 @@
+"""The graphs that a study can name, and storing them."""
+
 import itertools
 import json
 import subprocess

@@ -1,3 +1,5 @@
+"""Mixing matrices: the rules for weights, and the checks of a user's own."""
+
 import numpy as np
 import pytest
 from hypothesis import given

@@ -19,7 +19,7 @@ from network.lasso import (
     graph,
     shards,
     solve,
-)  # fmt: skip
+)
 from sklearn.linear_model import Lasso
 from support import ROOT, experiment, write_study
 
@@ -28,7 +28,7 @@ from dstorm.graphs.kinds import topology_of
 from dstorm.methods import METHODS
 from dstorm.network.compression import COMPRESSIONS
 from dstorm.network.conditions import Conditions
-from dstorm.network.failures import traffic
+from dstorm.network.failures import draw_traffic
 from dstorm.network.network import Network
 from dstorm.network.transport.world import World
 from dstorm.problem.problem import Problem
@@ -42,7 +42,7 @@ def gradients_in_closed_form(monkeypatch):
     """Ten times as fast as autograd on so small a model. The tests over ranks use autograd."""
     a, b = map(torch.stack, zip(*shards(), strict=True))
 
-    def gradients(self, points, moment):
+    def gradients(self, points, iteration):
         return [(a.mT @ (a @ x[..., None] - b))[..., 0] * 2 / 60 for x in points]
 
     monkeypatch.setattr(Problem, "_on_shards", gradients)
@@ -83,8 +83,8 @@ def network(shape=RING, seed=0, **settings):
         built = COMPRESSIONS.build(conditions.compression)
         conditions = conditions.model_copy(update={"compression": built})
     topology = topology_of(shape)
-    like = torch.zeros(topology.agents, FEATURES).double()
-    made = Network(topology, World(), like, 1, conditions=conditions, seed=seed)
+    template = torch.zeros(topology.agents, FEATURES).double()
+    made = Network(topology, World(), template, 1, conditions=conditions, seed=seed)
     made.end_iteration()
     return made, topology, conditions
 
@@ -96,7 +96,7 @@ def test_a_link_knows_only_what_it_has_delivered(shape):
     copies, rng, lost = np.zeros((AGENTS, AGENTS, FEATURES)), np.random.default_rng(0), 0
     for k in range(12):
         v, links = rng.normal(size=(AGENTS, FEATURES)), topology.links(k, 5)
-        live, wanted = traffic(links, AGENTS, conditions, 5, k + 1).live, v.copy()
+        live, wanted = draw_traffic(links, AGENTS, conditions, 5, k + 1).delivered, v.copy()
         lost += len(links.senders) - len(live.senders)
         for sender, receiver, weight in zip(*live, strict=True):
             h = copies[sender, receiver]
@@ -112,8 +112,8 @@ def test_a_link_knows_only_what_it_has_delivered(shape):
 def test_links_fail_both_ways_as_often_as_asked_and_by_the_seed():
     links = topology_of({"kind": "complete", "agents": 60}).links(0, 0)
 
-    def up(seed, moment, **settings):
-        live = traffic(links, 60, Conditions.parse(settings), seed, moment).live
+    def up(seed, iteration, **settings):
+        live = draw_traffic(links, 60, Conditions.parse(settings), seed, iteration).delivered
         return set(zip(live.senders.tolist(), live.receivers.tolist(), strict=True))
 
     first = up(0, 1, **FAILING)
@@ -121,7 +121,7 @@ def test_links_fail_both_ways_as_often_as_asked_and_by_the_seed():
     assert len(first) / 3540 == pytest.approx(0.7, abs=0.04)
     for other in (up(1, 1, **FAILING), up(0, 2, **FAILING)):
         assert len(first & other) / 3540 == pytest.approx(0.49, abs=0.04)
-    online = np.mean([len(up(0, moment, offline=0.3)) for moment in range(100)]) / 3540
+    online = np.mean([len(up(0, iteration, offline=0.3)) for iteration in range(100)]) / 3540
     assert online == pytest.approx(0.49, abs=0.04)
 
 

@@ -1,3 +1,5 @@
+"""Mixing over a fixed graph: dense, sparse and compiled, on one rank and on several."""
+
 import copy
 
 import numpy as np
@@ -68,7 +70,8 @@ def test_the_compiled_run_is_the_general_one_and_has_the_same_bits_at_every_rank
         )
 
     fused = [
-        isinstance(task(fast=on).assemble()[2]._ideal.weights, FusedProduct) for on in (True, False)
+        isinstance(task(fast=on).assemble()[2]._mixing._times_w, FusedProduct)
+        for on in (True, False)
     ]
     assert fused == [True, False]
     alone = run(task()).weights

@@ -5,7 +5,7 @@ disagreement, in the mean square. For one round that is the usual ρ.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +16,25 @@ from dstorm.base.errors import DstormError
 from dstorm.graphs.base_graph import base_rounds
 from dstorm.graphs.links import Links
 from dstorm.graphs.shapes import Graph
+from dstorm.graphs.spectrum import FLOAT_NOISE, NEARLY_ONE, mean_square_rho, symmetric_eigenvalues
 from dstorm.graphs.topology import MAX_AGENTS, Topology, check_size, edges_of
-from dstorm.graphs.weights import FLOAT_NOISE, Rule, check_connected, shares_of
+from dstorm.graphs.weights import Rule, check_connected, edge_weights
 
 
 class _Unweighted(Graph):
+    """A kind of graph that brings its own weights."""
+
     agents: int = Field(ge=1, le=MAX_AGENTS)
     """The number of agents."""
     weights: None = None
-    """The kind sets them."""
+    """Leave them out: this kind of graph has its own."""
 
 
 class OnePeerExponential(_Unweighted):
-    """In round t each agent gives half to the one 2^t places on. For N = 2^m, m rounds average."""
+    """In round t, agent i sends half of its value to agent i + 2^t (mod N).
+
+    If N = 2^m, then m rounds average exactly.
+    """
 
     def build(self, folder: Path = Path()) -> Topology:
         senders = np.arange(self.agents if self.agents > 1 else 0)
@@ -53,11 +59,17 @@ class RandomMatching(_Unweighted):
 
     def build(self, folder: Path = Path()) -> Topology:
         n = self.agents
-        chance = 1 / (n - 1 + n % 2)  # of each pair
+        chance = 1 / (n - 1 + n % 2)  # that two given agents are paired
         mean = np.full((n, n), chance / 2) + np.eye(n) * (1 - n * chance / 2)
-        shrunk = 1 - n * chance / 2 if n > 1 else 0.0  # and WᵀW = W
-        spectrum = np.array([*[shrunk] * (n - 1), 1.0])
-        return Topology(n, edges_of(mean), mean, spectrum, math.sqrt(shrunk), form="matchings")
+        eigenvalue = 1 - n * chance / 2 if n > 1 else 0.0  # all of the mean's but its 1
+        return Topology(
+            agents=n,
+            edges=edges_of(mean),
+            weights=mean,
+            eigenvalues=np.append(np.full(n - 1, eigenvalue), 1.0),
+            rho=math.sqrt(eigenvalue),  # since WᵀW = W
+            form="matchings",
+        )
 
 
 class Rounds(Graph):
@@ -73,37 +85,28 @@ class Rounds(Graph):
     def build(self, folder: Path = Path()) -> Topology:
         rounds = []
         for number, edges in enumerate(self.graphs, 1):
-            links = np.zeros((self.agents, self.agents), bool)
-            for one, other in edges:
-                if not 0 <= min(one, other) <= max(one, other) < self.agents:
+            adjacency = np.zeros((self.agents, self.agents), bool)
+            for i, j in edges:
+                if min(i, j) < 0 or max(i, j) >= self.agents:
                     raise DstormError(
-                        f"graph {number} has the edge [{one}, {other}], but the agents are"
+                        f"graph {number} has the edge [{i}, {j}], but the agents are"
                         f" numbered from 0 to {self.agents - 1}"
                     )
-                links[one, other] = links[other, one] = one != other
-            rounds.append(Links.of_matrix(shares_of(links, self.weights)))
+                if i != j:
+                    adjacency[i, j] = adjacency[j, i] = True
+            rounds.append(Links.of_matrix(edge_weights(adjacency, self.weights)))
         return from_rounds(rounds, self.agents)
 
 
 def from_list(graphs: Sequence[Any]) -> Topology:
-    """Of networkx graphs on the same nodes, or of doubly stochastic matrices."""
-    if all(hasattr(graph, "adjacency") for graph in graphs):
-        if any(graph.is_directed() for graph in graphs):
-            raise DstormError("a list of directed graphs needs weights: pass their matrices")
-        nodes = list(dict.fromkeys(node for graph in graphs for node in graph))
-        numbered = all(isinstance(node, int | np.integer) for node in nodes)
-        place = {node: at for at, node in enumerate(sorted(nodes) if numbered else nodes)}
-        check_size(len(place))
-        edges = [[(place[one], place[other]) for one, other in graph.edges()] for graph in graphs]
-        return Rounds.parse({"agents": len(place), "graphs": edges}).build()
+    """The topology of networkx graphs on the same nodes, or of doubly stochastic matrices."""
+    if all(is_networkx(graph) for graph in graphs):
+        return _from_networkx_graphs(graphs)
     matrices = [np.asarray(graph) for graph in graphs]
     agents = len(matrices[0])
     check_size(agents)
     for number, matrix in enumerate(matrices, 1):
-        fits = (
-            matrix.shape == (agents, agents) and matrix.dtype.kind in "iuf" and (matrix >= 0).all()
-        )
-        if not (fits and all(np.allclose(matrix.sum(axis), 1, 0, 1e-12) for axis in (0, 1))):
+        if matrix.shape != (agents, agents) or not _is_doubly_stochastic(matrix):
             raise DstormError(
                 f"matrix {number} of the list must be {agents} × {agents}, with no negative entry,"
                 " and with rows and columns that sum to 1"
@@ -111,18 +114,53 @@ def from_list(graphs: Sequence[Any]) -> Topology:
     return from_rounds([Links.of_matrix(matrix.astype(float)) for matrix in matrices], agents)
 
 
+def is_networkx(graph: Any) -> bool:
+    """Told without importing networkx, which is slow."""
+    return hasattr(graph, "adjacency")
+
+
+def in_agent_order(nodes: Iterable[Any]) -> list[Any]:
+    """networkx's nodes: sorted if all are integers, and otherwise as they first appear."""
+    distinct = list(dict.fromkeys(nodes))
+    numbered = all(isinstance(node, int | np.integer) for node in distinct)
+    return sorted(distinct) if numbered else distinct
+
+
+def _from_networkx_graphs(graphs: Sequence[Any]) -> Topology:
+    if any(graph.is_directed() for graph in graphs):
+        raise DstormError("a list of directed graphs needs weights: pass their matrices")
+    nodes = in_agent_order(node for graph in graphs for node in graph)
+    check_size(len(nodes))
+    agent_of = {node: agent for agent, node in enumerate(nodes)}
+    edges = [[(agent_of[i], agent_of[j]) for i, j in graph.edges()] for graph in graphs]
+    return Rounds.parse({"agents": len(nodes), "graphs": edges}).build()
+
+
+def _is_doubly_stochastic(matrix: np.ndarray) -> bool:
+    if matrix.dtype.kind not in "iuf" or not (matrix >= 0).all():
+        return False
+    return all(np.allclose(matrix.sum(axis), 1, rtol=0, atol=FLOAT_NOISE) for axis in (0, 1))
+
+
 def from_rounds(rounds: list[Links], agents: int) -> Topology:
-    matrices = [one.sparse(agents) for one in rounds]
-    mean = (sum(matrices[1:], matrices[0]) / len(rounds)).toarray()
-    check_connected(mean != 0, None)
-    squares = [matrix.T @ matrix for matrix in matrices]
-    shrunk = np.linalg.eigvalsh(
-        (sum(squares[1:], squares[0]) / len(rounds)).toarray() - 1 / agents
-    )[-1]
-    if shrunk > 1 - 100 * FLOAT_NOISE:
+    """The topology that repeats these rounds. Together they must lead to a consensus."""
+    matrices = [links.sparse(agents) for links in rounds]
+    mean = _dense_mean(matrices)
+    check_connected(mean != 0, names=None)
+    rho = mean_square_rho(_dense_mean([matrix.T @ matrix for matrix in matrices]))
+    if rho**2 > NEARLY_ONE:
         raise DstormError("these rounds never settle: let each agent keep some of its own value")
-    rho, spectrum = (
-        math.sqrt(shrunk * (shrunk > FLOAT_NOISE)),
-        np.linalg.eigvalsh((mean + mean.T) / 2),
+    return Topology(
+        agents=agents,
+        edges=edges_of(mean),
+        weights=mean,
+        eigenvalues=symmetric_eigenvalues(mean),
+        rho=rho,
+        form="sequence",
+        period=rounds,
     )
-    return Topology(agents, edges_of(mean), mean, spectrum, rho, form="sequence", period=rounds)
+
+
+def _dense_mean(sparse_matrices: list[Any]) -> np.ndarray:
+    first, *others = sparse_matrices
+    return (sum(others, first) / len(sparse_matrices)).toarray()

@@ -8,12 +8,14 @@ Rows = TypeVar("Rows", bound=Any)
 
 
 def chebyshev(apply_w: Callable[[Rows], Rows], rows: Rows, rho: float, rounds: int) -> Rows:
-    """W_T(rows), for a W with ‖W − 11ᵀ/N‖ = rho.
+    """W_T(rows) with T = `rounds`, for a W with ‖W − 11ᵀ/N‖ = rho.
 
     B₊ = ω W B + (1 − ω) B₋ with ω = 2μ_t/(ρ μ_{t+1}). The μ's themselves overflow and divide by
     ρ, so ω follows its own recurrence, ω₊ = 1/(1 − ρ²ω/4) from ω = 2.
     """
-    previous, current, omega = rows, apply_w(rows), 2.0
+    previous = rows
+    current = apply_w(rows)
+    omega = 2.0
     for _ in range(rounds - 1):
         omega = 1 / (1 - rho**2 * omega / 4)
         previous, current = current, previous + omega * (apply_w(current) - previous)

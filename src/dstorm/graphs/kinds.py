@@ -12,10 +12,10 @@ from dstorm.base.io.lookup import require_file
 from dstorm.base.settings import Family, added
 from dstorm.graphs import changing, shapes
 from dstorm.graphs.edge_list import EdgeList
-from dstorm.graphs.files import reading
+from dstorm.graphs.files import matrices, reading
 from dstorm.graphs.shapes import Graph
 from dstorm.graphs.topology import Topology, check_size
-from dstorm.graphs.weights import Rule, from_arrows, from_matrix
+from dstorm.graphs.weights import Rule, from_directed, from_matrix
 
 
 class Edges(Graph):
@@ -44,12 +44,12 @@ class Edges(Graph):
 
     def build(self, folder: Path = Path()) -> Topology:
         if self.edges is not None:
-            listing = EdgeList.inline(self.edges)
+            edge_list = EdgeList.inline(self.edges)
         else:
-            listing = reading.read_edges(self.files(folder)[0], self.directed)
-        if self.directed or (listing.is_one_way and not self.weights):
-            return listing.directed(self.agents)
-        return listing.topology(self.agents, self.weights)
+            edge_list = reading.read_edges(self.files(folder)[0], self.directed)
+        if self.directed or (edge_list.is_one_way and not self.weights):
+            return edge_list.directed_topology(self.agents)
+        return edge_list.undirected_topology(self.agents, self.weights)
 
 
 class Matrix(Graph):
@@ -64,7 +64,7 @@ class Matrix(Graph):
         return [require_file("graph", self.file, folder)]
 
     def build(self, folder: Path = Path()) -> Topology:
-        matrix, names, notes = reading.read_matrix(self.files(folder)[0])
+        matrix, names, notes = matrices.read_matrix(self.files(folder)[0])
         if self.agents not in (None, len(matrix)):
             raise DstormError(f"{self.file} has {len(matrix)} rows, but `agents` is {self.agents}")
         return from_matrix(matrix, self.weights, names, notes)
@@ -96,7 +96,10 @@ GRAPHS = Family("graph", Graph, _KINDS)
 
 
 def topology_of(graph: Any, folder: Path = Path()) -> Topology:
-    """Of a study's `graph` entry, a networkx graph, a mixing matrix, or a list of these two."""
+    """The topology of whatever `dstorm.train` takes as its `graph`.
+
+    That is a study's `graph` entry, a networkx graph, a mixing matrix, or a list of the last two.
+    """
     if isinstance(graph, Topology):
         return graph
     if hasattr(graph, "toarray"):  # a sparse matrix, which may be a mapping too
@@ -104,15 +107,10 @@ def topology_of(graph: Any, folder: Path = Path()) -> Topology:
         graph = graph.toarray()
     if isinstance(graph, Graph | Mapping | str):
         return GRAPHS.build(graph, folder).build(folder)
-    if hasattr(graph, "adjacency"):
+    if changing.is_networkx(graph):
         return _from_networkx(graph)
-    is_list = isinstance(graph, list | tuple) or getattr(graph, "ndim", 0) == 3
-    if (
-        is_list
-        and (rounds := list(graph))
-        and (hasattr(rounds[0], "adjacency") or getattr(rounds[0], "ndim", 0) == 2)
-    ):
-        return changing.from_list(rounds)
+    if _is_list_of_graphs(graph):
+        return changing.from_list(list(graph))
     try:
         matrix = np.asarray(graph).astype(float, casting="same_kind")
     except (TypeError, ValueError, RuntimeError):
@@ -121,20 +119,28 @@ def topology_of(graph: Any, folder: Path = Path()) -> Topology:
             f" mixing matrix as a square array of numbers, or a list of either of the last two,"
             f" but this is {graph!r:.60}"
         ) from None
-    return from_matrix(matrix, "given", None)
+    return from_matrix(matrix, "given", names=None)
+
+
+def _is_list_of_graphs(graph: Any) -> bool:
+    """As opposed to a matrix that is written as a list of rows."""
+    is_list = isinstance(graph, list | tuple) or getattr(graph, "ndim", 0) == 3
+    if not is_list or not len(graph):
+        return False
+    first = next(iter(graph))
+    return changing.is_networkx(first) or getattr(first, "ndim", 0) == 2
 
 
 def _from_networkx(graph: Any) -> Topology:
     import networkx as nx
 
     check_size(len(graph))
-    numbered = all(isinstance(node, int | np.integer) for node in graph)
-    nodes = sorted(graph) if numbered else list(graph)
+    nodes = changing.in_agent_order(graph)
     names = None if nodes == list(range(len(nodes))) else [str(node) for node in nodes]
     notes = []
     if any(weight != 1 for *_, weight in graph.edges(data="weight", default=1)):
         notes = ["the edges' own weights are not used; to use them, pass a mixing matrix instead"]
-    links = nx.to_numpy_array(graph, nodes, weight=None) != 0
-    if (links != links.T).any():
-        return from_arrows(links, names, notes)
-    return from_matrix(links.astype(float), "metropolis", names, notes)
+    adjacency = nx.to_numpy_array(graph, nodes, weight=None) != 0
+    if (adjacency != adjacency.T).any():
+        return from_directed(adjacency, names, notes)
+    return from_matrix(adjacency.astype(float), "metropolis", names, notes)

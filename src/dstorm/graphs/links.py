@@ -9,7 +9,10 @@ if TYPE_CHECKING:
 
 
 class Links(NamedTuple):
-    """The receiver takes `weights` of what the sender holds, who keeps the rest. No self-links."""
+    """Three arrays with an entry for each link. No link leads from an agent to itself.
+
+    The receiver takes the share `weights` of what the sender holds, who keeps the rest.
+    """
 
     senders: np.ndarray
     receivers: np.ndarray
@@ -17,17 +20,20 @@ class Links(NamedTuple):
 
     @classmethod
     def of_matrix(cls, matrix: np.ndarray) -> Self:
+        """From a matrix whose entry [i, j] is what i takes from j."""
         senders, receivers = np.nonzero(matrix.T * ~np.eye(len(matrix), dtype=bool))
         return cls(senders, receivers, matrix[receivers, senders])
 
     @classmethod
-    def of_pairs(cls, one: np.ndarray, other: np.ndarray, weights: np.ndarray | float) -> Self:
-        """In both directions."""
-        both = np.tile(np.broadcast_to(weights, len(one)), 2).astype(float)
-        ends = np.concatenate([one, other]), np.concatenate([other, one])
-        return cls(ends[0].astype(np.int64), ends[1].astype(np.int64), both)
+    def of_pairs(cls, first: np.ndarray, second: np.ndarray, weights: np.ndarray | float) -> Self:
+        """A link in each direction between `first[i]` and `second[i]`."""
+        return cls(
+            senders=np.concatenate([first, second]).astype(np.int64),
+            receivers=np.concatenate([second, first]).astype(np.int64),
+            weights=np.tile(np.broadcast_to(weights, len(first)), 2).astype(float),
+        )
 
-    def chosen(self, mask: np.ndarray) -> "Links":
+    def select(self, mask: np.ndarray) -> "Links":
         return Links(*(part[mask] for part in self))
 
     def sparse(self, agents: int) -> "csr_array":
@@ -42,7 +48,7 @@ class Links(NamedTuple):
         return bool(abs(matrix - matrix.T).max() < 1e-12)
 
 
-def matching(agents: int, rng: np.random.Generator) -> Links:
+def random_matching(agents: int, rng: np.random.Generator) -> Links:
     """Random pairs, each of which averages. Of an odd number, one agent is left alone."""
     pairs = rng.permutation(agents)[: agents // 2 * 2].reshape(-1, 2)
     return Links.of_pairs(pairs[:, 0], pairs[:, 1], 0.5)

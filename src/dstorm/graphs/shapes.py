@@ -1,4 +1,4 @@
-"""What a graph in a study is, and the graphs that follow from their size."""
+"""The base class of a study's graphs, and those that follow from their size: rings, grids, …."""
 
 import math
 from abc import abstractmethod
@@ -13,11 +13,11 @@ from dstorm.base.errors import DstormError
 from dstorm.base.randomness import stream
 from dstorm.base.settings import Component, added
 from dstorm.graphs.topology import MAX_AGENTS, Topology
-from dstorm.graphs.weights import Rule, components, from_arrows, from_links
+from dstorm.graphs.weights import Rule, components, from_adjacency, from_directed
 
 
 class Graph(Component):
-    """A recipe for a topology."""
+    """The settings of a graph, from which `build` makes its topology."""
 
     agents: int | None = Field(None, ge=1, le=MAX_AGENTS)
     """The number of agents. It follows from the edges or the matrix; if given, it must agree."""
@@ -43,94 +43,98 @@ class Shape(Graph):
     graph's largest degree), and `laplacian` 1/λmax, which gives W = I − L/λmax."""
 
     @abstractmethod
-    def links(self) -> np.ndarray:
+    def adjacency_matrix(self) -> np.ndarray:
         """The boolean adjacency matrix. An edge may be marked in one direction only."""
 
     def build(self, folder: Path = Path()) -> Topology:
-        links = self.links()
-        return from_links(links | links.T, self.weights)
+        adjacency = self.adjacency_matrix()
+        return from_adjacency(adjacency | adjacency.T, self.weights)
 
 
-def _links(agents: int, pairs: Iterable[tuple[int, int]]) -> np.ndarray:
-    links = np.zeros((agents, agents), bool)
+def _from_pairs(agents: int, pairs: Iterable[tuple[int, int]]) -> np.ndarray:
+    adjacency = np.zeros((agents, agents), bool)
     for i, j in pairs:
-        links[i, j] = True
-    return links
+        adjacency[i, j] = True
+    return adjacency
 
 
 def _circulant(agents: int, hops: Iterable[int]) -> np.ndarray:
-    return _links(agents, ((i, (i + hop) % agents) for hop in hops for i in range(agents)))
+    """Agent i is linked to agent i + hop (mod N), for each hop."""
+    return _from_pairs(agents, ((i, (i + hop) % agents) for hop in hops for i in range(agents)))
 
 
 class Ladder(Shape):
     """Two paths joined by rungs, with open ends. Agents 0 and 1 are the first rung."""
 
-    def links(self) -> np.ndarray:
+    def adjacency_matrix(self) -> np.ndarray:
         rungs = [(i, i + 1) for i in range(0, self.agents - 1, 2)]
-        return _links(self.agents, rungs + [(i, i + 2) for i in range(self.agents - 2)])
+        rails = [(i, i + 2) for i in range(self.agents - 2)]
+        return _from_pairs(self.agents, rungs + rails)
 
 
 class Circulant(Shape):
+    """A graph around a circle that looks the same from every agent."""
+
     directed: bool = added(False)
     """Whether each agent only sends onwards. That needs a method for directed graphs."""
 
     @model_validator(mode="after")
-    def _weights_in_use(self) -> Self:
+    def _directed_takes_no_weights(self) -> Self:
         if self.directed and self.weights != "metropolis":
             raise ValueError("a directed graph's weights follow from its degrees: leave them out")
         return self
 
     def build(self, folder: Path = Path()) -> Topology:
-        return from_arrows(self.links()) if self.directed else super().build(folder)
+        return from_directed(self.adjacency_matrix()) if self.directed else super().build(folder)
 
 
 class Ring(Circulant):
     """A cycle."""
 
-    def links(self) -> np.ndarray:
+    def adjacency_matrix(self) -> np.ndarray:
         return _circulant(self.agents, [1])
 
 
 class Line(Shape):
     """A chain with open ends."""
 
-    def links(self) -> np.ndarray:
+    def adjacency_matrix(self) -> np.ndarray:
         return np.eye(self.agents, k=1, dtype=bool)
 
 
 class Star(Shape):
     """Agent 0 is the only neighbour of all the others."""
 
-    def links(self) -> np.ndarray:
-        return _links(self.agents, ((0, i) for i in range(self.agents)))
+    def adjacency_matrix(self) -> np.ndarray:
+        return _from_pairs(self.agents, ((0, i) for i in range(self.agents)))
 
 
 class Complete(Shape):
     """Every agent is a neighbour of every other, so that one round averages."""
 
-    def links(self) -> np.ndarray:
+    def adjacency_matrix(self) -> np.ndarray:
         return np.ones((self.agents, self.agents), bool)
 
 
 class Exponential(Circulant):
     """A ring on which each agent also reaches those 2, 4, 8, … places away, on both sides."""
 
-    def links(self) -> np.ndarray:
+    def adjacency_matrix(self) -> np.ndarray:
         return _circulant(self.agents, (2**k for k in range((self.agents - 1).bit_length())))
 
 
 class DirectedRing(Ring):
-    """Each agent sends to the next."""
+    """Agent i sends to agent i + 1 (mod N)."""
 
     directed: Literal[True] = True
-    """Always."""
+    """Always true."""
 
 
 class DirectedExponential(Exponential):
-    """Each agent sends to those 1, 2, 4, … places on."""
+    """Agent i sends to the agents i + 1, i + 2, i + 4, … (mod N)."""
 
     directed: Literal[True] = True
-    """Always."""
+    """Always true."""
 
 
 class Hypercube(Shape):
@@ -146,9 +150,11 @@ class Hypercube(Shape):
             )
         return self
 
-    def links(self) -> np.ndarray:
+    def adjacency_matrix(self) -> np.ndarray:
         bits = range(self.agents.bit_length() - 1)
-        return _links(self.agents, ((i, i ^ 2**bit) for bit in bits for i in range(self.agents)))
+        return _from_pairs(
+            self.agents, ((i, i ^ 2**bit) for bit in bits for i in range(self.agents))
+        )
 
 
 class Grid(Shape):
@@ -164,9 +170,10 @@ class Grid(Shape):
         return self
 
     def side(self, length: int) -> np.ndarray:
-        return Line(agents=length).links()
+        """The adjacency matrix of one row or column."""
+        return Line(agents=length).adjacency_matrix()
 
-    def links(self) -> np.ndarray:
+    def adjacency_matrix(self) -> np.ndarray:
         divisors = (n for n in range(math.isqrt(self.agents), 0, -1) if self.agents % n == 0)
         columns = self.agents // self.rows if self.rows else next(divisors)
         rows = self.agents // columns
@@ -178,7 +185,7 @@ class Torus(Grid):
     """A grid whose rows and columns close into rings."""
 
     def side(self, length: int) -> np.ndarray:
-        return Ring(agents=length).links()
+        return Ring(agents=length).adjacency_matrix()
 
 
 class Drawn(Shape):
@@ -187,12 +194,15 @@ class Drawn(Shape):
     seed: int = Field(0, ge=0)
     """The graph's own seed. All the runs of an experiment share the graph."""
 
-    def connected(self, draw: Callable[[np.random.Generator], np.ndarray], key: str) -> np.ndarray:
-        attempts = max(20, 20_000 // self.agents)
+    def first_connected(
+        self, draw: Callable[[np.random.Generator], np.ndarray], key: str
+    ) -> np.ndarray:
+        """The first connected adjacency matrix. `key` is the setting that makes one likelier."""
+        attempts = max(20, 20_000 // self.agents)  # fewer for large graphs, where each is slow
         for attempt in range(attempts):
-            links = draw(stream(self.seed, "graph", attempt))
-            if not components(links).any():
-                return links
+            adjacency = draw(stream(self.seed, "graph", attempt))
+            if not components(adjacency).any():
+                return adjacency
         raise DstormError(
             f"{attempts} draws were all disconnected (Assumption 2, connected graph); raise `{key}`"
         )
@@ -204,10 +214,10 @@ class Random(Drawn):
     probability: float | None = Field(None, gt=0, le=1)
     """The chance of each edge. The default is 2 ln(N)/N, twice what connects a large graph."""
 
-    def links(self) -> np.ndarray:
+    def adjacency_matrix(self) -> np.ndarray:
         n = self.agents
         chance = self.probability or 2 * math.log(n) / n
-        return self.connected(lambda rng: np.triu(rng.random((n, n)) < chance), "probability")
+        return self.first_connected(lambda rng: np.triu(rng.random((n, n)) < chance), "probability")
 
 
 class RandomGeometric(Drawn):
@@ -216,26 +226,28 @@ class RandomGeometric(Drawn):
     radius: float | None = Field(None, gt=0)
     """The longest link. The default is √(2 ln(N)/(πN))."""
 
-    def links(self) -> np.ndarray:
+    def adjacency_matrix(self) -> np.ndarray:
         n = self.agents
         radius = self.radius or math.sqrt(2 * math.log(n) / (math.pi * n))
 
         def draw(rng: np.random.Generator) -> np.ndarray:
-            x, y = np.sort(rng.random(n)), rng.random(n)
+            x = np.sort(rng.random(n))
+            y = rng.random(n)
             return np.hypot(x - x[:, None], y - y[:, None]) <= radius
 
-        return self.connected(draw, "radius")
+        return self.first_connected(draw, "radius")
 
 
 class RandomRegular(Drawn):
     """A random connected graph in which all agents have equally many neighbours."""
 
     degree: int | None = Field(None, ge=0)
-    """Each agent's neighbours. The default is 4, or all the others if they are fewer."""
+    """Each agent's number of neighbours. The default is 4, or all the others if they are fewer."""
 
     @model_validator(mode="after")
     def _exists(self) -> Self:
-        n, degree = self.agents, self.degree
+        n = self.agents
+        degree = self.degree
         if degree is not None and (not min(2, n - 1) <= degree < n or n * degree % 2):
             raise ValueError(
                 f"no connected graph gives each of {n} agents {degree} neighbours: the degree must"
@@ -243,7 +255,7 @@ class RandomRegular(Drawn):
             )
         return self
 
-    def links(self) -> np.ndarray:
+    def adjacency_matrix(self) -> np.ndarray:
         import networkx as nx
 
         n = self.agents
@@ -252,11 +264,11 @@ class RandomRegular(Drawn):
         def draw(rng: np.random.Generator) -> np.ndarray:
             if degree == 2:  # most draws would be several rings
                 order = rng.permutation(n)
-                return _links(n, zip(order, np.roll(order, 1), strict=True))
+                return _from_pairs(n, zip(order, np.roll(order, 1), strict=True))
             # Drawing stalls on a dense graph, so draw the edges that it lacks.
             fewer = min(degree, n - 1 - degree)
             graph = nx.random_regular_graph(fewer, n, seed=int(rng.integers(2**32)))
-            links = _links(n, graph.edges)
-            return links if fewer == degree else ~(links | links.T)
+            adjacency = _from_pairs(n, graph.edges)
+            return adjacency if fewer == degree else ~(adjacency | adjacency.T)
 
-        return self.connected(draw, "degree")
+        return self.first_connected(draw, "degree")

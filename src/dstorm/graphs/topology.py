@@ -12,11 +12,13 @@ import numpy as np
 from dstorm.base.errors import DstormError
 from dstorm.base.io.files import atomic, check_format
 from dstorm.base.randomness import stream
-from dstorm.graphs.links import Links, matching
+from dstorm.graphs.links import Links, random_matching
 
 FORMAT = 2
 """Format 1 has only fixed, undirected graphs, and is read as it is."""
 ROUNDS_SHOWN = 8
+"""The most rounds of a sequence that a summary has."""
+MATCHINGS_SHOWN = 4
 MAX_AGENTS = 4096
 
 
@@ -30,59 +32,66 @@ class Topology:
     weights: np.ndarray
     """The mixing matrix W, dense and float64; or the mean of a changing graph's."""
     eigenvalues: np.ndarray
-    """Those of W, ascending; or of its symmetric part."""
+    """Those of `weights`, ascending. If it is not symmetric, those of its symmetric part."""
     rho: float
     """‖W − 11ᵀ/N‖₂. It is exactly 0 if W averages.
 
-    `changing.py` and `weights.from_arrows` say what it is for the other forms.
+    `changing.py` and `weights.from_directed` say what it is for the other forms.
     """
     names: list[str] | None = None
     """What the user calls each agent, unless that is just its number from 0."""
     notes: list[str] = field(default_factory=list)
     """What was assumed or mended on the way."""
     form: Literal["fixed", "sequence", "matchings", "directed"] = "fixed"
-    """A sequence's rounds are doubly stochastic. Only a directed graph's columns sum to 1."""
+    """`fixed` is one symmetric W. A `sequence` repeats doubly stochastic rounds, and `matchings`
+    pair the agents at random in each round. Of a `directed` graph, only the columns sum to 1."""
     period: list[Links] = field(default_factory=list)
     """A sequence's rounds, which repeat."""
 
-    def links(self, turn: int, seed: int) -> Links:
-        """Those of one round."""
+    def links(self, round_number: int, seed: int) -> Links:
+        """The links of that round, counted from 0. The run's seed draws random matchings."""
         if self.form == "matchings":
-            return matching(self.agents, stream(seed, "matching", turn))
-        return (
-            self.period[turn % len(self.period)] if self.period else Links.of_matrix(self.weights)
-        )
+            return random_matching(self.agents, stream(seed, "matching", round_number))
+        if self.period:
+            return self.period[round_number % len(self.period)]
+        return Links.of_matrix(self.weights)
 
     def is_one_way(self) -> bool:
-        """Whether some round has a link with no like link back."""
-        return self.form == "directed" or not all(
-            one.is_symmetric(self.agents) for one in self.period
-        )
+        """Whether some round has a link with no link of the same weight back."""
+        if self.form == "directed":
+            return True
+        return not all(links.is_symmetric(self.agents) for links in self.period)
 
     def summary(self) -> dict[str, Any]:
-        shown = {"fixed": 0, "directed": 1, "matchings": 4}.get(self.form, len(self.period))
-        rounds = [self.links(turn, 0) for turn in range(min(shown, ROUNDS_SHOWN))]
-        arrows = [np.c_[one.senders, one.receivers].tolist() for one in rounds]
-        more = {"form": self.form, "period": len(self.period), "rounds": arrows} if arrows else {}
-        return {
+        """What a study's results keep of the graph, as JSON, in order to draw it."""
+        shown = {
+            "fixed": 0,
+            "directed": 1,
+            "matchings": MATCHINGS_SHOWN,
+            "sequence": min(len(self.period), ROUNDS_SHOWN),
+        }[self.form]
+        summary: dict[str, Any] = {
             "agents": self.agents,
             "edges": [] if self.form == "matchings" else self.edges.tolist(),
-            **more,
-            "rho": self.rho,
-            "names": self.names,
-            "notes": self.notes,
         }
+        if shown:
+            rounds = [self.links(number, seed=0) for number in range(shown)]
+            arrows = [np.c_[links.senders, links.receivers].tolist() for links in rounds]
+            summary |= {"form": self.form, "period": len(self.period), "rounds": arrows}
+        return summary | {"rho": self.rho, "names": self.names, "notes": self.notes}
 
     def save(self, path: Path) -> None:
-        about: dict[str, Any] = {
+        """Write the .npz file that `open` reads."""
+        about = {
             "format": FORMAT,
             "rho": self.rho,
             "names": self.names,
             "notes": self.notes,
+            "form": self.form,
+            "period": len(self.period),
         }
-        about |= {"form": self.form, "period": len(self.period)}
         rounds: dict[str, Any] = {
-            f"round{turn}": np.stack(one) for turn, one in enumerate(self.period)
+            f"round{number}": np.stack(links) for number, links in enumerate(self.period)
         }
         with atomic(path) as scratch, scratch.open("wb") as file:
             np.savez_compressed(
@@ -99,11 +108,19 @@ class Topology:
             with path.open("rb") as file, np.lib.npyio.NpzFile(file) as stored:
                 about = json.loads(stored["about"].tobytes()) if "about" in stored else {}
                 check_format(about.get("format"), FORMAT, path)
-                weights, rest = stored["weights"], (about["rho"], about["names"], about["notes"])
-                rounds = (stored[f"round{turn}"] for turn in range(about.get("period", 0)))
-                period = [Links(a.astype(np.int64), b.astype(np.int64), w) for a, b, w in rounds]
-                form, spectrum = about.get("form", "fixed"), stored["eigenvalues"]
-                return cls(len(weights), edges_of(weights), weights, spectrum, *rest, form, period)
+                weights = stored["weights"]
+                rounds = (stored[f"round{number}"] for number in range(about.get("period", 0)))
+                return cls(
+                    agents=len(weights),
+                    edges=edges_of(weights),
+                    weights=weights,
+                    eigenvalues=stored["eigenvalues"],
+                    rho=about["rho"],
+                    names=about["names"],
+                    notes=about["notes"],
+                    form=about.get("form", "fixed"),
+                    period=[Links(i.astype(np.int64), j.astype(np.int64), w) for i, j, w in rounds],
+                )
         except OSError as error:
             raise DstormError(f"cannot read {path}: {error.strerror or error}") from error
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
@@ -111,6 +128,7 @@ class Topology:
 
 
 def edges_of(matrix: np.ndarray) -> np.ndarray:
+    """A row (i, j) with i < j for each pair that has a non-zero entry in either direction."""
     return np.argwhere(np.triu((matrix != 0) | (matrix.T != 0), 1))
 
 

@@ -6,54 +6,57 @@ from typing import Literal
 import numpy as np
 
 from dstorm.base.errors import DstormError
+from dstorm.graphs.spectrum import FLOAT_NOISE, NEARLY_ONE, directed_rho, symmetric_eigenvalues
 from dstorm.graphs.topology import Topology, check_size, edges_of
 
 Rule = Literal["metropolis", "laplacian", "uniform"]
 Names = list[str] | None
+"""What the user calls each agent, or None if they go by their numbers."""
 
-FLOAT_NOISE = 1e-12
-FOUR_DECIMALS = 0.5e-4 + FLOAT_NOISE  # the most that such rounding moves an entry
+FOUR_DECIMALS = 0.5e-4 + FLOAT_NOISE
+"""The most that rounding to four decimals moves an entry."""
+_FAR_FROM_ONE = 0.05
+"""A row sum that is off by more than this is not due to rounding."""
+_AGENTS_LISTED = 8
 
 
-def from_links(
-    links: np.ndarray, rule: Rule, names: Names = None, notes: Sequence[str] = ()
+def from_adjacency(
+    adjacency: np.ndarray, rule: Rule, names: Names = None, notes: Sequence[str] = ()
 ) -> Topology:
     """The topology of a symmetric boolean adjacency matrix, whose diagonal does not count."""
-    links = links & ~np.eye(len(links), dtype=bool)
-    check_connected(links, names)
-    return _completed(shares_of(links, rule), names, notes)
+    adjacency = adjacency & ~np.eye(len(adjacency), dtype=bool)
+    check_connected(adjacency, names)
+    return _checked_topology(edge_weights(adjacency, rule), names, notes)
 
 
-def shares_of(links: np.ndarray, rule: Rule) -> np.ndarray:
-    """The weights between agents, for a symmetric adjacency matrix with an empty diagonal."""
-    degrees = links.sum(axis=1, dtype=float)
+def edge_weights(adjacency: np.ndarray, rule: Rule) -> np.ndarray:
+    """W without its diagonal, for a symmetric adjacency matrix with an empty diagonal."""
+    degrees = adjacency.sum(axis=1, dtype=float)
     if rule == "metropolis":
-        return links / (1 + np.maximum.outer(degrees, degrees))
-    if rule == "uniform" or not links.any():
-        return links / (1 + degrees.max())
-    return links / np.linalg.eigvalsh(np.diag(degrees) - links)[-1]
+        return adjacency / (1 + np.maximum.outer(degrees, degrees))
+    if rule == "uniform" or not adjacency.any():
+        return adjacency / (1 + degrees.max())
+    return adjacency / np.linalg.eigvalsh(np.diag(degrees) - adjacency)[-1]
 
 
-def from_arrows(arrows: np.ndarray, names: Names = None, notes: Sequence[str] = ()) -> Topology:
-    """A directed graph, where `arrows[i, j]` says that i sends to j. Each agent splits what it has
-    evenly among itself and those that it sends to. ρ is the second largest eigenvalue in size."""
-    from scipy.sparse import csgraph, csr_array
+def from_directed(arrows: np.ndarray, names: Names = None, notes: Sequence[str] = ()) -> Topology:
+    """The topology of a directed graph, where `arrows[i, j]` says that i sends to j.
 
+    Each agent splits what it has evenly among itself and those that it sends to. ρ is the second
+    largest eigenvalue in size.
+    """
     arrows = arrows | np.eye(len(arrows), dtype=bool)
-    parts = csgraph.connected_components(csr_array(arrows), connection="strong")[1]
-    if len(others := np.flatnonzero(parts != parts[0])):
-        reached = csgraph.breadth_first_order(csr_array(arrows), 0, return_predecessors=False)
-        start, end = (others[0], 0) if others[0] in reached else (0, others[0])
-        raise DstormError(
-            f"the graph is not strongly connected: no path leads from {_name(start, names)}"
-            f" to {_name(end, names)}; add an edge"
-        )
+    _check_strongly_connected(arrows, names)
     weights = (arrows / arrows.sum(axis=1, keepdims=True)).T.copy()
-    rho = float(np.sort(abs(np.linalg.eigvals(weights)))[:-1].max(initial=0))
-    rho *= rho > FLOAT_NOISE
-    spectrum = np.linalg.eigvalsh((weights + weights.T) / 2)
     return Topology(
-        len(weights), edges_of(weights), weights, spectrum, rho, names, list(notes), "directed"
+        agents=len(weights),
+        edges=edges_of(weights),
+        weights=weights,
+        eigenvalues=symmetric_eigenvalues(weights),
+        rho=directed_rho(weights),
+        names=names,
+        notes=list(notes),
+        form="directed",
     )
 
 
@@ -72,7 +75,7 @@ def from_matrix(
         _check_symmetric(matrix, (matrix != 0) != (matrix != 0).T, names)
         if not np.isin(matrix, (0, 1)).all():
             notes = [*notes, f"the matrix only gave the edges; they have {rule} weights"]
-        return from_links(matrix != 0, rule, names, notes)
+        return from_adjacency(matrix != 0, rule, names, notes)
 
     _check_symmetric(matrix, abs(matrix - matrix.T) > 2 * FOUR_DECIMALS, names)
     _check_signs(matrix, names)
@@ -83,36 +86,36 @@ def from_matrix(
     if change > FLOAT_NOISE:
         mended = "the rounded mixing matrix was mended to be symmetric, with rows that sum to 1"
         notes = [*notes, f"{mended}; no entry moved by more than {change:.2g}"]
-    return _completed(symmetric, names, notes, doubt=change)
+    return _checked_topology(symmetric, names, notes, mended_by=change)
 
 
-def components(links: np.ndarray) -> np.ndarray:
+def components(adjacency: np.ndarray) -> np.ndarray:
     """The number of each agent's connected part, from 0."""
     from scipy.sparse import csgraph, csr_array
 
-    return csgraph.connected_components(csr_array(links), directed=False)[1]
+    return csgraph.connected_components(csr_array(adjacency), directed=False)[1]
 
 
-def _completed(
-    weights: np.ndarray, names: Names, notes: Sequence[str], doubt: float = 0.0
+def _checked_topology(
+    weights: np.ndarray, names: Names, notes: Sequence[str], mended_by: float = 0.0
 ) -> Topology:
     """Give each agent what its neighbours leave of 1, and check the spectrum.
 
-    Mending moves eigenvalues too, by up to twice `doubt`, and must not hide one at −1.
+    Mending moves eigenvalues too, by up to twice `mended_by`, and must not hide one at −1.
     """
     agents = len(weights)
     np.fill_diagonal(weights, 0)
     np.fill_diagonal(weights, 1 - weights.sum(axis=1))
     eigenvalues = np.linalg.eigvalsh(weights)
-    if eigenvalues[0] <= -1 + 2 * doubt + 100 * FLOAT_NOISE:
-        raise _broken(
+    if eigenvalues[0] <= -1 + 2 * mended_by + 100 * FLOAT_NOISE:
+        raise _violation(
             "spectral",
             f"the mixing matrix has an eigenvalue at {eigenvalues[0]:.3g}, so mixing never settles",
             "all must lie above -1; let each agent keep some of its own value, as in (I + W)/2",
         )
     rho = float(abs(eigenvalues[:-1]).max(initial=0))
-    if rho > 1 - 100 * FLOAT_NOISE:
-        raise _broken(
+    if rho > NEARLY_ONE:
+        raise _violation(
             "null-space",
             "the mixing matrix has the eigenvalue 1 twice, to rounding",
             "raise the tiny weights that alone join two parts of the graph",
@@ -121,22 +124,39 @@ def _completed(
     return Topology(agents, edges_of(weights), weights, eigenvalues, rho, names, list(notes))
 
 
-def check_connected(links: np.ndarray, names: Names) -> None:
-    parts = components(links)
+def check_connected(adjacency: np.ndarray, names: Names) -> None:
+    parts = components(adjacency)
     if parts.any():
         smallest = np.flatnonzero(parts == np.bincount(parts).argmin())
-        listed = ", ".join(_name(agent, names) for agent in smallest[:8])
-        raise _broken(
+        listed = ", ".join(_name(agent, names) for agent in smallest[:_AGENTS_LISTED])
+        if len(smallest) > _AGENTS_LISTED:
+            listed += ", …"
+        raise _violation(
             "connected graph",
             f"the graph is disconnected: it has {parts.max() + 1} parts",
-            f"add an edge from the part with {listed}{', …' * (len(smallest) > 8)} to the rest",
+            f"add an edge from the part with {listed} to the rest",
+        )
+
+
+def _check_strongly_connected(arrows: np.ndarray, names: Names) -> None:
+    from scipy.sparse import csgraph, csr_array
+
+    parts = csgraph.connected_components(csr_array(arrows), connection="strong")[1]
+    apart = np.flatnonzero(parts != parts[0])
+    if len(apart):
+        reached = csgraph.breadth_first_order(csr_array(arrows), 0, return_predecessors=False)
+        start, end = (apart[0], 0) if apart[0] in reached else (0, apart[0])
+        raise DstormError(
+            f"the graph is not strongly connected: no path leads from {_name(start, names)}"
+            f" to {_name(end, names)}; add an edge"
         )
 
 
 def _check_symmetric(matrix: np.ndarray, unequal: np.ndarray, names: Names) -> None:
+    """`unequal` marks the entries that count as different from their mirror image."""
     if unequal.any():
         i, j = np.argwhere(unequal)[0]
-        raise _broken(
+        raise _violation(
             "symmetric",
             f"the matrix is not symmetric: {_entry(i, j, names)} is {matrix[i, j]:g}"
             f" and its mirror image is {matrix[j, i]:g}",
@@ -148,7 +168,7 @@ def _check_signs(matrix: np.ndarray, names: Names) -> None:
     negative = (matrix < 0) & ~np.eye(len(matrix), dtype=bool)
     if negative.any():
         i, j = np.argwhere(negative)[0]
-        raise _broken(
+        raise _violation(
             "decentralized",
             f"{_entry(i, j, names)} is {matrix[i, j]:g}",
             "a weight between two agents is positive, or 0 where they share no edge",
@@ -161,9 +181,9 @@ def _check_row_sums(matrix: np.ndarray, names: Names) -> None:
     if wrong.any():
         row = int(wrong.argmax())
         remedy = "write at least four decimals, or fractions such as 1/3"
-        if abs(sums[row] - 1) > 0.05:
+        if abs(sums[row] - 1) > _FAR_FROM_ONE:
             remedy = "if the entries only mark the edges, set `weights: metropolis`"
-        raise _broken(
+        raise _violation(
             "null-space",
             f"the rows of the mixing matrix do not sum to 1: that of {_name(row, names)}"
             f" sums to {sums[row]:.6g}",
@@ -171,7 +191,8 @@ def _check_row_sums(matrix: np.ndarray, names: Names) -> None:
         )
 
 
-def _broken(condition: str, fact: str, remedy: str) -> DstormError:
+def _violation(condition: str, fact: str, remedy: str) -> DstormError:
+    """The error for a matrix that breaks this condition of Assumption 2."""
     part = condition if " " in condition else f"{condition} property"
     return DstormError(f"{fact} (Assumption 2, {part}); {remedy}")
 

@@ -1,1 +1,4 @@
-"""The ranks of a run, and the rows that they exchange."""
+"""How agents communicate: mixing, compression, failing links and simulated time.
+
+Start at `network.py`. `transport/` moves rows between the processes of a run.
+"""

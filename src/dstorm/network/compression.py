@@ -14,27 +14,84 @@ from dstorm.base.plugins import blamed
 from dstorm.base.settings import Component, Family
 
 Parts = list[Tensor]
-"""What travels. Each tensor has a row for each message."""
+"""Encoded messages, as they travel. Each tensor has a row for each message."""
 Draws = Callable[[], list[np.random.Generator]]
 """Gives each message's generator, afresh. Both ends of a link get the same."""
 
+_FLOAT16_MAX = 65504
+
 
 class Compression(Component):
-    """Subclass it, with `compress` and `bits`, for your own."""
+    """How a message is made smaller. Subclass it for a compression of your own.
+
+    Define `compress` and `bits`, and declare any parameters as annotated attributes. Then name the
+    class as `file.py:Class`, or pass an instance to `train`, as the `compression` of a method or
+    of the network. It needs a `consensus_step` there, unless you define `cautious_step`.
+
+    What is compressed is the difference v between a variable and its public copy. The result must
+    be a contraction: on average nearer to v than 0 is. So do not scale it up to remove its bias.
+
+    Example:
+        >>> class Dropped(dstorm.Compression):
+        ...     keep: float = 0.5
+        ...
+        ...     def compress(self, v, generator):
+        ...         return v * (torch.rand(len(v), generator=generator) < self.keep)
+        ...
+        ...     def bits(self, size, value_bits):
+        ...         return size + round(self.keep * size) * value_bits
+        >>> Dropped(keep=0.25).bits(100, 32)
+        900
+    """
 
     @abstractmethod
     def compress(self, v: Tensor, generator: Any) -> Tensor:
-        """What the receiver makes of the vector `v`. `generator` is a seeded `torch.Generator`."""
+        """What the receiver makes of a vector.
+
+        Args:
+            v: One message, of shape (d,).
+            generator: A `torch.Generator`, seeded by the run, iteration, variable and link.
+
+        Returns:
+            A dense tensor of the shape of `v`.
+
+        Example:
+            >>> from dstorm.network.compression import TopK
+            >>> TopK(share=0.5).compress(torch.tensor([1.0, -4.0, 3.0, 2.0]), torch.Generator())
+            tensor([ 0., -4.,  3.,  0.])
+        """
 
     @abstractmethod
     def bits(self, size: int, value_bits: int) -> int:
-        """Of the message for a vector of `size` values, each of which has `value_bits` bits."""
+        """The size of one message in bits, from which bytes and simulated time are counted.
+
+        Args:
+            size: d, the number of values in the vector.
+            value_bits: The bits of each, such as 32 for float32.
+
+        Example:
+            >>> from dstorm.network.compression import TopK
+            >>> TopK(share=0.1).bits(100, 32)  # 10 values, each with an index of 8 bits
+            400
+        """
 
     def cautious_step(self, size: int) -> float | None:
-        """The default `consensus_step`, if there is one."""
+        """The default `consensus_step`, or None if the user has to give one.
+
+        Args:
+            size: d, the number of values in the vector.
+
+        Example:
+            >>> from dstorm.network.compression import TopK
+            >>> TopK(share=0.1).cautious_step(100)
+            0.1
+        """
         return None
 
+    # The network calls these two. Built-in kinds replace them, to send only the bytes they count.
+
     def encode(self, rows: Tensor, draws: Draws) -> Parts:
+        """The messages for `rows`, of shape (messages, d)."""
         generators = (torch.Generator().manual_seed(int(rng.integers(2**63))) for rng in draws())
         with blamed("the compression fails"):
             results = list(map(self.compress, rows, generators))
@@ -43,7 +100,7 @@ class Compression(Component):
         return [torch.stack(results).to(rows)]
 
     def add(self, copies: Tensor, places: Tensor, parts: Parts, draws: Draws) -> None:
-        """Add the messages to these rows of `copies`."""
+        """Decode the messages, and add them to the rows `places` of `copies`."""
         copies.index_add_(0, places, self._decode(parts, copies.shape[1]).to(copies.dtype))
 
     def _decode(self, parts: Parts, size: int) -> Tensor:
@@ -60,16 +117,19 @@ class _Packed(Compression):
             return [np.random.default_rng(seed)]
 
         result = torch.zeros_like(v)[None]
-        self.add(result, v.new_zeros(1, dtype=torch.int64), self.encode(v[None], draws), draws)
+        first_row = v.new_zeros(1, dtype=torch.int64)
+        self.add(result, first_row, self.encode(v[None], draws), draws)
         return result[0]
 
 
 class _Sparse(_Packed):
+    """A kind that sends only some of the entries."""
+
     share: float = Field(gt=0, le=1)
-    """Of the entries that are sent; their number is rounded up."""
+    """The share of the entries that are sent. Their number is rounded up."""
 
     def _kept(self, size: int) -> int:
-        return max(1, math.ceil(self.share * size - 1e-9))
+        return max(1, math.ceil(self.share * size - 1e-9))  # 0.07 * 100 is a little over 7
 
     def cautious_step(self, size: int) -> float:
         return self._kept(size) / size
@@ -83,13 +143,16 @@ class TopK(_Sparse):
     """The entries of largest size, each with an index of 1, 2 or 4 bytes."""
 
     def _index_type(self, size: int) -> Any:
-        return torch.uint8 if size <= 2**8 else torch.uint16 if size <= 2**16 else torch.int32
+        if size <= 2**8:
+            return torch.uint8
+        return torch.uint16 if size <= 2**16 else torch.int32
 
     def bits(self, size: int, value_bits: int) -> int:
         return self._kept(size) * (value_bits + 8 * self._index_type(size).itemsize)
 
     def encode(self, rows: Tensor, draws: Draws) -> Parts:
-        sizes, kept = rows.abs(), self._kept(rows.shape[1])
+        sizes = rows.abs()
+        kept = self._kept(rows.shape[1])
         if rows.is_cpu and rows.element_size() >= 4:
             # Twice as fast as topk, if it looks for the least: many zeros slow the other way down.
             columns = torch.from_numpy(sizes.neg_().numpy().argpartition(kept - 1)[:, :kept])
@@ -98,7 +161,8 @@ class TopK(_Sparse):
         return [rows.gather(1, columns), columns.to(self._index_type(rows.shape[1]))]
 
     def add(self, copies: Tensor, places: Tensor, parts: Parts, draws: Draws) -> None:
-        self._add_at(copies, places, parts[1].long(), parts[0])
+        values, columns = parts
+        self._add_at(copies, places, columns.long(), values)
 
 
 class RandK(_Sparse):
@@ -107,12 +171,12 @@ class RandK(_Sparse):
     def bits(self, size: int, value_bits: int) -> int:
         return self._kept(size) * value_bits
 
-    def _columns(self, like: Tensor, draws: Draws) -> Tensor:
-        size = like.shape[1]
+    def _columns(self, rows: Tensor, draws: Draws) -> Tensor:
+        size = rows.shape[1]
         chosen = [
             rng.choice(size, self._kept(size), replace=False, shuffle=False) for rng in draws()
         ]
-        return torch.as_tensor(np.stack(chosen), device=like.device)
+        return torch.as_tensor(np.stack(chosen), device=rows.device)
 
     def encode(self, rows: Tensor, draws: Draws) -> Parts:
         return [rows.gather(1, self._columns(rows, draws))]
@@ -125,35 +189,37 @@ class QSGD(_Packed):
     """‖v‖ and, for each entry, a sign and one of s + 1 randomly rounded levels; scaled by 1/τ."""
 
     levels: int = Field(16, ge=1, le=2**14)
-    """s."""
+    """s, the number of levels above zero."""
+
+    @property
+    def _code_bits(self) -> int:
+        """An entry is sent as its signed level plus s, which lies from 0 to 2s."""
+        return (2 * self.levels).bit_length()
 
     def cautious_step(self, size: int) -> float:
         """1/τ, with τ = 1 + min(d/s², √d/s)."""
         return 1 / (1 + min(size / self.levels**2, math.sqrt(size) / self.levels))
 
     def bits(self, size: int, value_bits: int) -> int:
-        return value_bits + 8 * math.ceil(size * (2 * self.levels).bit_length() / 8)
+        return value_bits + 8 * math.ceil(size * self._code_bits / 8)
 
     def encode(self, rows: Tensor, draws: Draws) -> Parts:
         wide = rows.to(torch.promote_types(rows.dtype, torch.float32))
         norms = _by_row(lambda row: torch.linalg.vector_norm(row, dtype=torch.float64), wide)
         dither = torch.as_tensor(np.stack([rng.random(rows.shape[1]) for rng in draws()])).to(wide)
-        scaled = (
-            (self.levels * wide.abs() / norms + dither)
-            .nan_to_num_(0)
-            .floor_()
-            .clamp_(max=self.levels)
-        )
-        codes = scaled.copysign_(wide).int() + self.levels
-        return [norms.to(rows.dtype), _packed(codes, (2 * self.levels).bit_length())]
+        scaled = (self.levels * wide.abs() / norms + dither).nan_to_num_(0)  # a norm may be 0
+        levels = scaled.floor_().clamp_(max=self.levels)
+        codes = levels.copysign_(wide).int() + self.levels
+        return [norms.to(rows.dtype), _packed(codes, self._code_bits)]
 
     def _decode(self, parts: Parts, size: int) -> Tensor:
-        levels = _unpacked(parts[1], (2 * self.levels).bit_length(), size) - self.levels
-        return levels * (parts[0] * (self.cautious_step(size) / self.levels))
+        norms, codes = parts
+        levels = _unpacked(codes, self._code_bits, size) - self.levels
+        return levels * (norms * (self.cautious_step(size) / self.levels))
 
 
 class Sign(_Packed):
-    """The mean size of the entries, and one bit for each."""
+    """The mean size of the entries, and one bit for the sign of each."""
 
     def bits(self, size: int, value_bits: int) -> int:
         return value_bits + 8 * math.ceil(size / 8)
@@ -162,7 +228,8 @@ class Sign(_Packed):
         return [_by_row(torch.mean, rows.abs()), _packed((rows >= 0).int(), 1)]
 
     def _decode(self, parts: Parts, size: int) -> Tensor:
-        return (2 * _unpacked(parts[1], 1, size) - 1) * parts[0]
+        mean_sizes, signs = parts
+        return (2 * _unpacked(signs, 1, size) - 1) * mean_sizes
 
 
 class Half(_Packed):
@@ -175,16 +242,16 @@ class Half(_Packed):
         return 16 * size
 
     def encode(self, rows: Tensor, draws: Draws) -> Parts:
-        return [rows.clamp(-65504, 65504).half()]
+        return [rows.clamp(-_FLOAT16_MAX, _FLOAT16_MAX).half()]
 
 
 def _by_row(reduce: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-    """One at a time, or a sum's rounding would depend on how many rows a rank holds."""
+    """Reduce each row by itself, or rounding would depend on how many rows a rank holds."""
     return torch.stack([reduce(row) for row in rows])[:, None].to(rows.dtype)
 
 
 def _packed(codes: Tensor, width: int) -> Tensor:
-    """Integers of `width` bits, end to end in bytes."""
+    """Each row's integers of `width` bits, packed into bytes, lowest bit first."""
     shifts = torch.arange(max(width, 8), device=codes.device, dtype=torch.int32)
     bits = (codes[..., None] >> shifts[:width] & 1).flatten(1)
     bits = torch.nn.functional.pad(bits, [0, -bits.shape[1] % 8]).unflatten(1, (-1, 8))
@@ -192,6 +259,7 @@ def _packed(codes: Tensor, width: int) -> Tensor:
 
 
 def _unpacked(packed: Tensor, width: int, size: int) -> Tensor:
+    """The `size` integers in each row that `_packed` made."""
     shifts = torch.arange(max(width, 8), device=packed.device, dtype=torch.int32)
     bits = (packed[..., None].int() >> shifts[:8] & 1).flatten(1)[:, : size * width]
     return (bits.unflatten(1, (size, width)) << shifts[:width]).sum(2)

@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic import Field
 
+from dstorm.base import quantities
 from dstorm.base.settings import Settings
 
 
@@ -11,13 +12,13 @@ class Stragglers(Settings):
     """Agents that compute slowly, drawn anew in each iteration. They change only the clock."""
 
     probability: float = Field(ge=0, le=1)
-    """That an agent is slow in an iteration."""
+    """The probability that an agent is slow in an iteration."""
     slowdown: float = Field(ge=1)
     """How many times as long its gradients then take."""
 
 
 class Conditions(Settings):
-    """What the links are like. No method knows of this."""
+    """What the links are like. It applies to every method, and needs no code in any."""
 
     link_failure: float = Field(0, ge=0, lt=1)
     """The probability that a link fails, in both directions, for an iteration."""
@@ -28,26 +29,28 @@ class Conditions(Settings):
     compression: Any = None
     """For the methods that state none: top_k, rand_k, qsgd, sign, half, or "file.py:Class"."""
     consensus_step: float | None = Field(None, gt=0, le=1)
-    """γ, for the methods that state neither that nor a compression."""
+    """γ in v + γ(W − I)h, for the methods that state neither that nor a compression."""
     latency_ms: float | None = Field(None, ge=0)
-    """Of a message. This or any of the next two adds the column simulated_seconds."""
+    """The delay of a message. This or either of the next two adds the column simulated_seconds."""
     bandwidth_mbps: float | None = Field(None, gt=0)
-    """Of each agent, in each direction, in 10⁶ bits a second."""
+    """The bandwidth of each agent, in each direction, in 10⁶ bits a second."""
     gradient_ms: float | None = Field(None, ge=0)
     """The time that an agent takes for the gradient of one sample."""
     stragglers: Stragglers | None = None
-    """{probability: …, slowdown: …}; it needs `gradient_ms`."""
+    """Agents that are slow at random: {probability: …, slowdown: …}. It needs `gradient_ms`."""
 
     @property
     def fails(self) -> bool:
+        """Whether a link may be down in an iteration."""
         return bool(self.link_failure or self.offline)
 
     @property
     def is_timed(self) -> bool:
-        return (self.latency_ms, self.bandwidth_mbps, self.gradient_ms) != (None, None, None)
+        """Whether the run counts simulated time."""
+        return quantities.is_timed(dict(self))
 
     @property
     def is_ideal(self) -> bool:
         """Whether a mixing is one exact product with the graph's matrix."""
-        eased = self.consensus_step not in (None, 1) or self.repeats > 1
-        return not (self.fails or self.compression or eased)
+        changes_w = self.consensus_step not in (None, 1) or self.repeats > 1
+        return not (self.fails or self.compression or changes_w)

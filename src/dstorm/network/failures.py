@@ -10,30 +10,31 @@ from dstorm.network.conditions import Conditions
 
 
 class Traffic(NamedTuple):
-    live: Links
-    sent: np.ndarray
+    """The messages of one round, in the whole graph."""
+
+    delivered: Links
+    """The links whose message arrives."""
+    senders: np.ndarray
     """The sender of each message, whether or not it arrives."""
 
 
-def traffic(links: Links, agents: int, conditions: Conditions, seed: int, moment: int) -> Traffic:
-    """`moment` is 0 while a method starts, and then the iteration, from 1."""
+def draw_traffic(
+    links: Links, agents: int, conditions: Conditions, seed: int, iteration: int
+) -> Traffic:
+    """What gets through these links. `iteration` is 0 during a method's `init`."""
     if not conditions.fails:
-        return Traffic(links, links.senders)
-    online = stream(seed, "offline", moment).random(agents) >= conditions.offline
-    low, high = np.sort([links.senders, links.receivers], axis=0)
-    holds = (
-        _uniform(stream(seed, "link failures", moment), low * agents + high)
-        >= conditions.link_failure
-    )
-    up = holds & online[links.senders] & online[links.receivers]
-    return Traffic(links.chosen(up), links.senders[online[links.senders]])
+        return Traffic(delivered=links, senders=links.senders)
+    online = stream(seed, "offline", iteration).random(agents) >= conditions.offline
+    low, high = np.sort([links.senders, links.receivers], axis=0)  # both directions fail together
+    draws = _uniform_by_key(stream(seed, "link failures", iteration), keys=low * agents + high)
+    is_up = (draws >= conditions.link_failure) & online[links.senders] & online[links.receivers]
+    return Traffic(delivered=links.select(is_up), senders=links.senders[online[links.senders]])
 
 
-def _uniform(rng: np.random.Generator, keys: np.ndarray) -> np.ndarray:
+def _uniform_by_key(rng: np.random.Generator, keys: np.ndarray) -> np.ndarray:
     """A number in [0, 1) for each key, whatever other keys there are: SplitMix64 at that place."""
-    z = rng.integers(2**64, dtype=np.uint64) + keys.astype(np.uint64) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
+    start = rng.integers(2**64, dtype=np.uint64)
+    z = start + keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
     return ((z ^ (z >> 31)) >> 11) / 2.0**53

@@ -1,174 +1,211 @@
-"""Mixing over links that compress, fail, change or point one way.
+"""The general mixing engine: links that compress, fail, change or point one way.
 
 With compression, a mixing of v is a CHOCO step on public copies h, over the links that are up:
 
     h ← h + C(v − h),  v⁺ᵢ = vᵢ + γ Σⱼ (wᵢⱼ hᵢⱼ − wⱼᵢ hⱼᵢ)
 
-Without, h = v. A difference that is lost would leave a copy wrong for ever, so unless every link
-is always up, each link has its own copy, which moves only when that link delivers.
+Without, h = v.
 """
 
-import zlib
-from functools import partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dstorm.base.errors import DstormError
-from dstorm.base.randomness import stream
-from dstorm.graphs.links import Links
+from dstorm.graphs.spectrum import Spectrum, repeated_spectrum
 from dstorm.graphs.topology import Topology
-from dstorm.network.compression import Compression, Parts
 from dstorm.network.conditions import Conditions
-from dstorm.network.failures import Traffic, traffic
-from dstorm.network.routes import Mode, Routes, channels_of
-from dstorm.network.transport.world import MpiWorld, World
+from dstorm.network.failures import Traffic, draw_traffic
+from dstorm.network.mixing import CountRound, Mixing, row_bits, saved_once
+from dstorm.network.public_copies import PublicCopies
+from dstorm.network.routes import Mode, Routes
+from dstorm.network.transport.world import World
 
-MAX_COPY_VALUES = 2**30
+_UNNAMED = "#"
+"""The variables that an iteration mixes without a name are called #0, #1 and so on."""
 
 
-class Relay:
+class _Round(NamedTuple):
+    traffic: Traffic
+    routes: dict[tuple[bool, bool], Routes]
+    """Made on demand, by whether they pull on a directed graph and whether they compress."""
+
+
+class LinkMixing(Mixing):
+    """Follows each message along its link."""
+
     def __init__(
-        self, topology: Topology, conditions: Conditions, world: World, like: Tensor, seed: int
+        self,
+        topology: Topology,
+        world: World,
+        template: Tensor,
+        rounds: int,
+        count_round: CountRound,
+        *,
+        conditions: Conditions,
+        seed: int,
     ) -> None:
-        self.topology, self.conditions, self.world = topology, conditions, world
-        self.compression: Compression | None = conditions.compression
-        self.copies: dict[str, Tensor] = {}
-        """For each mixed variable, a row for each of the `_held` channels."""
-        self._like, self._seed, self._agents = like, seed, topology.agents
-        self._fixed = (
-            None if topology.form in ("sequence", "matchings") else topology.links(0, seed)
-        )
-        self._by_link = conditions.fails or self._fixed is None
-        self._recurs = not conditions.fails and topology.form != "matchings"
-        self._rounds: dict[int, tuple[Traffic, dict[tuple[bool, bool], Routes]]] = {}
-        self._templates: dict[tuple[int, torch.dtype], Parts] = {}
-        self._moment = 0
-        if self.compression:
-            every, own = Links.of_matrix(topology.weights), world.agents(self._agents)
-            channels = channels_of(every, self._agents, self._by_link)
-            self._channels = np.unique(channels)
-            if len(self._channels) * like.shape[1] > MAX_COPY_VALUES:
-                raise DstormError(
-                    f"compression here keeps {len(self._channels):,} copies of the weights, over"
-                    f" the limit of {MAX_COPY_VALUES:,} values: take a graph with fewer links"
-                )
-            self._held = np.unique(
-                channels[np.isin(every.senders, own) | np.isin(every.receivers, own)]
+        self._topology = topology
+        self._world = world
+        self._device = template.device
+        self._chebyshev_rounds = rounds
+        self._count_round = count_round
+        self._conditions = conditions
+        self._seed = seed
+        changes = topology.form in ("sequence", "matchings")
+        self._fixed_links = None if changes else topology.links(0, seed)
+        self._copies = None
+        if conditions.compression:
+            self._copies = PublicCopies(
+                conditions.compression,
+                topology,
+                world,
+                template,
+                seed=seed,
+                per_link=conditions.fails or changes,
             )
-            self._written = np.isin(self._held // self._agents, own)
+        self._known_rounds: dict[int, _Round] = {}
+        self._rounds_recur = not conditions.fails and topology.form != "matchings"
+        self._iteration = 0
+        self._first_round = 0  # the round of the graph at which this iteration's mixings begin
+        self._has_sent = False  # in this iteration
+        self._unnamed = 0  # variables that this iteration has compressed without a name
+        self._usual_unnamed = 0  # as many in the first update that had any
 
-    def begin(self, moment: int) -> None:
-        self._moment = moment
-        if not self._recurs:
-            self._rounds.clear()
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        # A compressed mixing is no matrix, so it is left out, together with its γ.
+        step = 1.0 if self._copies else self._conditions.consensus_step or 1.0
+        return repeated_spectrum(self._topology, step, self._conditions.repeats)
 
-    def traffic(self, turn: int) -> Traffic:
-        return self._round(turn)[0]
+    def degrees(self) -> list[int]:
+        agents = self._topology.agents
+        receivers = self._round(self._first_round).traffic.delivered.receivers
+        return np.bincount(receivers, minlength=agents)[self._world.agents(agents)].tolist()
 
-    def step(self, size: int) -> float:
-        """γ, for vectors of this size."""
-        given = self.conditions.consensus_step
-        return given or (self.compression and self.compression.cautious_step(size)) or 1.0
-
-    def send(self, rows: Tensor, turn: int, mode: Mode, step: float, name: str | None) -> Tensor:
-        """One round. Without a `name` for their copies, the rows go as they are."""
-        routes = self._routes(turn, mode == "pull", name is not None)
-        if name is not None:
-            return routes.combine(rows, self._update_copies(rows, routes, turn, name), mode, step)
-        mine = rows if len(routes.mine) == len(rows) else rows.index_select(0, routes.senders)
-        table, before = mine, routes.received_before
-        if arrived := self._swap(routes, [mine], [rows]):
-            table = torch.cat([arrived[0][:before], mine, arrived[0][before:]])
-        return routes.combine(rows, table, mode, step)
-
-    def written_copies(self) -> dict[str, Tensor]:
-        """Those of this rank's own agents. End to end over the ranks, they are all copies."""
-        return {name: rows[torch.as_tensor(self._written)] for name, rows in self.copies.items()}
-
-    def restore(self, copies: dict[str, Tensor]) -> None:
-        places = torch.as_tensor(np.searchsorted(self._channels, self._held)) if copies else None
-        self.copies = {name: rows[places].to(self._like.device) for name, rows in copies.items()}
-
-    def _update_copies(self, rows: Tensor, routes: Routes, turn: int, name: str) -> Tensor:
-        compression, size = self.compression, rows.shape[1]
-        assert compression
-        if name not in self.copies:
-            self.copies[name] = rows.new_zeros(len(self._held), size)
-        copies = self.copies[name]
-        if copies.shape[1] != size:
+    def mix(self, rows: Tensor, rounds: int | None, name: str | None) -> Tensor:
+        if self._topology.form == "directed":
+            raise DstormError("a directed graph has no W to `mix` with: use `push` and `pull`")
+        if (rounds or self._chebyshev_rounds) > 1:
             raise DstormError(
-                "the method mixes rows of another size than before: give each `mix` a name"
+                "Chebyshev rounds need one W and exact messages: use the network's `repeats`"
+            )
+        return self.push(rows, name)
+
+    def neighbor_sum(self, rows: Tensor, name: str | None) -> Tensor:
+        return self._communicate("sum", name, rows)[0]
+
+    def push(self, rows: Tensor, name: str | None) -> Tensor:
+        return self._communicate("push", name, rows)[0]
+
+    def push_sum(self, rows: Tensor, weights: Tensor, name: str | None) -> list[Tensor]:
+        return self._communicate("push", name, rows, weights)
+
+    def pull(self, rows: Tensor, name: str | None) -> Tensor:
+        return self._communicate("pull", name, rows)[0]
+
+    def start_iteration(self, iteration: int) -> None:
+        if iteration > 1:
+            self._end_update()
+        elif self._copies:  # a method's `init` mixes other things than its updates do
+            self._copies.forget(_UNNAMED)
+        self._unnamed = 0
+        self._has_sent = False
+        self._set_iteration(iteration)
+
+    def state(self) -> dict[str, Tensor]:
+        copies = self._copies.state() if self._copies else {}
+        place = torch.tensor([self._first_round, self._usual_unnamed])
+        return copies | {"place": saved_once(place, self._world)}
+
+    def restore(self, saved: dict[str, Tensor], iteration: int) -> None:
+        self._first_round, self._usual_unnamed = saved["place"].tolist()
+        if self._copies:
+            self._copies.restore(saved)
+        self._set_iteration(iteration)
+
+    def _end_update(self) -> None:
+        # A graph that moved on while a method was silent could hide some rounds for good.
+        if self._has_sent:
+            self._first_round += self._conditions.repeats
+        self._usual_unnamed = self._usual_unnamed or self._unnamed
+        if self._unnamed not in (0, self._usual_unnamed):
+            raise DstormError(
+                "the method mixes more variables in some iterations than in others, so their"
+                ' compressed copies would be confused: name them, as in mix(x, name="x")'
             )
 
-        def draws(channels: np.ndarray) -> list[np.random.Generator]:
-            keys = self._moment, turn % self.conditions.repeats, zlib.crc32(name.encode())
-            return [stream(self._seed, "compression", *keys, one) for one in channels.tolist()]
+    def _set_iteration(self, iteration: int) -> None:
+        self._iteration = iteration
+        if not self._rounds_recur:
+            self._known_rounds.clear()
 
-        parts: Parts = []
-        if len(routes.mine):
-            places, seeded = routes.places(routes.mine), partial(draws, routes.mine)
-            change = rows.index_select(0, routes.senders).sub_(copies.index_select(0, places))
-            parts = compression.encode(change, seeded)
-            compression.add(copies, places, parts, seeded)
-        if routes.incoming and (size, rows.dtype) not in self._templates:
-            self._templates[size, rows.dtype] = compression.encode(
-                rows[:1].clone(), partial(draws, np.zeros(1, int))
+    def _communicate(
+        self, mode: Mode, name: str | None, rows: Tensor, *exact: Tensor
+    ) -> list[Tensor]:
+        """One call's rounds. `exact` tensors share the messages of `rows`, but uncompressed."""
+        self._has_sent = True
+        width = rows.shape[1]
+        step = self._conditions.consensus_step
+        bits = row_bits(rows)
+        if self._copies:
+            step = step or self._copies.compression.cautious_step(width)
+            bits = self._copies.compression.bits(width, 8 * rows.element_size())
+            if name is None:
+                name = f"{_UNNAMED}{self._unnamed}"
+                self._unnamed += 1
+        step = step or 1.0
+        bits += sum(map(row_bits, exact))
+
+        for repeat in range(1 if mode == "sum" else self._conditions.repeats):
+            current = self._round(self._first_round + repeat)
+            self._count_round(current.traffic, bits)
+            if self._copies:
+                assert name is not None
+                routes = self._routes(current, mode, self._copies)
+                copies = self._copies.update(name, rows, routes, self._iteration, repeat)
+                rows = routes.combine(rows, copies, mode, step)
+            else:
+                rows = self._send_exactly(rows, current, mode, step)
+            exact = tuple(self._send_exactly(part, current, mode, step) for part in exact)
+        return [rows, *exact]
+
+    def _send_exactly(self, rows: Tensor, current: _Round, mode: Mode, step: float) -> Tensor:
+        routes = self._routes(current, mode, copies=None)
+        return routes.combine(rows, routes.share(rows), mode, step)
+
+    def _round(self, number: int) -> _Round:
+        """That round of the graph, with this iteration's failures."""
+        topology = self._topology
+        if topology.form != "matchings":
+            number %= len(topology.period) or 1
+        if number not in self._known_rounds:
+            links = self._fixed_links or topology.links(number, self._seed)
+            traffic = draw_traffic(
+                links, topology.agents, self._conditions, self._seed, self._iteration
             )
-        if arrived := self._swap(routes, parts, self._templates.get((size, rows.dtype), [])):
-            theirs = routes.received
-            compression.add(copies, routes.places(theirs), arrived, partial(draws, theirs))
-        return copies
+            self._known_rounds[number] = _Round(traffic, routes={})
+        return self._known_rounds[number]
 
-    def _swap(self, routes: Routes, parts: Parts, like: Parts) -> Parts:
-        """The parts of all `received` channels. Each rank that needs one gets one flat message of
-        bytes, always through the host: a GPU makes one copy each way, for all of them together."""
-        if not isinstance(self.world, MpiWorld):
-            return []
-        comm, sizes = self.world.comm, [part[0].nbytes for part in like]
-        inbox = torch.empty(len(routes.received), sum(sizes), dtype=torch.uint8)
-        requests = [
-            comm.Irecv(inbox[span].view(-1).numpy(), rank) for rank, span in routes.incoming.items()
-        ]
-        if routes.outgoing:
-            pieces = [_flat(part).view(torch.uint8).index_select(0, routes.sent) for part in parts]
-            outbox = torch.cat(pieces, 1).cpu()
-            for rank, span in routes.outgoing.items():
-                requests.append(comm.Isend(outbox[span].view(-1).numpy(), rank))
-        for request in requests:
-            request.Wait()
-        if not routes.incoming:
-            return []
-        arrived = inbox.to(self._like.device).split(sizes, 1)
-        return [_flat(piece).view(part.dtype) for piece, part in zip(arrived, like, strict=True)]
-
-    def _round(self, turn: int) -> tuple[Traffic, dict[tuple[bool, bool], Routes]]:
-        if self.topology.form != "matchings":
-            turn %= len(self.topology.period) or 1
-        if turn not in self._rounds:
-            links = self._fixed or self.topology.links(turn, self._seed)
-            self._rounds[turn] = (
-                traffic(links, self._agents, self.conditions, self._seed, self._moment),
-                {},
+    def _routes(self, current: _Round, mode: Mode, copies: PublicCopies | None) -> Routes:
+        pulls = mode == "pull" and self._topology.form == "directed"
+        key = pulls, copies is not None
+        if key not in current.routes:
+            agents = self._topology.agents
+            links = current.traffic.delivered
+            if pulls:  # evenly from the agent itself and all that could send to it
+                assert self._fixed_links
+                sources = 1 + np.bincount(self._fixed_links.receivers, minlength=agents)
+                links = links._replace(weights=1 / sources[links.receivers])
+            current.routes[key] = Routes(
+                links,
+                agents,
+                self._world,
+                self._device,
+                held_channels=copies.held_channels if copies else None,
+                per_link=copies.per_link if copies else False,
             )
-        return self._rounds[turn]
-
-    def _routes(self, turn: int, pulling: bool, copied: bool) -> Routes:
-        (links, _), known = self._round(turn)
-        pulling &= self.topology.form == "directed"
-        if (pulling, copied) not in known:
-            if pulling:  # evenly from the agent itself and all that could send to it
-                assert self._fixed
-                heard = 1 + np.bincount(self._fixed.receivers, minlength=self._agents)
-                links = links._replace(weights=1 / heard[links.receivers])
-            held = self._held if copied else None
-            known[pulling, copied] = Routes(
-                links, self._agents, self.world, held, copied and self._by_link, self._like
-            )
-        return known[pulling, copied]
-
-
-def _flat(rows: Tensor) -> Tensor:
-    """A fresh copy, which may be read as any type wherever the rows lay."""
-    return rows.new_empty(rows.shape).copy_(rows)
+        return current.routes[key]

@@ -7,40 +7,62 @@ import torch
 from torch import Tensor
 
 from dstorm.base.errors import DstormError
-from dstorm.graphs.chebyshev import accelerated_rho, chebyshev
+from dstorm.base.quantities import COSTS
 from dstorm.graphs.topology import Topology
 from dstorm.network.clock import Clock
 from dstorm.network.conditions import Conditions
-from dstorm.network.fixed_mixing import Ideal
-from dstorm.network.link_mixing import Relay
-from dstorm.network.routes import Mode
+from dstorm.network.failures import Traffic
+from dstorm.network.fixed_mixing import FixedMixing
+from dstorm.network.link_mixing import LinkMixing
+from dstorm.network.mixing import Mixing, row_bits, saved_once
 from dstorm.network.transport.world import World
-from dstorm.problem.samples.trees import widened
-
-_UNNAMED, _COPIES = "#", "copies."
 
 
 class Network:
     """Mixes the rows of this process's agents with their neighbours', wherever those are held.
 
-    Under compression each mixed variable has public copies. They are told apart by the order of
-    the calls within an iteration, or by a `name`.
+    dstorm builds it, and passes it to a method's `init` and `update`. Each tensor has the shape
+    (local agents, d), for any d. Every rank must make the same calls in the same order.
+
+    Under compression, neighbours keep a copy of each variable that is mixed. The variables are told
+    apart by the order of the calls within an iteration, or by their `name`. A method that mixes
+    more of them in some iterations than in others must name them.
+
+    Args:
+        topology: The graph and its mixing matrix W.
+        world: The ranks of the run.
+        template: Rows with the width, type and device of the iterates.
+        rounds: T, the Chebyshev rounds in one `mix`.
+        cuda_aware: Whether MPI can read a GPU's memory.
+        centralized: Whether `average` is allowed.
+        compiled: Whether the compiled kernel may mix.
+        conditions: What the links are like, with the compression built. Unset, they are ideal.
+        seed: Of failures, stragglers, random matchings and random compression.
+        gradients: Returns an agent's count of gradients so far, for simulated time.
+
+    Example:
+        In all the examples, `network` is a ring of four agents in one process. Each agent gives a
+        weight of 1/3 to itself and to either neighbour. `x` is a 4 × 2 tensor of zeros.
+
+        >>> network.agents, round(network.rho, 3)
+        (4, 0.333)
+        >>> mixed = network.mix(x)  # two float32 values to each of two neighbours
+        >>> network.counts["rounds"], network.counts["bytes"]
+        (1.0, 16.0)
     """
 
     agents: int
     """N, the number of agents in the whole graph."""
     rho: float
-    """ρ = ‖W − 11ᵀ/N‖ of the plain mixing matrix."""
-    mixed_rho: float
-    """ρ̃, the same for one call of `mix`."""
-    least_eigenvalue: float
-    """Of one call of `mix`; of the rounds' mean, if the graph changes."""
+    """ρ = ‖W − 11ᵀ/N‖ of the plain mixing matrix. The nearer to 1, the slower it mixes."""
+    counts: dict[str, float]
+    """So far, each cost that `base/quantities.py` has the network count."""
 
     def __init__(
         self,
         topology: Topology,
         world: World,
-        like: Tensor,
+        template: Tensor,
         rounds: int,
         cuda_aware: bool = False,
         centralized: bool = False,
@@ -49,182 +71,236 @@ class Network:
         seed: int = 0,
         gradients: Callable[[], float] = float,
     ) -> None:
-        """`gradients` gives an agent's count of them so far, for the simulated time."""
         conditions = conditions or Conditions()
-        self.agents, self.rho = topology.agents, topology.rho
-        self.mixed_rho = accelerated_rho(self.rho, rounds) ** conditions.repeats
-        spectrum = topology.eigenvalues
-        mixed = chebyshev(lambda values: spectrum * values, np.ones(self.agents), self.rho, rounds)
-        self.least_eigenvalue = float(mixed.min())
-        self.counts = {"rounds": 0.0, "bytes": 0.0}
-        self._world, self._rounds, self._centralized = world, rounds, centralized
-        self._mean_degree, self._gradients = 2 * len(topology.edges) / self.agents, gradients
-        self._repeats, self._directed = conditions.repeats, topology.form == "directed"
-        self._ideal = self._clock = None
+        self.agents = topology.agents
+        self.rho = topology.rho
+        self.counts = {
+            name: 0.0
+            for name, cost in COSTS.items()
+            if cost.counted_by == "network" and (conditions.is_timed or not cost.needs_clock)
+        }
+        self._world = world
+        self._centralized = centralized
+        self._gradients = gradients
+        self._iteration = 0  # during a method's `init`; its updates count from 1
+        self._clock = Clock(self.agents, conditions, seed) if conditions.is_timed else None
+        shared = topology, world, template, rounds, self._count_round
+        self._mixing: Mixing
         if topology.form == "fixed" and conditions.is_ideal:
-            self._ideal = Ideal(topology, world, like, cuda_aware, compiled)
-        if conditions.is_timed:
-            self._clock = Clock(self.agents, conditions, seed)
-            self.counts["simulated_seconds"] = 0.0
-        if self._clock or not self._ideal:
-            self._relay = Relay(topology, conditions, world, like, seed)
-        self._moment = self._turn = self._unnamed = self._usual = 0
-        self._has_sent = False
+            self._mixing = FixedMixing(*shared, cuda_aware=cuda_aware, compiled=compiled)
+        else:
+            self._mixing = LinkMixing(*shared, conditions=conditions, seed=seed)
+
+    @property
+    def mixed_rho(self) -> float:
+        """ρ̃ = ‖M − 11ᵀ/N‖, where M is the matrix that one call of `mix` applies.
+
+        M includes Chebyshev rounds, `repeats`, and a `consensus_step` without compression. It
+        leaves out failures and compression. If the graph changes, ρ̃ is a root mean square, as ρ is.
+
+        Example:
+            >>> round(network.mixed_rho, 3)
+            0.333
+        """
+        return self._mixing.spectrum.rho
+
+    @property
+    def least_eigenvalue(self) -> float:
+        """The least eigenvalue of the M of `mixed_rho`; of its mean, if the graph changes.
+
+        Example:
+            >>> round(network.least_eigenvalue, 3)
+            -0.333
+        """
+        return self._mixing.spectrum.least_eigenvalue
 
     @property
     def degrees(self) -> list[int]:
-        """The number of neighbours that each local agent hears from in this iteration."""
-        if self._ideal:
-            return self._ideal.degrees
-        receivers = self._relay.traffic(self._turn).live.receivers
-        return np.bincount(receivers, minlength=self.agents)[
-            self._world.agents(self.agents)
-        ].tolist()
+        """The number of neighbours that each local agent hears from in this iteration.
+
+        Example:
+            >>> network.degrees
+            [2, 2, 2, 2]
+        """
+        return self._mixing.degrees()
 
     def mix(self, rows: Tensor, rounds: int | None = None, *, name: str | None = None) -> Tensor:
-        """W rows; or W_T rows, where T is `rounds` or else the method's `rounds` setting."""
-        if self._ideal:
-            return chebyshev(self._mix_once, rows, self.rho, rounds or self._rounds)
-        if self._directed:
-            raise DstormError("a directed graph has no W to `mix` with: use `push` and `pull`")
-        if (rounds or self._rounds) > 1:
-            raise DstormError(
-                "Chebyshev rounds need one W and exact messages: use the network's `repeats`"
-            )
-        return self._relayed(rows, "push", name)[0]
+        """W rows: each agent's weighted average of its own row and its neighbours'.
+
+        Args:
+            rows: A row for each local agent. It is left unchanged.
+            rounds: Chebyshev rounds to take in place of W. Unset, the method's `rounds` setting.
+            name: Tells this variable from others, under compression.
+
+        Example:
+            >>> network.mix(torch.tensor([[3.0], [0.0], [0.0], [0.0]])).T
+            tensor([[1., 1., 0., 1.]])
+        """
+        return self._mixing.mix(rows, rounds, name)
 
     def descend(
         self, x: Tensor, step: float, direction: Tensor, *, name: str | None = None
     ) -> Tensor:
-        """`mix(x) − step · direction`, with fewer passes over memory."""
-        if not self._ideal or self._rounds > 1:
-            return self.mix(x, name=name).sub_(direction, alpha=step)
-        self._count_ideal(x)
-        return self._ideal.descend(x, step, direction)
+        """`mix(x) − step · direction`, with fewer passes over memory.
+
+        Args:
+            x: The rows to mix.
+            step: The step size.
+            direction: Each agent's own direction, such as its gradient. It is not sent.
+            name: As in `mix`.
+
+        Example:
+            >>> network.descend(x, 0.5, torch.ones_like(x))[0]
+            tensor([-0.5000, -0.5000])
+        """
+        return self._mixing.descend(x, step, direction, name)
 
     def track(self, y: Tensor, new: Tensor, old: Tensor, *, name: str | None = None) -> Tensor:
-        """`mix(y + new − old)`, which keeps the agents' mean of y equal to their mean estimate."""
-        if not self._ideal or self._rounds > 1:
-            return self.mix((y + new).sub_(old), name=name)
-        self._count_ideal(y)
-        return self._ideal.track(y, new, old)
+        """`mix(y + new − old)`, which keeps the agents' mean of y equal to their mean estimate.
+
+        Args:
+            y: The tracking variable.
+            new: Each agent's new estimate of its gradient.
+            old: Its previous estimate.
+            name: As in `mix`.
+
+        Example:
+            >>> y = old = torch.zeros(4, 1)
+            >>> network.track(y, torch.tensor([[3.0], [0.0], [0.0], [0.0]]), old).T
+            tensor([[1., 1., 0., 1.]])
+        """
+        return self._mixing.track(y, new, old, name)
 
     def neighbor_sum(self, rows: Tensor, *, name: str | None = None) -> Tensor:
-        """A rows: for each agent, the sum of its neighbours' rows."""
-        if not self._ideal:
-            return self._relayed(rows, "sum", name)[0]
-        self._count_ideal(rows)
-        return self._ideal.neighbor_sum(rows)
+        """A rows, for the adjacency matrix A: each agent's plain sum of its neighbours' rows.
+
+        Args:
+            rows: A row for each local agent.
+            name: As in `mix`.
+
+        Example:
+            >>> network.neighbor_sum(torch.tensor([[1.0], [2.0], [3.0], [4.0]])).T
+            tensor([[6., 4., 6., 4.]])
+        """
+        return self._mixing.neighbor_sum(rows, name)
 
     def push(self, rows: Tensor, *, name: str | None = None) -> Tensor:
-        """B rows, where B's columns sum to 1: it keeps the agents' sum, on any graph."""
-        return self.mix(rows) if self._ideal else self._relayed(rows, "push", name)[0]
+        """B rows, where B's columns sum to 1. It keeps the agents' sum, even on a directed graph.
+
+        Args:
+            rows: What each agent splits among itself and those that it sends to.
+            name: As in `mix`.
+
+        Example:
+            >>> network.push(torch.tensor([[3.0], [0.0], [0.0], [0.0]])).sum()
+            tensor(3.)
+        """
+        return self._mixing.push(rows, name)
 
     def push_sum(self, rows: Tensor, weights: Tensor, *, name: str | None = None) -> list[Tensor]:
-        """B rows and B weights, in one message. The weights, a column, are never compressed."""
-        if not self._ideal:
-            return self._relayed(rows, "push", name, weights)
-        return list(self.mix(torch.cat([rows, weights], 1)).split([rows.shape[1], 1], 1))
+        """`push` of the rows and of their push-sum weights, in one message.
+
+        Args:
+            rows: A row for each local agent.
+            weights: Of shape (local agents, 1). They are never compressed.
+            name: As in `mix`.
+
+        Returns:
+            B rows and B weights. Repeated, their ratio tends to the mean of the rows.
+
+        Example:
+            >>> u, w = network.push_sum(torch.tensor([[3.0], [0], [0], [0]]), torch.ones(4, 1))
+            >>> (u / w).T
+            tensor([[1., 1., 0., 1.]])
+        """
+        return self._mixing.push_sum(rows, weights, name)
 
     def pull(self, rows: Tensor, *, name: str | None = None) -> Tensor:
-        """R rows, where R's rows sum to 1: it keeps a consensus, on any graph."""
-        return self.mix(rows) if self._ideal else self._relayed(rows, "pull", name)[0]
+        """R rows, where R's rows sum to 1. It keeps a consensus, even on a directed graph.
+
+        Args:
+            rows: What each agent averages with the rows that it hears.
+            name: As in `mix`.
+
+        Example:
+            >>> network.pull(torch.full((4, 1), 3.0)).T
+            tensor([[3., 3., 3., 3.]])
+        """
+        return self._mixing.pull(rows, name)
 
     def average(self, rows: Tensor) -> Tensor:
         """The exact mean over all agents, in every row. Only for methods marked `centralized`.
 
         It counts as one round, with the bytes of a ring all-reduce.
+
+        Args:
+            rows: A row for each local agent.
+
+        Example:
+            >>> class CentralSGD(dstorm.Method):
+            ...     centralized = True
+            ...
+            ...     def init(self, x, problem, network):
+            ...         return {"x": x}
+            ...
+            ...     def update(self, state, k, problem, network):
+            ...         g = problem.gradient(state["x"], problem.draw(self.batch))
+            ...         return {"x": state["x"] - 0.1 * network.average(g)}
+            >>> data = [(torch.ones(1, 1), torch.tensor([[y]])) for y in (0.0, 1.0)]
+            >>> result = dstorm.train(
+            ...     torch.nn.Linear(1, 1),
+            ...     data,
+            ...     graph={"kind": "ring", "agents": 2},
+            ...     method=CentralSGD(batch=1),
+            ...     loss="mse",
+            ...     iterations=3,
+            ...     execution={"fast_paths": False},
+            ... )
+            >>> float(result.history.consensus.max())  # the agents never disagree
+            0.0
         """
         if not self._centralized:
             raise DstormError("only a method with `centralized = True` may average over all agents")
-        size = rows.shape[1] * rows.element_size()
-        self._count(2 * (self.agents - 1) / self.agents * size)
-        if self._clock:
-            self._clock.all_reduce(8 * size)
-        everyone = rows
+        self._count_round(traffic=None, bits=row_bits(rows))
+        all_rows = rows
         if self._world.size > 1:
-            blocks = self._world.all_gather(widened(rows).cpu().numpy())
-            everyone = torch.from_numpy(np.concatenate(blocks)).to(rows)
-        return everyone.mean(0).repeat(len(rows), 1)
+            is_half = rows.dtype in (torch.float16, torch.bfloat16)  # NumPy has no bfloat16
+            blocks = self._world.all_gather((rows.float() if is_half else rows).cpu().numpy())
+            all_rows = torch.from_numpy(np.concatenate(blocks)).to(rows)
+        return all_rows.mean(0).repeat(len(rows), 1)
+
+    # The rest is for the training loop, not for methods.
 
     def end_iteration(self) -> None:
-        """For the loop, after a method's `init` and after each `update`."""
+        """Move on to the next iteration: after a method's `init`, and after each `update`."""
         if self._clock:
-            self._clock.compute(self._gradients(), self._moment)
+            self._clock.compute(self._gradients(), self._iteration)
             self.counts["simulated_seconds"] = float(self._clock.times.max())
-        self._moment += 1
-        if self._ideal:
-            return
-        if self._moment == 1:  # a start mixes other things than the iterations do
-            self._relay.copies = {k: h for k, h in self._relay.copies.items() if k[0] != _UNNAMED}
-        else:
-            # A graph that moved on while a method was silent could hide some rounds for good.
-            self._turn += self._repeats * self._has_sent
-            self._usual = self._usual or self._unnamed
-            if self._unnamed not in (0, self._usual):
-                raise DstormError(
-                    "the method mixes more variables in some iterations than in others, so their"
-                    ' compressed copies would be confused: name them, as in mix(x, name="x")'
-                )
-        self._unnamed, self._has_sent = 0, False
-        self._relay.begin(self._moment)
+        self._iteration += 1
+        self._mixing.start_iteration(self._iteration)
 
     def state(self) -> dict[str, Tensor]:
-        """This rank's part of what a checkpoint needs. The parts go end to end."""
-        shared, own = {}, {}
+        """This rank's part of what a checkpoint needs. The checkpoint concatenates the parts."""
+        state = self._mixing.state()
         if self._clock:
-            clock = [self._clock.gradients, *self._clock.times]
-            shared["clock"] = torch.tensor(clock, dtype=torch.float64)
-        if not self._ideal:
-            shared["place"] = torch.tensor([self._turn, self._usual])
-            own = {_COPIES + name: rows for name, rows in self._relay.written_copies().items()}
-        return own | {name: one[: 0 if self._world.rank else None] for name, one in shared.items()}
+            state["clock"] = saved_once(torch.from_numpy(self._clock.state()), self._world)
+        return state
 
-    def restore(self, whole: dict[str, Tensor], iteration: int) -> None:
-        self._moment = iteration + 1
+    def restore(self, saved: dict[str, Tensor], iteration: int) -> None:
+        """Go on after `iteration` updates, from the concatenated `state` of all ranks."""
+        self._iteration = iteration + 1
         if self._clock:
-            clock = whole["clock"].numpy()
-            self._clock.gradients, self._clock.times = float(clock[0]), clock[1:]
-        if not self._ideal:
-            self._turn, self._usual = whole["place"].tolist()
-            names = [name for name in whole if name.startswith(_COPIES)]
-            self._relay.restore({name.removeprefix(_COPIES): whole[name] for name in names})
-            self._relay.begin(self._moment)
+            self._clock.restore(saved["clock"].numpy())
+        self._mixing.restore(saved, self._iteration)
 
-    def _relayed(self, rows: Tensor, mode: Mode, name: str | None, *exact: Tensor) -> list[Tensor]:
-        relay, (_, size), self._has_sent = self._relay, rows.shape, True
-        bits, step = 8 * size * rows.element_size(), relay.step(size)
-        if not relay.compression:
-            name = None
-        else:
-            bits = relay.compression.bits(size, 8 * rows.element_size())
-            if name is None:
-                name, self._unnamed = f"{_UNNAMED}{self._unnamed}", self._unnamed + 1
-        bits += sum(8 * one.shape[1] * one.element_size() for one in exact)
-        parts = [rows, *exact]
-        for turn in range(self._turn, self._turn + (1 if mode == "sum" else self._repeats)):
-            traffic = relay.traffic(turn)
-            self._count(len(traffic.sent) / self.agents * bits / 8)
-            if self._clock:
-                self._clock.exchange(traffic, bits)
-            parts = [
-                relay.send(one, turn, mode, step, None if at else name)
-                for at, one in enumerate(parts)
-            ]
-        return parts
-
-    def _mix_once(self, rows: Tensor) -> Tensor:
-        assert self._ideal
-        self._count_ideal(rows)
-        return self._ideal.mix(rows)
-
-    def _count_ideal(self, rows: Tensor) -> None:
-        self._count(self._mean_degree * rows.shape[1] * rows.element_size())
-        if self._clock:
-            self._clock.exchange(self._relay.traffic(0), 8 * rows.shape[1] * rows.element_size())
-
-    def _count(self, sent: float) -> None:
+    def _count_round(self, traffic: Traffic | None, bits: int) -> None:
+        """Count one round whose messages have `bits` each. Without traffic, it is an all-reduce."""
+        messages = 2 * (self.agents - 1) if traffic is None else len(traffic.senders)
         self.counts["rounds"] += 1
-        self.counts["bytes"] += sent
+        self.counts["bytes"] += messages / self.agents * bits / 8
         if self._clock:
-            self._clock.compute(self._gradients(), self._moment)
+            self._clock.compute(self._gradients(), self._iteration)  # before anything is sent
+            if traffic is None:
+                self._clock.all_reduce(bits)
+            else:
+                self._clock.exchange(traffic, bits)

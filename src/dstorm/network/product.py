@@ -5,69 +5,82 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-FEW_AGENTS = 16
-NARROWEST = 64
-"""The least row that the kernel takes: its `GROUP`."""
+KERNEL_MIN_WIDTH = 64
+"""The narrowest row that the kernel takes: its `GROUP`, which it would cost Numba to import."""
 
 
 class Product:
-    """Unless it is `dense`, it costs in proportion to the edges."""
+    """Multiplies rows (visible agents, d) by a matrix M (local agents, visible agents).
 
-    def __init__(self, matrix: np.ndarray, like: Tensor, dense: bool) -> None:
-        self.matrix = torch.as_tensor(matrix).to(like) if dense else None
+    Unless it is `dense`, it costs in proportion to the edges.
+    """
+
+    def __init__(self, matrix: np.ndarray, template: Tensor, dense: bool) -> None:
+        self._dense = torch.as_tensor(matrix).to(template) if dense else None
         rows, columns = np.nonzero(matrix)
-        starts = np.searchsorted(rows, np.arange(len(matrix)))
-        self.starts = torch.as_tensor(starts, device=like.device)
-        self.columns = torch.as_tensor(columns, device=like.device)
-        self.values = torch.as_tensor(matrix[rows, columns]).to(like)
+        row_starts = np.searchsorted(rows, np.arange(len(matrix)))
+        self._row_starts = torch.as_tensor(row_starts, device=template.device)
+        self._columns = torch.as_tensor(columns, device=template.device)
+        self._values = torch.as_tensor(matrix[rows, columns]).to(template)
 
     def __call__(self, rows: Tensor) -> Tensor:
-        if self.matrix is not None:
-            return self.matrix @ rows
+        if self._dense is not None:
+            return self._dense @ rows
         return embedding_bag(
-            self.columns, rows, self.starts, mode="sum", per_sample_weights=self.values
+            self._columns, rows, self._row_starts, mode="sum", per_sample_weights=self._values
         )
 
-    def of_sum(self, rows: Tensor, plus: Tensor, minus: Tensor) -> Tensor:
-        return self((rows + plus).sub_(minus))
+    def track(self, y: Tensor, new: Tensor, old: Tensor) -> Tensor:
+        """M(y + new − old)."""
+        return self((y + new).sub_(old))
 
-    def less(self, rows: Tensor, step: float, direction: Tensor) -> Tensor:
-        return self(rows).sub_(direction, alpha=step)
+    def descend(self, x: Tensor, step: float, direction: Tensor) -> Tensor:
+        """M x − step · direction."""
+        return self(x).sub_(direction, alpha=step)
 
 
 class FusedProduct(Product):
-    """For few links, with float32 rows like `like` on the CPU: each call is one compiled pass."""
+    """For few links: one compiled pass, if the rows are like `template`, float32 and on the CPU."""
 
-    def __init__(self, matrix: np.ndarray, like: Tensor, dense: bool) -> None:
+    def __init__(self, matrix: np.ndarray, template: Tensor, dense: bool) -> None:
         from dstorm.kernels import mixing
 
-        super().__init__(matrix, like, dense)
-        self.run, self.plan = mixing.run, mixing.plan(matrix, like.shape[1])
-        self.about, self.like = self.plan[0].ctypes.data, like.contiguous()
-        self.visible = matrix.shape[1], like.shape[1]
+        super().__init__(matrix, template, dense)
+        self._kernel = mixing.run
+        self._plan = mixing.plan(matrix, template.shape[1])  # keeps alive what the kernel reads
+        self._plan_address = self._plan[0].ctypes.data
+        self._output = template.contiguous()
+        self._input_shape = matrix.shape[1], template.shape[1]
 
     def __call__(self, rows: Tensor) -> Tensor:
-        at = _address(rows, self.visible)
-        return self._fused(at, 0, 0, 0, 0.0) if at else super().__call__(rows)
+        rows_at = _address(rows, self._input_shape)
+        return self._run(rows_at) if rows_at else super().__call__(rows)
 
-    def of_sum(self, rows: Tensor, plus: Tensor, minus: Tensor) -> Tensor:
-        shape = self.visible
-        at = _address(rows, shape), _address(plus, shape), _address(minus, shape)
-        return self._fused(*at, 0, 0.0) if all(at) else super().of_sum(rows, plus, minus)
+    def track(self, y: Tensor, new: Tensor, old: Tensor) -> Tensor:
+        y_at = _address(y, self._input_shape)
+        new_at = _address(new, self._input_shape)
+        old_at = _address(old, self._input_shape)
+        if y_at and new_at and old_at:
+            return self._run(y_at, plus=new_at, minus=old_at)
+        return super().track(y, new, old)
 
-    def less(self, rows: Tensor, step: float, direction: Tensor) -> Tensor:
-        at, along = _address(rows, self.visible), _address(direction, self.like.shape)
-        if at and along:
-            return self._fused(at, 0, 0, along, float(step))
-        return super().less(rows, step, direction)
+    def descend(self, x: Tensor, step: float, direction: Tensor) -> Tensor:
+        x_at = _address(x, self._input_shape)
+        direction_at = _address(direction, self._output.shape)
+        if x_at and direction_at:
+            return self._run(x_at, direction=direction_at, step=float(step))
+        return super().descend(x, step, direction)
 
-    def _fused(self, *arguments: float) -> Tensor:
-        out = torch.empty_like(self.like)
-        self.run(self.about, out.data_ptr(), *arguments)
+    def _run(
+        self, rows: int, plus: int = 0, minus: int = 0, direction: int = 0, step: float = 0.0
+    ) -> Tensor:
+        """M(rows + plus − minus) − step · direction, by address. 0 leaves a term out."""
+        out = torch.empty_like(self._output)
+        self._kernel(self._plan_address, out.data_ptr(), rows, plus, minus, direction, step)
         return out
 
 
 def _address(rows: Tensor, shape: tuple[int, ...]) -> int:
-    """0 for anything that the kernel, which reads through bare pointers, would misread."""
+    """Where the rows lie; or 0 if the kernel, which reads through bare pointers, would misread."""
     plain = rows.dtype is torch.float32 and rows.is_cpu and rows.is_contiguous()
     return rows.data_ptr() if plain and rows.shape == shape else 0

@@ -1,10 +1,11 @@
-"""What one rank sends, receives and adds up in a round.
+"""What one rank sends, receives and adds up in a round of `LinkMixing`.
 
 A message belongs to a *channel*: its sender, or its link where each link has a copy of its own.
-Channels are numbered so that they ascend with their senders, and so with the ranks.
+Channels are numbered so that they ascend with their senders, and so with the ranks. A rank's
+*table* has a row for each channel that it knows, in that order.
 """
 
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -12,92 +13,178 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from dstorm.graphs.links import Links
-from dstorm.network.transport.world import World
+from dstorm.network.compression import Parts
+from dstorm.network.transport.world import MpiWorld, World
 
 Mode = Literal["push", "pull", "sum"]
-"""A sender gives up what others take; a receiver moves towards what it hears; or it adds it up."""
+"""push: a sender gives up what others take. pull: a receiver moves towards what it hears.
+sum: a receiver adds up what it hears."""
 
 
-def channels_of(links: Links, agents: int, by_link: bool) -> np.ndarray:
-    return links.senders * agents + (links.receivers if by_link else links.senders)
+def channels_of(links: Links, agents: int, per_link: bool) -> np.ndarray:
+    """The channel of each link. Its sender is `channel // agents`."""
+    return links.senders * agents + (links.receivers if per_link else links.senders)
 
 
-def _by_rank(channels: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, dict[int, slice]]:
-    """Each rank's distinct channels, end to end, and where they lie."""
-    found, spans = channels[:0], {}
-    for rank in np.unique(ranks).tolist():
-        start, found = len(found), np.concatenate([found, np.unique(channels[ranks == rank])])
-        spans[rank] = slice(start, len(found))
-    return found, spans
+class _Combination(NamedTuple):
+    """A sparse matrix (local agents × table rows), as `embedding_bag` takes it."""
+
+    columns: Tensor
+    row_starts: Tensor
+    weights: Tensor
+    own_weights: Tensor
+    """(local agents, 1): the weight of each agent's old row."""
 
 
 class Routes:
+    """The round's links that start or end on this rank.
+
+    `held_channels` are those of which it keeps public copies, which are then its table. Without
+    them, `share` makes the table anew in each round.
+    """
+
+    sent_channels: np.ndarray
+    """The channels that this rank's agents send on."""
+    senders: Tensor
+    """For each of `sent_channels`, its sender's row among the local agents."""
+    received_channels: np.ndarray
+    """The channels that arrive from other ranks."""
+
     def __init__(
         self,
         links: Links,
         agents: int,
         world: World,
-        held: np.ndarray | None,
-        by_link: bool,
-        like: Tensor,
+        device: torch.device,
+        *,
+        held_channels: np.ndarray | None,
+        per_link: bool,
     ) -> None:
-        """`held` are the channels of which this rank has copies. Without any, the table of what it
-        knows is made anew in each round, from its own messages and those that arrive."""
-        own = world.agents(agents)
-        owner = np.searchsorted(
-            [world.agents(agents, r).stop for r in range(world.size)], np.arange(agents), "right"
-        )
-        starts, ends = owner[links.senders], owner[links.receivers]
-        channels = channels_of(links, agents, by_link)
-        self._links, self._channels, self._own, self._like = links, channels, own, like
-        self._leaving, self._arriving = starts == world.rank, ends == world.rank
-        self.mine = np.unique(channels[self._leaving])
-        """The channels that this rank writes."""
-        self.senders = self._index(self.mine // agents - own.start)
-        out, into = self._leaving & ~self._arriving, self._arriving & ~self._leaving
-        sent, self.outgoing = _by_rank(channels[out], ends[out])
-        self.sent = self._index(np.searchsorted(self.mine, sent))
-        """For each row of the outbox, its place in `mine`. `outgoing` has each rank's rows."""
-        self.received, self.incoming = _by_rank(channels[into], starts[into])
-        """The channel of each row of the inbox. `incoming` has each rank's rows."""
-        self.received_before = int(np.searchsorted(self.received, own.start * agents))
-        """How many of these precede `mine`."""
-        self._table = np.unique(channels[self._leaving | self._arriving]) if held is None else held
-        self._sums: dict[tuple[Any, ...], tuple[Tensor, ...]] = {}
+        self._links = links
+        self._world = world
+        self._device = device
+        self._local_agents = world.agents(agents)
+        self._channels = channels = channels_of(links, agents, per_link)
+        owners = world.owners(agents)
+        from_rank = owners[links.senders]
+        to_rank = owners[links.receivers]
+        self._starts_here = from_rank == world.rank
+        self._ends_here = to_rank == world.rank
 
-    def places(self, channels: np.ndarray) -> Tensor:
-        return self._index(np.searchsorted(self._table, channels))
+        self.sent_channels = np.unique(channels[self._starts_here])
+        self.senders = self._index(self.sent_channels // agents - self._local_agents.start)
+        leaves = self._starts_here & ~self._ends_here
+        outbox_channels, self._outbox_spans = _by_rank(channels[leaves], to_rank[leaves])
+        self._outbox_rows = self._index(np.searchsorted(self.sent_channels, outbox_channels))
+
+        enters = self._ends_here & ~self._starts_here
+        self.received_channels, self._inbox_spans = _by_rank(channels[enters], from_rank[enters])
+        first_local_channel = self._local_agents.start * agents
+        self._from_lower_ranks = int(np.searchsorted(self.received_channels, first_local_channel))
+
+        if held_channels is None:
+            held_channels = np.unique(channels[self._starts_here | self._ends_here])
+        self._table_channels = held_channels
+        self._combinations: dict[tuple[Mode, float, torch.dtype], _Combination] = {}
+
+    def table_rows(self, channels: np.ndarray) -> Tensor:
+        """Where these channels lie in the table."""
+        return self._index(np.searchsorted(self._table_channels, channels))
+
+    def share(self, rows: Tensor) -> Tensor:
+        """Send the rows uncompressed, and give the table. Every rank must call this."""
+        all_send = len(self.sent_channels) == len(rows)
+        sent = rows if all_send else rows.index_select(0, self.senders)
+        arrived = self.exchange([sent], template=[rows])
+        if not arrived:
+            return sent
+        cut = self._from_lower_ranks
+        return torch.cat([arrived[0][:cut], sent, arrived[0][cut:]])
+
+    def exchange(self, messages: Parts, template: Parts) -> Parts:
+        """Send the messages of `sent_channels`, and give those of `received_channels`, if any.
+
+        Every rank must call this. `template` has the widths and types of what will arrive. Each
+        rank that needs one gets one flat message of bytes, always through the host: a GPU makes
+        one copy each way, for all of them together.
+        """
+        if not isinstance(self._world, MpiWorld):
+            return []
+        comm = self._world.comm
+        part_bytes = [part[0].nbytes for part in template]
+        inbox = torch.empty(len(self.received_channels), sum(part_bytes), dtype=torch.uint8)
+        requests = [
+            comm.Irecv(inbox[span].view(-1).numpy(), rank)
+            for rank, span in self._inbox_spans.items()
+        ]
+        if self._outbox_spans:
+            as_bytes = (_reinterpreted(part, torch.uint8) for part in messages)
+            outbox = torch.cat([part.index_select(0, self._outbox_rows) for part in as_bytes], 1)
+            outbox = outbox.cpu()
+            for rank, span in self._outbox_spans.items():
+                requests.append(comm.Isend(outbox[span].view(-1).numpy(), rank))
+        for request in requests:
+            request.Wait()
+        if not self._inbox_spans:
+            return []
+        pieces = inbox.to(self._device).split(part_bytes, 1)
+        return [
+            _reinterpreted(piece, part.dtype) for piece, part in zip(pieces, template, strict=True)
+        ]
 
     def combine(self, rows: Tensor, table: Tensor, mode: Mode, step: float) -> Tensor:
-        """Each agent's new row, from its old one and what is known on its channels."""
-        if (key := (mode, step, rows.dtype)) not in self._sums:
-            self._sums[key] = self._terms(mode, step, rows)
-        columns, starts, weights, kept = self._sums[key]
+        """Each local agent's new row, from its old one and the table. `step` is γ."""
+        key = mode, step, rows.dtype
+        if key not in self._combinations:
+            self._combinations[key] = self._combination(mode, step, rows)
+        columns, row_starts, weights, own_weights = self._combinations[key]
         if not len(columns):
-            return rows * kept
-        total = embedding_bag(columns, table, starts, mode="sum", per_sample_weights=weights)
-        return total.add_(rows) if mode == "push" else total.add_(rows * kept)
+            return rows * own_weights
+        total = embedding_bag(columns, table, row_starts, mode="sum", per_sample_weights=weights)
+        return total.add_(rows if mode == "push" else rows * own_weights)
 
-    def _terms(self, mode: Mode, step: float, like: Tensor) -> tuple[Tensor, ...]:
-        """In the order of the channels, so that sums round alike at every rank count."""
-        (senders, receivers, weights), own = self._links, self._own
+    def _combination(self, mode: Mode, step: float, template: Tensor) -> _Combination:
+        senders, receivers, weights = self._links
         weights = np.ones(len(weights)) if mode == "sum" else step * weights
-        giving = self._leaving & (mode == "push")
-        agents = np.concatenate([receivers[self._arriving], senders[giving]]) - own.start
-        values = np.concatenate([weights[self._arriving], -weights[giving]])
-        places = np.searchsorted(
-            self._table, np.concatenate([self._channels[self._arriving], self._channels[giving]])
-        )
-        width = max(len(self._table), 1)
-        entries, which = np.unique(agents * width + places, return_inverse=True)
-        kept = np.full(len(own), float(mode != "sum"))
+        local_count = len(self._local_agents)
+
+        # A term for each link that a local agent takes from, and in a push, that it gives to.
+        takes = self._ends_here
+        gives = self._starts_here & (mode == "push")
+        term_agents = np.concatenate([receivers[takes], senders[gives]]) - self._local_agents.start
+        term_weights = np.concatenate([weights[takes], -weights[gives]])
+        term_channels = np.concatenate([self._channels[takes], self._channels[gives]])
+        term_columns = np.searchsorted(self._table_channels, term_channels)
+
+        # Terms are merged in the order of the channels, so sums round alike at every rank count.
+        width = max(len(self._table_channels), 1)
+        entries, term_entries = np.unique(term_agents * width + term_columns, return_inverse=True)
+
+        own_weights = np.full(local_count, 0.0 if mode == "sum" else 1.0)
         if mode == "pull":
-            kept -= np.bincount(agents, values, len(own))
-        starts = np.searchsorted(entries // width, np.arange(len(own)))
-        sums, kept_rows = (
-            torch.as_tensor(one).to(like) for one in (np.bincount(which, values), kept[:, None])
+            own_weights -= np.bincount(term_agents, term_weights, local_count)
+        return _Combination(
+            columns=self._index(entries % width),
+            row_starts=self._index(np.searchsorted(entries // width, np.arange(local_count))),
+            weights=torch.as_tensor(np.bincount(term_entries, term_weights)).to(template),
+            own_weights=torch.as_tensor(own_weights[:, None]).to(template),
         )
-        return self._index(entries % width), self._index(starts), sums, kept_rows
 
     def _index(self, numbers: np.ndarray) -> Tensor:
-        return torch.as_tensor(numbers, dtype=torch.int64, device=self._like.device)
+        return torch.as_tensor(numbers, dtype=torch.int64, device=self._device)
+
+
+def _by_rank(channels: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, dict[int, slice]]:
+    """Each rank's distinct channels, concatenated, and the slice of them that each rank has."""
+    found = channels[:0]
+    spans = {}
+    for rank in np.unique(ranks).tolist():
+        start = len(found)
+        found = np.concatenate([found, np.unique(channels[ranks == rank])])
+        spans[rank] = slice(start, len(found))
+    return found, spans
+
+
+def _reinterpreted(rows: Tensor, dtype: torch.dtype) -> Tensor:
+    """The same bytes as another type. They are copied, since a view needs aligned memory."""
+    return rows.new_empty(rows.shape).copy_(rows).view(dtype)

@@ -1,3 +1,5 @@
+"""Edge lists and matrices, in the many ways that files hold them."""
+
 import gzip
 import io
 

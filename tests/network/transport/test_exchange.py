@@ -94,7 +94,7 @@ def test_mpi_touches_no_memory_that_the_stream_has_yet_to_use(
     fetch = exchange.MpiExchange(topology, MpiWorld(comm), cuda_aware)
     rounds = torch.randn(3, AGENTS, 5, generator=torch.Generator().manual_seed(0))
     values, products = rounds.numpy(), torch.zeros(3, len(fetch.visible), 5)
-    fetch.place_for(rounds[0])
+    fetch.send_buffer(rounds[0])
     with stream:
         for number in range(3):
             comm.everyone, rows = values[number], torch.zeros(3, 5)

@@ -1,3 +1,5 @@
+"""When a process loads MPI."""
+
 import sys
 
 import pytest

@@ -1,5 +1,6 @@
 """Graph files that say what they hold: GML, GraphML and Matrix Market."""
 
+import codecs
 import io
 import re
 from collections.abc import Callable
@@ -14,38 +15,45 @@ from dstorm.base.io.unsupported_formats import refuse_foreign
 from dstorm.graphs.edge_list import Edge, EdgeList
 from dstorm.graphs.topology import check_size
 
-_MARKS = {
+_OPENINGS = {
     "Matrix Market": r"\s*%%MatrixMarket",
     "GraphML": r"(?s)\s*(<[?!].*?>\s*)*<graphml",
     "GML": r"""\s*((#|(?i:creator|version|comment)\s).*\n\s*)*graph\s*\[""",
 }
+"""How a file of each format begins."""
+_OPENING_BYTES = 4000
 
 
-def read_declared(path: Path, content: bytes) -> EdgeList | None:
-    """None for a file in none of these formats."""
+def read_standard_format(path: Path, content: bytes) -> EdgeList | None:
+    """The nodes and edges of the file, or None if it is in none of these formats."""
     refuse_foreign(path, content)
-    is_wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    start = content[:4000].decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
-    kind = next((kind for kind, mark in _MARKS.items() if re.match(mark, start)), None)
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    start = content[:_OPENING_BYTES].decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
+    kind = next((kind for kind, opening in _OPENINGS.items() if re.match(opening, start)), None)
     if kind is None:
         return None
     notes: list[str] = []
-    readers: dict[str, Callable[[Any], Any]] = {"GML": _gml, "GraphML": _graphml}
     # XML names its own encoding, but an editor that saves it as UTF-16 leaves that name alone.
-    is_xml = kind == "GraphML" and not is_wide
-    given = content if is_xml else as_text(content, path, None, notes.append).lstrip()
+    decodes_itself = kind == "GraphML" and not is_utf16
+    document = content if decodes_itself else as_text(content, path, None, notes.append).lstrip()
+    readers: dict[str, Callable[[Any], Any]] = {
+        "Matrix Market": _matrix_market,
+        "GraphML": _graphml,
+        "GML": _gml,
+    }
     try:
-        graph = readers.get(kind, _matrix_market)(given)
+        graph = readers[kind](document)
     except (DstormError, MemoryError):
         raise
     except Exception as error:  # these readers let their parsers' own errors through
         raise DstormError(f"{path} is not a valid {kind} file: {error}") from error
     check_size(len(graph))
-    edges = [
-        Edge(str(one), str(other), str(data.get("weight", data.get("value", 1))), f"edge {at}")
-        for at, (one, other, data) in enumerate(graph.edges(data=True), 1)
-    ]
-    return EdgeList(str(path), edges, notes, list(map(str, graph)), graph.is_directed())
+    edges = []
+    for at, (source, target, attributes) in enumerate(graph.edges(data=True), 1):
+        weight = attributes.get("weight", attributes.get("value", 1))
+        edges.append(Edge(str(source), str(target), str(weight), f"edge {at}"))
+    nodes = [str(node) for node in graph]
+    return EdgeList(str(path), edges, notes, nodes=nodes, has_direction=graph.is_directed())
 
 
 def _gml(text: str) -> Any:
@@ -60,22 +68,21 @@ def _gml(text: str) -> Any:
 def _graphml(content: bytes | str) -> Any:
     import networkx as nx
 
-    return nx.read_graphml(
-        io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
-    )
+    file = io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
+    return nx.read_graphml(file)
 
 
 def _matrix_market(text: str) -> Any:
-    """Its rows count from 1."""
+    """The nodes are numbered from 1, as the file's rows are."""
     import networkx as nx
-    from scipy import io as files
+    from scipy.io import mminfo, mmread
     from scipy.sparse import coo_array
 
-    rows, columns = files.mminfo(io.BytesIO(text.encode()))[:2]
+    rows, columns = mminfo(io.BytesIO(text.encode()))[:2]
     if rows != columns:
         raise ValueError(f"a graph's matrix is square, and this one is {rows:,} × {columns:,}")
     check_size(rows)
-    matrix = coo_array(files.mmread(io.BytesIO(text.encode()))).toarray()
+    matrix = coo_array(mmread(io.BytesIO(text.encode()))).toarray()
     matrix = matrix.astype(float, casting="same_kind")
     kind = nx.Graph if np.array_equal(matrix, matrix.T) else nx.DiGraph
     return nx.from_numpy_array(matrix, create_using=kind, nodelist=range(1, rows + 1))

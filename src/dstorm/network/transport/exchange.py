@@ -1,6 +1,6 @@
-"""Fetching the rows of neighbours that live on other ranks."""
+"""Fetching the rows of neighbours that live on other ranks, for `FixedMixing`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +11,23 @@ from dstorm.network.transport.world import MpiWorld, World
 
 
 class LocalExchange:
-    """Every agent is here already."""
+    """In one process, every agent's row is here already."""
 
     def __init__(self, agents: int) -> None:
         self.visible = np.arange(agents)
 
     def __call__(self, rows: Tensor) -> Tensor:
         return rows
+
+
+class _Peer(NamedTuple):
+    """A rank that shares an edge with this one."""
+
+    rank: int
+    wanted_rows: tuple[int, ...]
+    """The local rows that it needs, ascending."""
+    span: slice
+    """Where its rows lie among the visible ones."""
 
 
 class MpiExchange:
@@ -28,39 +38,43 @@ class MpiExchange:
     """
 
     def __init__(self, topology: Topology, world: MpiWorld, cuda_aware: bool) -> None:
-        self.comm, self.cuda_aware = world.comm, cuda_aware
-        blocks = [world.agents(topology.agents, rank) for rank in range(world.size)]
-        owner = np.repeat(np.arange(world.size), [len(block) for block in blocks])
+        self.comm = world.comm
+        self.cuda_aware = cuda_aware
+        owners = world.owners(topology.agents)
+        local_agents = world.agents(topology.agents)
         links = np.concatenate([topology.edges, topology.edges[:, ::-1]])
-        mine, theirs = links[owner[links[:, 0]] == world.rank].T
-        own = blocks[world.rank]
-        self.visible = np.union1d(own, theirs)
-        self.own = _span(owner[self.visible] == world.rank)
-        self.peers = [
-            (rank, tuple((np.unique(mine[owner[theirs] == rank]) - own.start).tolist()))
-            for rank in np.unique(owner[theirs]).tolist()
-            if rank != world.rank
-        ]
-        self.spans = [_span(owner[self.visible] == rank) for rank, _ in self.peers]
-        self.buffers: dict[tuple[Any, ...], _Buffers] = {}
+        near_ends, far_ends = links[owners[links[:, 0]] == world.rank].T
+        self.visible = np.union1d(local_agents, far_ends)
+        self.local_span = _span(owners[self.visible] == world.rank)
+        self.peers = []
+        for rank in np.unique(owners[far_ends]).tolist():
+            if rank != world.rank:
+                wanted = np.unique(near_ends[owners[far_ends] == rank]) - local_agents.start
+                span = _span(owners[self.visible] == rank)
+                self.peers.append(_Peer(rank, tuple(wanted.tolist()), span))
+        self._buffers: dict[tuple[int, torch.dtype], _Buffers] = {}
 
-    def place_for(self, rows: Tensor) -> Tensor:
+    def send_buffer(self, template: Tensor) -> Tensor:
         """Memory for rows like these, from which the next exchange needs no copy."""
-        return self._buffers_for(rows).own
+        return self._buffers_for(template).local
 
     def _buffers_for(self, rows: Tensor) -> "_Buffers":
         key = (rows.shape[1], rows.dtype)
-        if key not in self.buffers:
-            self.buffers[key] = _Buffers(self, rows)
-        return self.buffers[key]
+        if key not in self._buffers:
+            self._buffers[key] = _Buffers(self, rows)
+        return self._buffers[key]
 
     def __call__(self, rows: Tensor) -> Tensor:
-        """On a GPU it waits for the stream once before MPI, and if staged once more after."""
-        buffers, stream = self._buffers_for(rows), _stream_of(rows)
-        if rows is not buffers.own:
-            buffers.own.copy_(rows)
-        if len(buffers.chosen):
-            torch.index_select(rows, 0, buffers.chosen, out=buffers.outbox)
+        """The visible rows, in memory that the next call reuses. Every rank must call this.
+
+        On a GPU it waits for the stream once before MPI, and if staged once more after.
+        """
+        buffers = self._buffers_for(rows)
+        stream = _stream_of(rows)
+        if rows is not buffers.local:
+            buffers.local.copy_(rows)
+        if len(buffers.gathered_rows):
+            torch.index_select(rows, 0, buffers.gathered_rows, out=buffers.outbox)
         for target, source in buffers.to_host:
             target.copy_(source, non_blocking=True)
         # MPI knows nothing of streams. So this precedes the receives too, whose memory a queued
@@ -79,36 +93,48 @@ class MpiExchange:
 
 
 class _Buffers:
-    """Memory that exchanges of one row width reuse. Unless MPI can read a GPU's memory, it gets
-    one outbox and one inbox on the host, for all neighbours together."""
+    """Memory that exchanges of one row width and type reuse.
+
+    Unless MPI can read a GPU's memory, the rows are *staged*: they pass through one outbox and one
+    inbox on the host, for all neighbours together.
+    """
 
     def __init__(self, exchange: MpiExchange, rows: Tensor) -> None:
         staged = _stream_of(rows) is not None and not exchange.cuda_aware
-        self.visible = inbox = rows.new_empty(len(exchange.visible), rows.shape[1])
-        self.own = self.visible[exchange.own]
+        self.visible = rows.new_empty(len(exchange.visible), rows.shape[1])
+        self.local = self.visible[exchange.local_span]
+
         # Consecutive rows are sent from where they lie. Others are gathered first, and just once
         # for all the ranks that want the same ones.
-        chosen: list[int] = []
-        places: dict[tuple[int, ...], slice] = {}
-        for _, wanted in exchange.peers:
-            if wanted not in places and (staged or wanted[-1] - wanted[0] >= len(wanted)):
-                places[wanted] = slice(len(chosen), len(chosen) + len(wanted))
-                chosen += wanted
-        self.chosen = torch.tensor(chosen, dtype=torch.int64, device=rows.device)
-        self.outbox = outbox = rows.new_empty(len(chosen), rows.shape[1])
-        self.to_host: list[tuple[Tensor, Tensor]] = []
+        gathered: list[int] = []
+        outbox_spans: dict[tuple[int, ...], slice] = {}
+        for _, wanted, _ in exchange.peers:
+            has_gaps = wanted[-1] - wanted[0] >= len(wanted)
+            if wanted not in outbox_spans and (staged or has_gaps):
+                outbox_spans[wanted] = slice(len(gathered), len(gathered) + len(wanted))
+                gathered += wanted
+        self.gathered_rows = torch.tensor(gathered, dtype=torch.int64, device=rows.device)
+        self.outbox = rows.new_empty(len(gathered), rows.shape[1])
+
+        mpi_outbox = _pinned(self.outbox) if staged else self.outbox
+        mpi_inbox = _pinned(self.visible) if staged else self.visible
+        self.to_host: list[tuple[Tensor, Tensor]] = []  # (target, source)
         self.from_host: list[tuple[Tensor, Tensor]] = []
         if staged:
-            outbox, inbox = _pinned(outbox), _pinned(inbox)
-            self.to_host = [(outbox, self.outbox)]
-            sides = slice(exchange.own.start), slice(exchange.own.stop, None)
-            self.from_host = [(self.visible[one], inbox[one]) for one in sides if len(inbox[one])]
-        self.sending, self.receiving = [], []
-        for (rank, wanted), span in zip(exchange.peers, exchange.spans, strict=True):
-            in_place = self.own[wanted[0] : wanted[-1] + 1]
-            sent = outbox[places[wanted]] if wanted in places else in_place
-            self.sending.append((rank, _memory(sent)))
-            self.receiving.append((rank, _memory(inbox[span])))
+            self.to_host.append((mpi_outbox, self.outbox))
+            for side in (slice(exchange.local_span.start), slice(exchange.local_span.stop, None)):
+                if len(mpi_inbox[side]):
+                    self.from_host.append((self.visible[side], mpi_inbox[side]))
+
+        self.sending: list[tuple[int, Any]] = []  # (rank, memory)
+        self.receiving: list[tuple[int, Any]] = []
+        for rank, wanted, span in exchange.peers:
+            if wanted in outbox_spans:
+                sent = mpi_outbox[outbox_spans[wanted]]
+            else:
+                sent = self.local[wanted[0] : wanted[-1] + 1]
+            self.sending.append((rank, _mpi_memory(sent)))
+            self.receiving.append((rank, _mpi_memory(mpi_inbox[span])))
 
 
 def _stream_of(rows: Tensor) -> Any:
@@ -116,16 +142,20 @@ def _stream_of(rows: Tensor) -> Any:
     return torch.cuda.current_stream(rows.device) if rows.is_cuda else None
 
 
-def _pinned(like: Tensor) -> Tensor:
-    return torch.empty(like.shape, dtype=like.dtype, pin_memory=True)
+def _pinned(template: Tensor) -> Tensor:
+    return torch.empty(template.shape, dtype=template.dtype, pin_memory=True)
 
 
-def _memory(tensor: Tensor) -> Any:
-    flat = tensor.view(-1).view(torch.int16) if tensor.itemsize == 2 else tensor.view(-1)
-    return flat if tensor.is_cuda else flat.numpy()  # neither MPI nor NumPy has every half type
+def _mpi_memory(tensor: Tensor) -> Any:
+    """A flat view that MPI takes."""
+    flat = tensor.view(-1)
+    if flat.itemsize == 2:  # neither MPI nor NumPy has every half type
+        flat = flat.view(torch.int16)
+    return flat if flat.is_cuda else flat.numpy()
 
 
 def _span(mask: np.ndarray) -> slice:
+    """From the first true entry to the last."""
     found = np.flatnonzero(mask)
     return slice(int(found[0]), int(found[-1]) + 1)
 

@@ -12,14 +12,20 @@ from dstorm.base.errors import DstormError
 from dstorm.network.transport.world import MpiWorld, World
 
 T = TypeVar("T")
-_GONE = object()
+_STOPPED = object()
+"""The last message of every rank."""
+
+
+class _PeerStopped(DstormError):
+    """A rank waited for one that has ended, most likely with an error of its own."""
 
 
 class _Comm:
-    """The few calls of an mpi4py communicator that dstorm makes."""
+    """The few calls of an mpi4py communicator that dstorm makes, on `queues[from][to]`."""
 
     def __init__(self, rank: int, queues: list[list[SimpleQueue[Any]]]) -> None:
-        self.rank, self.queues = rank, queues
+        self.rank = rank
+        self.queues = queues
 
     def Get_rank(self) -> int:
         return self.rank
@@ -28,8 +34,9 @@ class _Comm:
         return len(self.queues)
 
     def _receive(self, source: int) -> Any:
-        if (message := self.queues[source][self.rank].get()) is _GONE:
-            raise _Stranded("a rank stopped while another still waited for its message")
+        message = self.queues[source][self.rank].get()
+        if message is _STOPPED:
+            raise _PeerStopped("a rank stopped while another still waited for its message")
         return message
 
     def Isend(self, memory: np.ndarray, rank: int) -> Any:
@@ -51,26 +58,23 @@ class _Comm:
         total[:] = sum(self.allgather(values.copy()))
 
 
-class _Stranded(DstormError):
-    pass
-
-
 def in_threads(ranks: int, work: Callable[[World], T]) -> list[T]:
-    """What `work` returns on each rank."""
+    """Run `work` in a thread for each rank, and give what each returns."""
     queues: list[list[SimpleQueue[Any]]] = [
         [SimpleQueue() for _ in range(ranks)] for _ in range(ranks)
     ]
 
-    def play(rank: int) -> T:
+    def run_rank(rank: int) -> T:
         try:
             return work(MpiWorld(_Comm(rank, queues)))
         finally:
             for queue in queues[rank]:
-                queue.put(_GONE)
+                queue.put(_STOPPED)
 
     with ThreadPoolExecutor(ranks) as pool:
-        futures = [pool.submit(play, rank) for rank in range(ranks)]
+        futures = [pool.submit(run_rank, rank) for rank in range(ranks)]
     for future in futures:  # the first cause, not its echo on the other ranks
-        if (error := future.exception()) and not isinstance(error, _Stranded):
+        error = future.exception()
+        if error and not isinstance(error, _PeerStopped):
             raise error
     return [future.result() for future in futures]

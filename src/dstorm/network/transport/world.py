@@ -24,7 +24,10 @@ _MISMATCH = (
 
 
 class World:
-    """One process that holds every agent. Everything but `agents` is a collective."""
+    """One process that holds every agent. `MpiWorld` is the same interface over several ranks.
+
+    Every rank must make each call, apart from `agents` and `owners`.
+    """
 
     rank = 0
     size = 1
@@ -38,7 +41,13 @@ class World:
         rank = self.rank if rank is None else rank
         return range(rank * total // self.size, (rank + 1) * total // self.size)
 
+    def owners(self, total: int) -> np.ndarray:
+        """The rank that holds each agent."""
+        counts = [len(self.agents(total, rank)) for rank in range(self.size)]
+        return np.repeat(np.arange(self.size), counts)
+
     def all_gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
         return [value]
 
     def gather(self, value: T) -> list[T]:
@@ -46,9 +55,11 @@ class World:
         return [value]
 
     def broadcast(self, value: T) -> T:
+        """Rank 0's value."""
         return value
 
     def sum(self, values: np.ndarray) -> np.ndarray:
+        """The sum over the ranks, entry by entry."""
         return values
 
     def node_rank(self) -> int:
@@ -57,8 +68,12 @@ class World:
 
 
 class MpiWorld(World):
+    """The ranks of an mpi4py communicator."""
+
     def __init__(self, comm: Any) -> None:
-        self.comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
+        self.comm = comm
+        self.rank = comm.Get_rank()
+        self.size = comm.Get_size()
 
     def all_gather(self, value: T) -> list[T]:
         return self.comm.allgather(value)
@@ -81,28 +96,34 @@ class MpiWorld(World):
 
 
 def join(expected: int | None = None) -> World:
-    """The world that this process was started in. Without a launcher, MPI is never loaded."""
+    """The world that this process was started in. Without a launcher, MPI is never loaded.
+
+    Every rank must call this. A job that has not the `expected` number of ranks is refused.
+    """
     if under_gforker():  # which closes a rank's output at the first byte beyond ASCII
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(encoding="ascii", errors="backslashreplace")
-    launched = _launched()
+    launched = _launched_ranks()
     world = _join_mpi() if launched != 1 or "mpi4py.MPI" in sys.modules else World()
-    wanted = (launched or world.size) if expected is None else expected
-    if world.size != wanted and (expected is not None or world.size == 1):
+    if expected is None and world.size == 1:  # though a launcher may have started more
+        expected = launched or 1
+    if expected is not None and world.size != expected:
         raise DstormError(
-            f"expected {wanted} MPI ranks, but this job has {world.size}. {_MISMATCH}"
+            f"expected {expected} MPI ranks, but this job has {world.size}. {_MISMATCH}"
         )
     return world
 
 
-def _launched() -> int | None:
+def _launched_ranks() -> int | None:
     """How many ranks a launcher started, or None if only MPI can tell."""
     names = ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE"]
     if os.environ.get("PMIX_NAMESPACE", "slurm").startswith("slurm"):  # no launcher within the step
         names.append("SLURM_STEP_NUM_TASKS")
-    sizes = (int(os.environ[name]) for name in names if name in os.environ)
-    return next(sizes, None if "PMIX_RANK" in os.environ else 1)
+    for name in names:
+        if name in os.environ:
+            return int(os.environ[name])
+    return None if "PMIX_RANK" in os.environ else 1
 
 
 def _join_mpi() -> World:
@@ -127,8 +148,10 @@ def _join_mpi() -> World:
 
 
 def _unlink_shared_memory() -> None:
-    """Once every rank has mapped MPICH's segment, its name is only a danger: a killed job would
-    leave it behind, and the same Slurm job, requeued, would wait on it for ever."""
+    """Remove the file of MPICH's shared memory, which every rank has mapped by now.
+
+    A killed job would leave it behind, and the same Slurm job, requeued, would wait on it for ever.
+    """
     with suppress(OSError):
         maps = Path("/proc/self/maps").read_bytes()
         for name in set(re.findall(rb"/dev/shm/mpich_shm_\w+", maps)):
@@ -136,10 +159,12 @@ def _unlink_shared_memory() -> None:
 
 
 _earlier_hooks: list[Any] = []
+"""The `sys.excepthook` that `_report_and_abort` replaced, once it has."""
 
 
 def _report_and_abort(
     kind: type[BaseException], error: BaseException, trace: TracebackType | None
 ) -> None:
+    """End the whole job on an uncaught error, or the other ranks would wait for this one."""
     _earlier_hooks[-1](kind, error, trace)
     abort_job()
