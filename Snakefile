@@ -1,4 +1,6 @@
-# The demo by default; any study with --configfile; some of its experiments with --config only=A,B.
+# The workflow. It runs the demo, or the study of --configfile; --config only=A,B picks experiments.
+# The rules hold no logic: `study` gives them their files and resources, and `dstorm.jobs` does the work.
+# Snakemake may rerun a job whose rule's name or shell command has changed, so these stay as they are.
 
 from snakemake.utils import min_version
 
@@ -15,8 +17,8 @@ report: "workflow/report/workflow.rst"
 include: "workflow/rules/runs.smk"
 
 
-# A cluster job needs no more, and so does not read the study again.
-if study.planned:
+# A cluster job needs only the rules above, and so does not read the study again.
+if study.has_plan:
 
     include: "workflow/rules/data.smk"
     include: "workflow/rules/graphs.smk"
@@ -31,7 +33,7 @@ if study.planned:
             rules.figures.output,
             rules.report_page.output,
 
-    study.check_paths(getattr(rules, "describe_study", None))
+    study.refuse_prefix(getattr(rules, "describe_study", None))
 
     onstart:
         study.start(log)

@@ -2,8 +2,8 @@
 
 import sys
 
-from dstorm.jobs.snakemake.resources import of_one_run
 from dstorm.cli.doctor.run_checks import RANKS
+from dstorm.jobs.snakemake.resources import of_one_run
 from dstorm.training.run_options import Execution
 
 

@@ -1,4 +1,4 @@
-# snakemake --profile profiles/slurm --configfile STUDY
+# Submits the runs to Slurm: snakemake --profile profiles/slurm --configfile STUDY
 # Ranks, GPUs, memory and time come from the study's `execution`. The light rules run locally.
 executor: slurm
 jobs: 100

@@ -1,3 +1,5 @@
+"""`dstorm doctor`, on a healthy machine and on faulty ones."""
+
 import os
 import re
 
@@ -27,7 +29,7 @@ def test_a_healthy_machine_passes_and_keeps_no_files(tmp_path):
 def test_a_launcher_that_does_nothing_or_hangs_fails_with_a_remedy(
     tmp_path, monkeypatch, script, said
 ):
-    monkeypatch.setattr(run_checks, "SECONDS", 0.5)
+    monkeypatch.setattr(run_checks, "TIMEOUT_SECONDS", 0.5)
     *_, finding = run_checks.on_ranks(tmp_path, f"sh -c '{script}'")
     assert finding.verdict == "FAILED"
     assert said in finding.detail

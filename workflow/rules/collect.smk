@@ -1,3 +1,6 @@
+# The rules that collect runs: the tuning choices, and each experiment's curves.
+
+
 rule choose:
     """Choose a method's settings from its scored candidates."""
     input:

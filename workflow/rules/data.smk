@@ -1,3 +1,6 @@
+# The rules that make the data which runs read.
+
+
 rule fetch_data:
     """Download a data set, or note the digests of its local files."""
     input:

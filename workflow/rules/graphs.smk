@@ -1,3 +1,6 @@
+# The rule that makes the mixing matrix which runs read.
+
+
 rule build_graph:
     """Build a graph and its checked mixing matrix."""
     input:

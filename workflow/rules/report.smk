@@ -1,3 +1,6 @@
+# The rules that make a results folder's description, tables, figures and report.
+
+
 rule describe_study:
     """Put the study's resolved settings in study.json."""
     input:

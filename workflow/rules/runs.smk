@@ -1,3 +1,7 @@
+# The rules that optimise. Only these go to a cluster; all others are local rules.
+# `exec` makes Python take the shell's place, so that signals reach it and the run can save.
+
+
 rule solve_reference:
     """Find the optimum that suboptimality and distance are measured from."""
     input:

@@ -25,7 +25,7 @@ Profile = Annotated[str | None, Option(help="slurm, or a Snakemake profile's fol
 Folder = Annotated[Path, Option("--dir", help="Where results/ goes.")]
 
 
-def _version(wanted: bool) -> None:
+def _print_version(wanted: bool) -> None:
     if wanted:
         print(dstorm.__version__)
         raise typer.Exit
@@ -34,7 +34,7 @@ def _version(wanted: bool) -> None:
 @app.callback()
 def _dstorm(
     version: Annotated[
-        bool, Option("--version", callback=_version, help="Show the version.")
+        bool, Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
 ) -> None:
     """Decentralized proximal stochastic optimisation, from a study file to tables and figures."""
@@ -51,19 +51,21 @@ def run(
     verbose: Annotated[bool, Option("--verbose", help="Show Snakemake's own output.")] = False,
 ) -> None:
     """Run a study's workflow. Arguments after -- go to Snakemake."""
-    from dstorm.cli.terminal.run import snakemake_command, watch
+    from dstorm.cli.terminal.run import run_and_watch, snakemake_command
     from dstorm.jobs.shipped import find_study
 
     if cores != "all" and not (cores.isdecimal() and int(cores) > 0):
         raise DstormError(f"--cores should be a positive number or all, but is '{cores}'")
     if folder.exists() and not folder.is_dir():
         raise DstormError(f"--dir {folder} is a file, not a folder")
-    command = snakemake_command(find_study(study), only or [], cores, folder, profile, context.args)
+    command = snakemake_command(
+        find_study(study), only or [], cores, folder=folder, profile=profile, extra=context.args
+    )
     if data := os.environ.get("DSTORM_DATA"):  # Snakemake moves to --dir
         os.environ["DSTORM_DATA"] = str(Path(data).absolute())
     if verbose:
         os.execv(sys.executable, command)
-    raise typer.Exit(watch(command, folder))
+    raise typer.Exit(run_and_watch(command, folder))
 
 
 @app.command()
@@ -102,26 +104,26 @@ def train(
     from dstorm.jobs.shipped import find_study
     from dstorm.jobs.single_run import train_one
 
-    train_one(find_study(study), experiment, method, seed, out, expect_ranks)
+    train_one(find_study(study), experiment, method, seed=seed, out=out, expect_ranks=expect_ranks)
 
 
 @app.command()
 def check(study: Study, only: Only = None) -> None:
     """Validate a study, and show its runs, each graph's ρ, and what is missing."""
-    from dstorm.cli.terminal.overview import overview
+    from dstorm.cli.terminal.check import check_study
     from dstorm.jobs.shipped import find_study
 
-    for line in overview(find_study(study), only or []):
+    for line in check_study(find_study(study), only or []):
         print(line, flush=True)
 
 
 @app.command(context_settings={"allow_extra_args": True})
 def doctor(context: typer.Context, profile: Profile = None) -> None:
     """Check this machine's GPUs and MPI, or with --profile those of a cluster job."""
-    from dstorm.cli.doctor.run_checks import visit
+    from dstorm.cli.doctor.run_checks import run_checks
 
     failed = False
-    for finding in visit(profile, context.args):
+    for finding in run_checks(profile, context.args):
         print(finding, flush=True)
         failed |= finding.verdict == "FAILED"
     raise typer.Exit(failed)
@@ -163,10 +165,12 @@ def init(path: Annotated[Path, Argument(help="The file to write.")] = Path("stud
     from dstorm.base.io.files import write_json, write_text
     from dstorm.study.listing import json_schema
 
-    path = path / "study.yaml" if path.is_dir() else path
+    if path.is_dir():
+        path = path / "study.yaml"
     if path.exists():
         raise DstormError(f"{path} exists already; name another file")
-    write_text(path, (Path(dstorm.__file__).parent / "study" / "starter.yaml").read_text("utf-8"))
+    starter = Path(dstorm.__file__).parent / "study" / "starter.yaml"
+    write_text(path, starter.read_text("utf-8"))
     write_json(path.with_name("study.schema.json"), json_schema())
     print(f"Wrote {path}. Run it with: dstorm run {path}")
 

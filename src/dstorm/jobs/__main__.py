@@ -1,12 +1,13 @@
-"""`python -m dstorm.jobs STAGE PATH [LAUNCHER [GPUS]]`, as the rules call it."""
+"""The command that every rule calls: `python -m dstorm.jobs STAGE PATH [LAUNCHER [GPUS]]`."""
 
 import sys
 
-from dstorm.jobs.processes.fork_server.client import hand_over
+from dstorm.jobs.processes.fork_server.client import run_on_server
 
 
 def main() -> None:
-    hand_over(sys.argv[1:])
+    run_on_server(sys.argv[1:])
+    # There is no fork server, so this process pays for the imports and does the job itself.
     from dstorm.base.process import run_and_exit
     from dstorm.jobs import perform
 

@@ -1,4 +1,4 @@
-"""One job, from its command line to its result."""
+"""Doing one job, from its command line to its result."""
 
 import os
 import sys
@@ -6,45 +6,61 @@ from pathlib import Path
 
 from dstorm.base.process import limit_threads
 from dstorm.jobs import records, state
-from dstorm.jobs.processes.cluster_job import is_submitted, work_through
-from dstorm.jobs.processes.fork_server.client import HOME
-from dstorm.jobs.processes.gpu_slots import own_gpus
+from dstorm.jobs.processes.cluster_job import is_cluster_job, run_in_allocation
+from dstorm.jobs.processes.fork_server.client import FOLDER_VARIABLE
+from dstorm.jobs.processes.gpu_slots import claim_gpus
 from dstorm.jobs.processes.launch import launch
 
 
 def main(arguments: list[str], forked: bool = False) -> None:
-    """With a launcher, a run of several ranks starts them, and each comes here without one."""
-    stage, path, launcher, gpus = [*arguments, "", ""][:4]
-    if stage.startswith("check"):
-        from dstorm.jobs.snakemake.request import Request
+    """Do the job that `STAGE PATH [LAUNCHER [GPUS]]` names. PATH is usually its result file.
 
-        return Request.model_validate_json(Path(path).read_bytes()).check()
+    `forked` says that this process is a fork of the fork server.
+    """
+    stage, name, launcher, gpus = [*arguments, "", ""][:4]
+    path = Path(name)
+    if stage.startswith("check"):
+        from dstorm.jobs.snakemake.request import StudyRequest
+
+        StudyRequest.model_validate_json(path.read_bytes()).check_against_data()
+        return
     if stage in ("tables", "figures", "report", "redraw"):
         from dstorm.analysis import draw
 
-        return getattr(draw, stage if stage == "redraw" else f"draw_{stage}")(Path(path))
-    folder = Path(path).parent
-    record = records.stored(stage, folder)
-    if isinstance(record, records.Pack) or (launcher and is_submitted()):
-        return work_through(stage, Path(path), launcher)
-    if not isinstance(record, records.Run):
-        with state.running(folder):
+        getattr(draw, "redraw" if stage == "redraw" else f"draw_{stage}")(path)
+        return
+    record = records.load(stage, path.parent)
+    if isinstance(record, records.RunGroup) or (launcher and is_cluster_job()):
+        run_in_allocation(stage, path, launcher)
+    elif isinstance(record, records.Run):
+        threads = record.execution.threads
+        if threads > 1 or (record.execution.ranks > 1 and launcher not in ("", "auto")):
+            # No forks: libraries size their thread pools when they load, and a site's launcher
+            # must own its ranks.
+            os.environ.pop(FOLDER_VARIABLE, None)
+        limit_threads(threads)
+        if forked and threads > 1:
+            os.execv(sys.executable, [sys.executable, "-Pm", "dstorm.jobs", *arguments])
+        _perform_run(record, path, launcher, gpus=int(gpus or 0))
+    else:
+        with state.running(path.parent):
             record.check_code()
-            return record.perform(folder)
-    ranks, threads = record.execution.ranks, record.execution.threads
-    if threads > 1 or (ranks > 1 and launcher not in ("", "auto")):
-        # Libraries size their pools when they load, and a site's launcher must own its ranks.
-        os.environ.pop(HOME, None)
-    limit_threads(threads)
-    if forked and threads > 1:
-        os.execv(sys.executable, [sys.executable, "-Pm", "dstorm.jobs", *arguments])
+            record.perform(path.parent)
+
+
+def _perform_run(run: records.Run, result: Path, launcher: str, gpus: int) -> None:
+    """Train here, or start the run's MPI ranks. Each rank comes back here without a launcher."""
     from dstorm.network.transport.world import World, join
 
+    folder = result.parent
+    ranks = run.execution.ranks
     if ranks > 1 and not launcher:
-        return record.perform(folder, join(ranks))
-    with state.running(folder), own_gpus(int(gpus or 0)):
-        record.check_code()
-        state.begin_afresh(folder, record)
+        run.perform(folder, join(ranks))
+        return
+    with state.running(folder), claim_gpus(gpus):
+        run.check_code()
+        state.restart_if_forced(folder, run)
         if ranks > 1:
-            return launch(launcher, ranks, stage, Path(path))
-        record.perform(folder, World())
+            launch(launcher, ranks, run.stage, result)
+        else:
+            run.perform(folder, World())

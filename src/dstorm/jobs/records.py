@@ -1,4 +1,8 @@
-"""For each stage, all that its job is told. It reads this from `settings.json` in its folder."""
+"""The record of each kind of job: all that the job is told, as `settings.json` in its folder.
+
+A record's class names its stage, and so its folder `runs/STAGE/`. Classes and fields are stored,
+and cannot be renamed.
+"""
 
 from importlib import import_module
 from pathlib import Path
@@ -12,7 +16,7 @@ from dstorm.data.data_settings import DataSettings
 from dstorm.training.run_options import Budget, Execution
 
 FORMAT = 1
-"""Of the JSON files that jobs are given and pass on."""
+"""The version of the JSON files that jobs read and write."""
 SETTINGS_FILE = "settings.json"
 RULES = {
     "fetch": "fetch_data",
@@ -24,16 +28,18 @@ RULES = {
     "choose": "choose",
     "train": "train",
 }
-"""For each stage whose jobs are kept, the rule that does them."""
+"""For each stage whose jobs are kept, the Snakemake rule that does them."""
 Entry = dict[str, Any]
-"""A component as a study writes it, which its family builds."""
+"""A component as a study file writes it, such as {"kind": "ring", "agents": 8}."""
 
 
 def write(path: Path, document: dict[str, Any]) -> None:
+    """Write a job's JSON file, with its format version."""
     write_json(path, {"format": FORMAT, **document})
 
 
 def read(path: Path) -> dict[str, Any]:
+    """Read a job's JSON file, and refuse a newer format."""
     document = read_json(path)
     check_format(document.pop("format", None), FORMAT, path)
     return document
@@ -42,17 +48,18 @@ def read(path: Path) -> dict[str, Any]:
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, defer_build=True)
     result: ClassVar[str]
-    """The file that the job writes last."""
+    """The file that the job writes last. The job is done if it exists."""
     module: ClassVar[str] = "inputs"
-    """Where the function lies that is named after the stage."""
+    """The module of `stages/` that has the job's function, which is named after the stage."""
     code: dict[Path, str] = {}
-    """The digests of the user's Python files that it runs."""
+    """The digests of the user's Python files that the job runs."""
 
     @property
     def stage(self) -> str:
         return type(self).__name__.lower()
 
     def check_code(self) -> None:
+        """Refuse to run if one of the user's files has changed since the job was planned."""
         for path, planned in self.code.items():
             if file_digest(path) != planned:
                 raise DstormError(
@@ -61,13 +68,14 @@ class Record(BaseModel):
                 )
 
     def perform(self, folder: Path, *world: Any) -> None:
-        """Do the job. Only a run takes a `world`."""
-        getattr(import_module(f"dstorm.jobs.stages.{self.module}"), self.stage)(
-            folder, self, *world
-        )
+        """Do the job in `folder`. Only a run takes a `world`, and every rank must then call it."""
+        module = import_module(f"dstorm.jobs.stages.{self.module}")
+        getattr(module, self.stage)(folder, self, *world)
 
 
 class Fetch(Record):
+    """Download a data set, or note the digests of its local files."""
+
     result = "source.json"
     study_folder: Path
     data: DataSettings
@@ -75,91 +83,115 @@ class Fetch(Record):
 
 
 class Prepare(Record):
+    """Split, encode and scale a data set."""
+
     result = "dataset.json"
     study_folder: Path
     data: DataSettings
     group: str | None
+    """The column that the partition groups rows by."""
     agents: int
+    """1, unless the data is generated for each agent."""
 
 
 class Partition(Record):
+    """Share out the training rows among the agents, for one seed."""
+
     result = "shards.npz"
     dataset: Path
     partition: Entry
     agents: int
     seed: int
     validation: float
+    """The share of the rows that is set aside to score tuning candidates."""
 
 
 class Graph(Record):
+    """Build a graph and its mixing matrix."""
+
     result = "topology.npz"
     study_folder: Path
     graph: Entry
 
 
 class Run(Record):
+    """What the jobs that optimise have in common."""
+
     module = "runs"
     study_folder: Path
     dataset: Path
     topology: Path
     shards: dict[int, Path]
-    """By seed."""
+    """By seed. Only a tuning candidate has several seeds."""
     experiment: str = ""
     label: str
     method: Entry | Path
-    """Or the choice that will name it."""
+    """The method, or the result file of the `Choose` job that will name it."""
     model: Entry
     dtype: str
     budget: Budget
     setup: dict[str, Any]
     """The keys of a `Setup`."""
     points: dict[int, dict[str, Path]]
-    """By seed, the files of any `start` and `reference`."""
+    """By seed, the weight files of any `start` and `reference`."""
     tested: bool = True
+    """Whether it is evaluated on test or validation rows."""
     execution: Execution
     forced: str = ""
-    """Names the call of Snakemake that asked for it to start afresh."""
+    """The id of the Snakemake invocation that asked for this run to start afresh, if any."""
 
 
 class Solve(Run):
+    """Find the optimum that suboptimality and distance are measured from."""
+
     result = "optimum.safetensors"
 
 
 class Tune(Run):
+    """Run and score one candidate of a grid."""
+
     result = "score.json"
     place: int = 0
-    """Among the finalists, if `method` is the choice that names them."""
+    """Its index among the finalists, if `method` is the shortlist that names them."""
 
 
 class Train(Run):
+    """Train one method on one seed."""
+
     result = "run.json"
 
 
-class Pack(Record):
-    """Runs of one stage that share a cluster job."""
+class RunGroup(Record):
+    """Runs of one stage that share a cluster job. Its folder lies among theirs."""
 
     results: list[Path]
     execution: Execution
 
 
 class Choose(Record):
-    result, module = "choice.json", "collect"
+    """Choose among the scored candidates of a grid, or make a shortlist of finalists."""
+
+    result = "choice.json"
+    module = "choose"
     select: str
     higher_is_better: bool
     axes: dict[str, list[Any]]
     candidates: list[Entry]
     scores: list[Path]
     execution: Execution
-    """Of its candidates."""
+    """That of its candidates."""
     finalists: int = 0
-    """If any, it only names so many."""
+    """If above 0, the job only makes a shortlist of this many candidates."""
     shortlist: Path | None = None
-    """The choice that named them."""
+    """The result file of that job. `final_scores` then has the scores of its finalists."""
     final_scores: list[Path] = []
 
 
 class Gather(Record):
-    result, module = "done", "collect"
+    """Gather an experiment's runs into curves/, tuning/ and study.json."""
+
+    result = "done"
+    module = "gather"
     results: Path
     experiment: str
     settings: dict[str, Any]
@@ -169,16 +201,21 @@ class Gather(Record):
     runs: dict[str, list[Path]]
     choices: dict[str, Path]
     copies: dict[Path, Path]
-    """The folders that its jobs have by name, where an equal job did the work in another."""
+    """For each job whose work an equal job did: its own folder, and the folder to copy there."""
 
 
 class Describe(Record):
-    result, module = "done", "collect"
+    """Put the study's resolved settings in study.json."""
+
+    result = "done"
+    module = "gather"
     results: Path
     study: dict[str, Any]
 
 
-def stored(stage: str, folder: Path) -> Record:
+def load(stage: str, folder: Path) -> Record:
+    """The record that is stored in a job's folder."""
     document = read(folder / SETTINGS_FILE)
-    kind = Pack if isinstance(document.get("results"), list) else globals()[stage.title()]
-    return kind(**document)
+    if isinstance(document.get("results"), list):  # a group has the stage of its runs
+        return RunGroup(**document)
+    return globals()[stage.title()](**document)

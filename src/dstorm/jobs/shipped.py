@@ -6,6 +6,7 @@ from dstorm.base.errors import DstormError, suggest
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 ROOT = _PACKAGE / "pipeline" if (_PACKAGE / "pipeline").is_dir() else _PACKAGE.parents[1]
+"""The folder with the Snakefile, workflow/, profiles/ and config/."""
 
 
 def shipped_studies() -> dict[str, Path]:
@@ -13,24 +14,25 @@ def shipped_studies() -> dict[str, Path]:
     return {"demo" if path.stem == "config" else path.stem: path for path in paths}
 
 
-def find_study(given: str) -> Path:
+def find_study(name: str) -> Path:
     """A study file, or the shipped study of that name."""
-    if Path(given).is_file():
-        return Path(given)
+    if Path(name).is_file():
+        return Path(name)
     studies = shipped_studies()
-    if given.casefold() in studies:
-        return studies[given.casefold()]
+    if name.casefold() in studies:
+        return studies[name.casefold()]
     raise DstormError(
-        f"there is no study file '{given}', and no shipped study of that name;"
-        f" {suggest(given, studies)}"
+        f"there is no study file '{name}', and no shipped study of that name;"
+        f" {suggest(name, studies)}"
     )
 
 
-def find_profile(given: str) -> Path:
-    folder = ROOT / "profiles" / "slurm" if given == "slurm" else Path(given).absolute()
+def find_profile(name: str) -> Path:
+    """The folder of a Snakemake profile: the shipped `slurm`, or the user's own."""
+    folder = ROOT / "profiles" / "slurm" if name == "slurm" else Path(name).absolute()
     if not folder.exists():
         raise DstormError(
-            f"--profile should be slurm or a profile's folder, but there is no {given}"
+            f"--profile should be slurm or a profile's folder, but there is no {name}"
         )
     return folder
 
@@ -40,5 +42,7 @@ def study_argument(path: Path) -> str:
     for name, shipped in shipped_studies().items():
         if path.exists() and shipped.samefile(path):
             return name
-    folder, here = path.parent.resolve(), Path.cwd()
-    return str(folder.relative_to(here) / path.name) if folder.is_relative_to(here) else path.name
+    folder = path.parent.resolve()
+    if folder.is_relative_to(Path.cwd()):
+        return str(folder.relative_to(Path.cwd()) / path.name)
+    return path.name

@@ -1,4 +1,4 @@
-"""One run without Snakemake: the same jobs, in this process, with inputs in a scratch folder."""
+"""`dstorm train`: one run and the jobs that it needs, in this process and without Snakemake."""
 
 import os
 import shutil
@@ -13,6 +13,7 @@ from dstorm.network.transport.world import join
 def train_one(
     study: Path, name: str, label: str, seed: int, out: Path, expect_ranks: int | None
 ) -> None:
+    """Train the method `label` of the experiment `name` into `out`. Every rank must call this."""
     world = join(expect_ranks)
     if "OMP_NUM_THREADS" not in os.environ:
         limit_threads(1)  # each run then asks torch for `execution.threads`
@@ -25,10 +26,10 @@ def train_one(
     experiment = file.selected[name]
     if label not in experiment.methods:
         raise DstormError(f"{name} has no method '{label}'; {suggest(label, experiment.methods)}")
-    world.agents(file.topology(experiment).agents)
-    plan = Plan(file, out / ".inputs")
+    world.agents(file.topology(experiment).agents)  # this refuses more ranks than agents
+    plan = Plan(file, out / ".inputs")  # a scratch folder
     (run,) = plan.train(name, label, [seed])
-    for job in plan.jobs.values():  # in the order of their needs
+    for job in plan.jobs.values():  # each comes after those that it needs
         if job is run or world.broadcast(job.result.exists()):
             continue
         if isinstance(job.record, Run):

@@ -42,14 +42,17 @@ run_and_exit(lambda: launch.launch(sys.argv[1], 2, "train", pathlib.Path("result
 
 
 @pytest.fixture(params=["gforker", "hydra", pytest.param("ompi", marks=pytest.mark.cluster)])
-def start(request, tmp_path):
-    hydra, ompi = request.param == "hydra", request.param == "ompi"
-    words = open_mpiexec(2)[:-2] if ompi else [str(BIN / "mpiexec")] if hydra else ["auto"]
+def start(request):
+    if request.param == "ompi":
+        words = open_mpiexec(2)[:-2]
+    else:
+        words = [str(BIN / "mpiexec") if request.param == "hydra" else "auto"]
 
-    def start(*arguments):
+    def start(folder, *arguments):
+        folder.mkdir(exist_ok=True)
         command = [sys.executable, "-c", JOB, shlex.join(words), RANK, *arguments]
-        job = subprocess.Popen(command, cwd=tmp_path, process_group=0)
-        wait_for(lambda: len(list(tmp_path.glob("*.ready"))) == 2)
+        job = subprocess.Popen(command, cwd=folder, process_group=0)
+        wait_for(lambda: len(list(folder.glob("*.ready"))) == 2)
         return job, descendants(job.pid)
 
     return start
@@ -62,17 +65,23 @@ def alive(pid):
         return False
 
 
-@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
-def test_a_signal_to_the_jobs_group_leaves_every_rank_time_to_save(start, tmp_path, sent):
-    job, started = start()
-    os.killpg(job.pid, sent)  # as a terminal sends Ctrl-C
-    assert job.wait(30) == 143
-    assert len(list(tmp_path.glob("*.saved"))) == 2
-    wait_for(lambda: not any(map(alive, started)), 10)
+def wait_until_gone(pids):
+    wait_for(lambda: not any(map(alive, pids)), 10)
 
 
-def test_even_ranks_that_hang_do_not_outlive_a_killed_job(start):
-    job, started = start("deaf")
+def test_a_signal_to_the_jobs_group_leaves_every_rank_time_to_save(start, tmp_path):
+    jobs = {}
+    for sent in signal.SIGINT, signal.SIGTERM, signal.SIGUSR1:  # they save side by side
+        jobs[sent.name] = job, _ = start(tmp_path / sent.name)
+        os.killpg(job.pid, sent)  # as a terminal sends Ctrl-C
+    for name, (job, started) in jobs.items():
+        assert job.wait(30) == 143, name
+        assert len(list(tmp_path.glob(f"{name}/*.saved"))) == 2, name
+        wait_until_gone(started)
+
+
+def test_even_ranks_that_hang_do_not_outlive_a_killed_job(start, tmp_path):
+    job, started = start(tmp_path, "deaf")
     job.kill()
     job.wait()
-    wait_for(lambda: not any(map(alive, started)), 10)
+    wait_until_gone(started)

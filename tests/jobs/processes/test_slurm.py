@@ -9,7 +9,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from jobs.studies import run_to_tables
 from support import BIN, DSTORM, ROOT, assert_same_run, call, experiment, lasting, write_study
+
+from dstorm.study.load import load_study
 
 pytestmark = [
     pytest.mark.slow,
@@ -100,9 +103,9 @@ def test_ranks_span_nodes_short_runs_share_a_job_and_the_study_may_be_edited(tmp
     assert "TresPerJob" not in short
     assert len(list(tmp_path.glob("results/small/runs/train/short/*/*/log.txt"))) == 3
 
-    write_study(tmp_path, experiments | {"wide": wide})
+    study = write_study(tmp_path, experiments | {"wide": wide})
     assert "rule train:" not in call(*DSTORM, "run", "study.yaml", "--", "-n", cwd=tmp_path)
-    call(*DSTORM, "run", "study.yaml", "--dir", "local", "--", "tables", cwd=tmp_path)
+    run_to_tables(load_study([study]), tmp_path / "local/results/small")
     tables = [
         pd.read_csv(tmp_path / one / "results/small/tables/summary.csv") for one in (".", "local")
     ]

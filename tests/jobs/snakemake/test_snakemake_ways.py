@@ -8,6 +8,7 @@ import time
 import venv
 
 import pytest
+from jobs.studies import SYNTHETIC
 from support import BIN, ROOT, SNAKEMAKE, call, experiment, write_study
 
 from dstorm.jobs.snakemake import internals
@@ -38,7 +39,8 @@ esac
 @pytest.mark.slow
 @pytest.mark.cluster
 def test_as_a_module_with_results_on_scratch_space_a_clock_ahead_and_forcing(tmp_path):
-    study = {"name": "imported", "experiments": {"e": experiment()}}
+    methods = {"storm": {"kind": "deepstorm", "batch": 8, "step": 0.01}}
+    study = {"name": "imported", "experiments": {"e": experiment(methods=methods, **SYNTHETIC)}}
     (tmp_path / "config.json").write_text(json.dumps({"unrelated": 1, "dstorm": study}))
     (tmp_path / "Snakefile").write_text(IMPORTER.format(snakefile=str(ROOT / "Snakefile")))
     (tmp_path / "scratch/user").mkdir(parents=True)
@@ -73,8 +75,8 @@ def test_jobs_run_in_a_conda_environment_that_lacks_dstorm(tmp_path):
     (tmp_path / "own.py").write_text(
         "import sys, dstorm.methods.tracking as t\nprint(sys.prefix)\nclass Own(t.DSGT): ..."
     )
-    methods = {"m": {"kind": "own.py:Own", "batch": 8, "step": 1}}
-    write_study(tmp_path, {"e": experiment(methods=methods)})
+    methods = {"m": {"kind": "own.py:Own", "batch": 8, "step": 0.01}}
+    write_study(tmp_path, {"e": experiment(methods=methods, **SYNTHETIC)})
     path = {"PATH": f"{conda.parent}:{os.environ['PATH']}"}
     flags = ["--cores", 2, "--configfile", "study.yaml", "--sdm", "conda"]
     call(*SNAKEMAKE, "gather_e", *flags, cwd=tmp_path, env=path)

@@ -9,6 +9,7 @@ import subprocess
 
 import pandas as pd
 import pytest
+from jobs.studies import SYNTHETIC
 from support import (
     DSTORM,
     SNAKEMAKE,
@@ -21,8 +22,10 @@ from support import (
     wait_for,
     write_study,
 )
+from typer.testing import CliRunner
 
 from dstorm.base.io.spreadsheet import unescape
+from dstorm.cli import app
 
 pytestmark = pytest.mark.slow
 NAME, EXPERIMENT = "../é 'x' $(touch ran) {y}", '../../a/b "c" `touch ran` {0}'
@@ -31,6 +34,13 @@ METHODS = {
     LABEL: {"kind": "deepstorm", "batch": 8, "step": 0.3},
     "tuned": {"kind": "dpsgd", "batch": 8, "step": {"grid": [0.1, 1e30]}},
 }
+NOTE_RANK_1_AND_HURRY = """
+import os
+if os.getenv("PMI_RANK") == "1":
+    print(os.getpid(), file=open(__file__ + ".pid", "w"))
+if os.path.exists(os.path.join(os.path.dirname(__file__), "hurry")):
+    Slow.update = DeepStorm.update
+"""
 
 
 def study_with(folder, methods=METHODS, **top):
@@ -112,9 +122,8 @@ class TestAFinishedStudy:
     def test_a_changed_setting_runs_just_its_method_and_going_back_trains_nothing(self, copy):
         curves = {path: path.read_bytes() for path in results(copy).glob("curves/*")}
         study_with(copy, METHODS | {LABEL: METHODS[LABEL] | {"step": 0.2}})
-        jobs = planned(
-            call(*DSTORM, "run", "study.yaml", "--only", EXPERIMENT, "--verbose", cwd=copy)
-        )
+        arguments = ["--only", EXPERIMENT, "--verbose", "--", "tables"]
+        jobs = planned(call(*DSTORM, "run", "study.yaml", *arguments, cwd=copy))
         assert jobs["train"] == 1
         assert not {"run_candidate", "prepare_data", "build_graph", "gather_other"} & set(jobs)
         assert [path.stem for path in curves if path.read_bytes() == curves[path]] == ["other"]
@@ -126,14 +135,15 @@ class TestAFinishedStudy:
         assert any(name.startswith("gather") for name in jobs)
 
     def test_dstorm_train_gives_the_workflows_run_and_tunes_first(self, finished, tmp_path):
-        arguments = ["--experiment", EXPERIMENT, "--method", "tuned", "--out", tmp_path]
-        call(*DSTORM, "train", finished[0] / "study.yaml", *arguments)
+        command = ["train", str(finished[0] / "study.yaml"), "--out", str(tmp_path)]
+        command += ["--experiment", EXPERIMENT, "--method", "tuned"]
+        assert CliRunner().invoke(app, command, catch_exceptions=False).exit_code == 0
         assert_same_run(tmp_path, next(results(finished[0]).glob("runs/train/*/tuned/*")))
 
 
 def test_a_faulty_study_starts_no_job(tmp_path):
     large = {"m": {"kind": "dsgt", "step": 1, "batch": 9999}}
-    write_study(tmp_path, {"e": experiment(methods=large)})
+    write_study(tmp_path, {"e": experiment(methods=large, **SYNTHETIC)})
     log = snakemake(tmp_path, fails=True)
     assert "experiments.e.methods.m.batch: a batch of 9999 is larger" in log
     assert not (tmp_path / "results").exists()
@@ -146,12 +156,10 @@ def test_a_faulty_study_starts_no_job(tmp_path):
 
 @pytest.mark.cluster
 def test_after_a_rank_and_then_snakemake_are_killed_the_same_command_goes_on(tmp_path):
-    long = lasting(tmp_path, 3)
+    long = lasting(tmp_path, 3, **SYNTHETIC)
+    long["methods"]["storm"]["step"] = 0.01
     with (tmp_path / "slow.py").open("a") as code:
-        code.write(
-            "import os\nif os.getenv('PMI_RANK') == '1':"
-            " print(os.getpid(), file=open(__file__ + '.pid', 'w'))"
-        )
+        code.write(NOTE_RANK_1_AND_HURRY)
     study = write_study(tmp_path, {"e": long}, execution={"ranks": 2, "checkpoint_seconds": 0.1})
     command = [*SNAKEMAKE, "gather_e", "--cores", "2", "--configfile", "study.yaml"]
 
@@ -177,6 +185,7 @@ def test_after_a_rank_and_then_snakemake_are_killed_the_same_command_goes_on(tmp
     run = next(iter(saves())).parent
     assert not (run / "metrics.csv").exists()
 
+    (tmp_path / "hurry").touch()
     call(*command, cwd=tmp_path)
     assert re.search(r"2 rank\(s\) on .*resuming", (run / "log.txt").read_text(), re.DOTALL)
     arguments = ["--experiment", "e", "--method", "storm", "--out", tmp_path / "unbroken"]

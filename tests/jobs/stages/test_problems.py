@@ -4,15 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from jobs.studies import run_to_tables
 from support import experiment, metrics, write_study
 
 import dstorm
-from dstorm.analysis.draw import draw_tables
 from dstorm.base.errors import DstormError
-from dstorm.cli.terminal.overview import overview
-from dstorm.jobs import records
-from dstorm.jobs.planning.plan import Plan
-from dstorm.network.transport.world import World
+from dstorm.cli.terminal.check import check_study
 from dstorm.study.load import load_study
 from dstorm.training.storage.saved_model import predict
 
@@ -34,14 +31,7 @@ def ran(folder, report=None, **changes):
     (folder / "own.py").write_text(OWN)
     file = load_study([write_study(folder, {"e": experiment(**changes)}, report=report or {})])
     file.check_against_data(["e"])
-    plan = Plan(file, folder / "results")
-    runs = plan.gather_selected()["e"].needs
-    plan.describe()
-    for job in plan.jobs.values():
-        job.folder.mkdir(parents=True, exist_ok=True)
-        job.record.perform(job.folder, *[World()] * isinstance(job.record, records.Run))
-    draw_tables(folder / "results")
-    return runs[-1].folder
+    return run_to_tables(file, folder / "results").gather("e").needs[-1].folder
 
 
 def sgd(step, **more):
@@ -172,7 +162,7 @@ def test_a_problem_that_cannot_run_is_refused_before_any_job(tmp_path, changes, 
     (tmp_path / "own.py").write_text(OWN)
     study = write_study(tmp_path, {"e": experiment(methods=sgd({"grid": [0.1, 1]}), **changes)})
     with pytest.raises(DstormError, match=message):
-        list(overview(study, []))
+        list(check_study(study, []))
 
 
 def tuned(folder, steps, **tuning):

@@ -1,4 +1,4 @@
-"""What a check found, and how the processes that check pass it on."""
+"""What a check found, and the file in which the checking process hands it to `dstorm doctor`."""
 
 import json
 import textwrap
@@ -21,16 +21,17 @@ class Finding(NamedTuple):
 
 
 def append(path: Path, *findings: Finding) -> None:
-    """At once, since the next check may crash or hang."""
+    """Add findings to the file at once, since the next check may crash or hang."""
     with path.open("a") as file:
         file.writelines(json.dumps(finding) + "\n" for finding in findings)
 
 
-def stored(path: Path) -> list[Finding]:
+def read_findings(path: Path) -> list[Finding]:
     lines = path.read_text().splitlines() if path.exists() else []
     return [Finding(*json.loads(line)) for line in lines]
 
 
 def last_lines(log: Path, count: int = 12) -> str:
+    """The end of a log, to append to a message: each line has a line break before it."""
     text = log.read_text("utf-8", "replace") if log.exists() else ""
     return "".join(f"\n{line}" for line in text.strip().splitlines()[-count:])

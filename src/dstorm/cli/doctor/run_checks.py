@@ -1,4 +1,4 @@
-"""Having the checks made, each time in other processes: a fault may crash or hang them."""
+"""Starting the doctor's checks, always in other processes: a fault may crash or hang them."""
 
 import os
 import subprocess
@@ -10,43 +10,44 @@ from tempfile import TemporaryDirectory
 from typing import IO, Any
 
 from dstorm.base.errors import DstormError
-from dstorm.cli.doctor.findings import Finding, last_lines, stored
+from dstorm.cli.doctor.findings import Finding, last_lines, read_findings
 from dstorm.jobs.processes.launch import local_launcher, run_ranks
 from dstorm.jobs.shipped import ROOT, find_profile
 from dstorm.jobs.stages.environment import describe_machine
 
-RANKS, SECONDS = 2, 180
+RANKS = 2
+TIMEOUT_SECONDS = 180
 _CHECKS = ["-m", "dstorm.cli.doctor"]
-_MATCHING = (
+_LAUNCHER_REMEDY = (
     "the launcher must belong to mpi4py's MPI library. On one machine: `pip install mpi4py mpich`."
     " On a cluster: `pip uninstall mpich`, load the site's MPI, and set the profile's `launcher`"
     " to `srun --mpi=pmi2` for MPICH or `srun --mpi=pmix` for Open MPI"
 )
 
 
-def visit(profile: str | None, extra: list[str]) -> Iterator[Finding]:
-    """`extra` is for Snakemake, which submits the job."""
+def run_checks(profile: str | None, extra: list[str]) -> Iterator[Finding]:
+    """Check this machine, or a job of the `profile`. `extra` is for Snakemake, which submits it."""
     if extra and not profile:
         raise DstormError(f"{extra[0]} would go to Snakemake, which only --profile starts")
-    chosen = find_profile(profile) if profile else None
+    profile_folder = find_profile(profile) if profile else None
     yield from (Finding("", *fact) for fact in describe_machine().items())
     # A cluster's nodes see the working folder, and seldom this machine's temporary one.
-    here = Path.cwd() if os.access(".", os.W_OK) else None
-    with TemporaryDirectory(prefix=".dstorm-doctor-", dir=here) as name:
+    parent = Path.cwd() if os.access(".", os.W_OK) else None
+    with TemporaryDirectory(prefix=".dstorm-doctor-", dir=parent) as name:
         folder = Path(name)
-        if chosen:
-            yield from in_a_job(folder, chosen, extra)
+        if profile_folder:
+            yield from in_cluster_job(folder, profile_folder, extra)
         else:
             yield from in_one_process(folder)
             yield from on_ranks(folder, "auto")
 
 
 def in_one_process(folder: Path) -> list[Finding]:
-    def start(notes: Path, **streams: Any) -> int:
-        command = [sys.executable, "-P", *_CHECKS, "examine", str(notes), "1"]
-        return subprocess.run(command, timeout=SECONDS, **streams).returncode
+    def start(findings_file: Path, **streams: Any) -> int:
+        command = [sys.executable, "-P", *_CHECKS, "examine", str(findings_file), "1"]
+        return subprocess.run(command, timeout=TIMEOUT_SECONDS, **streams).returncode
 
-    return _outcome(folder / "alone", "one process", start, "install PyTorch and dstorm afresh")
+    return _collect(folder / "alone", "one process", start, "install PyTorch and dstorm afresh")
 
 
 def on_ranks(folder: Path, launcher: str) -> list[Finding]:
@@ -56,17 +57,17 @@ def on_ranks(folder: Path, launcher: str) -> list[Finding]:
     try:
         fact = Finding("", "launcher", local_launcher() if launcher == "auto" else launcher)
     except DstormError:
-        return [Finding("FAILED", subject, "there is mpi4py, but no mpiexec", _MATCHING)]
+        return [Finding("FAILED", subject, "there is mpi4py, but no mpiexec", _LAUNCHER_REMEDY)]
 
-    def start(notes: Path, **streams: Any) -> int:
-        arguments = [*_CHECKS, "examine", str(notes), str(RANKS)]
-        return run_ranks(launcher, RANKS, arguments, timeout=SECONDS, **streams)
+    def start(findings_file: Path, **streams: Any) -> int:
+        arguments = [*_CHECKS, "examine", str(findings_file), str(RANKS)]
+        return run_ranks(launcher, RANKS, arguments, timeout=TIMEOUT_SECONDS, **streams)
 
-    return [fact, *_outcome(folder / "ranks", f"{RANKS} ranks", start, _MATCHING)]
+    return [fact, *_collect(folder / "ranks", f"{RANKS} ranks", start, _LAUNCHER_REMEDY)]
 
 
-def in_a_job(folder: Path, profile: Path, extra: list[str]) -> list[Finding]:
-    def start(notes: Path, stdout: IO[bytes], stderr: IO[bytes]) -> int:
+def in_cluster_job(folder: Path, profile: Path, extra: list[str]) -> list[Finding]:
+    def start(findings_file: Path, stdout: IO[bytes], stderr: IO[bytes]) -> int:
         command = [sys.executable, "-Pm", "snakemake", f"--directory={folder}", "--retries=0"]
         command += [f"--snakefile={ROOT / 'workflow' / 'doctor.smk'}", f"--profile={profile}"]
         command += ["--quiet=rules", "--show-failed-logs", *extra]
@@ -74,19 +75,28 @@ def in_a_job(folder: Path, profile: Path, extra: list[str]) -> list[Finding]:
 
     print("Waiting for a job of the profile …", file=sys.stderr, flush=True)
     remedy = "set the account and the partition in a copy of the profile, as docs/clusters.md says"
-    return _outcome(folder / "job", "the profile's job", start, remedy)
+    return _collect(folder / "job", "the profile's job", start, remedy)
 
 
-def _outcome(name: Path, subject: str, start: Callable[..., int], remedy: str) -> list[Finding]:
-    """The status is not enough: mpiexec.gforker ends with 0 after a rank is killed."""
-    notes, log = name.with_suffix(".jsonl"), name.with_suffix(".log")
+def _collect(name: Path, subject: str, start: Callable[..., int], remedy: str) -> list[Finding]:
+    """Call `start`, which runs checks to their end, and return what they wrote to NAME.jsonl.
+
+    Checks that ended early add a failure. The exit status cannot tell that: mpiexec.gforker ends
+    with 0 after a rank is killed.
+    """
+    findings_file = name.with_suffix(".jsonl")
+    log = name.with_suffix(".log")
     try:
         with log.open("wb") as output:
-            fault = f"ended early, with status {start(notes, stdout=output, stderr=output)}"
+            status = start(findings_file, stdout=output, stderr=output)
+        fault = f"ended early, with status {status}"
     except subprocess.TimeoutExpired:
-        fault = f"did not end within {SECONDS} s"
+        fault = f"did not end within {TIMEOUT_SECONDS} s"
     except DstormError as error:
         fault = str(error)
-    if notes.with_suffix(".done").exists():
-        return stored(notes)
-    return [*stored(notes), Finding("FAILED", subject, fault + last_lines(log), remedy)]
+    if findings_file.with_suffix(".done").exists():
+        return read_findings(findings_file)
+    return [
+        *read_findings(findings_file),
+        Finding("FAILED", subject, fault + last_lines(log), remedy),
+    ]

@@ -1,4 +1,4 @@
-"""How a study is going: one live display on a terminal, and a line now and then elsewhere."""
+"""Showing a study's progress: one live display on a terminal, and a line now and then elsewhere."""
 
 import sys
 import time
@@ -13,93 +13,119 @@ from rich.text import Text
 
 from dstorm.base.io.text import one_line
 from dstorm.jobs import state
-from dstorm.jobs.snakemake.reporting import Notice, Watched
+from dstorm.jobs.snakemake.reporting import JobList, WatchedJob
 
-LINE_SECONDS = 10
-"""Between lines; or a tenth of the time so far, up to an hour."""
+MIN_LINE_SECONDS = 10
+MAX_LINE_SECONDS = 3600
+"""Off a terminal, the time between lines is a tenth of the time so far, within these limits."""
+RUNS_PER_LINE = 2
+MAX_ROWS = 12
+BAR_WIDTH = 60
+DETAIL_WIDTH = 26
+"""The columns that are kept free for a run's share and loss."""
 
 
-class Tally:
-    """The state of a call's jobs. Those that are done are not looked at again."""
+class StudyProgress:
+    """The state of the jobs in a `JobList`, whose paths begin at `root`."""
 
-    def __init__(self, notice: Notice, root: Path) -> None:
-        self.study, self.root = notice.study, root
-        self.open = dict.fromkeys(notice.jobs, state.State("waiting"))
-        self.total = sum(job.is_run for job in notice.jobs)
-        self.origin: tuple[float, float] | None = None
+    def __init__(self, job_list: JobList, root: Path) -> None:
+        self.job_list = job_list
+        self.root = root
+        self.total_runs = sum(job.is_run for job in job_list.jobs)
+        self._unfinished = dict.fromkeys(job_list.jobs, state.State("waiting"))
+        # When a run was first seen running, and the work done by then. They give the speed.
+        self._start_time: float | None = None
+        self._work_at_start = 0.0
 
     def update(self) -> None:
-        states = {job: job.state(self.root) for job in self.open}
-        self.open = {job: now for job, now in states.items() if now.name != "done"}
-        if self.origin is None and any(job.is_run for job in self.among("running")):
-            self.origin = time.monotonic(), self.spent()
+        """Read the jobs' states again, but for those that are done."""
+        states = {job: job.state(self.root) for job in self._unfinished}
+        self._unfinished = {job: now for job, now in states.items() if now.name != "done"}
+        if self._start_time is None and any(job.is_run for job in self.jobs_that_are("running")):
+            self._start_time = time.monotonic()
+            self._work_at_start = self.work_done()
 
-    def among(self, name: str) -> list[Watched]:
-        return [job for job, now in self.open.items() if now.name == name]
+    def jobs_that_are(self, state_name: str) -> list[WatchedJob]:
+        return [job for job, now in self._unfinished.items() if now.name == state_name]
 
-    def done(self) -> int:
-        return self.total - sum(job.is_run for job in self.open)
+    def runs_done(self) -> int:
+        return self.total_runs - sum(job.is_run for job in self._unfinished)
 
-    def spent(self) -> float:
-        """In runs."""
-        return self.done() + sum(now.spent for now in self.open.values())
+    def work_done(self) -> float:
+        """The number of runs done, in which a run that is half-way counts as a half."""
+        return self.runs_done() + sum(now.spent for now in self._unfinished.values())
 
-    def to_come(self) -> float:
-        runs = (now for job, now in self.open.items() if job.is_run and now.name != "failed")
+    def _work_left(self) -> float:
+        runs = (now for job, now in self._unfinished.items() if job.is_run and now.name != "failed")
         return sum(max(0, 1 - now.spent) for now in runs)
 
     def headline(self) -> str:
-        text = f"{self.study}: {self.done()} of {self.total} runs done"
-        if failed := len(self.among("failed")):
+        study = self.job_list.study
+        text = f"{study}: {self.runs_done()} of {self.total_runs} runs done"
+        if failed := len(self.jobs_that_are("failed")):
             text += f", {failed} failed"
-        if self.done() == self.total:
-            return f"{text}; drawing" if self.total else f"{self.study}: drawing"
-        if self.origin and (gained := self.spent() - self.origin[1]) > 0:
-            left = (time.monotonic() - self.origin[0]) * self.to_come() / gained
-            text += f", about {timedelta(seconds=round(left))} left"
+        if self.runs_done() == self.total_runs:
+            return f"{text}; drawing" if self.total_runs else f"{study}: drawing"
+        gained = self.work_done() - self._work_at_start
+        if self._start_time is not None and gained > 0:
+            seconds = (time.monotonic() - self._start_time) * self._work_left() / gained
+            text += f", about {timedelta(seconds=round(seconds))} left"
         return text
 
-    def news_of(self, job: Watched) -> str:
-        now = self.open[job]
-        if now.loss is None:
-            said = state.last_words((self.root / job.result).parent)
-            return "compiling" if "compiling" in said.lower() else "starting" * job.is_run
-        return f"{now.spent:4.0%}  loss {now.loss:.4g}"
+    def detail(self, job: WatchedJob) -> str:
+        """What is shown beside a running job's title."""
+        now = self._unfinished[job]
+        if now.loss is not None:
+            return f"{now.spent:4.0%}  loss {now.loss:.4g}"
+        if "compiling" in state.log_summary((self.root / job.result).parent).lower():
+            return "compiling"
+        return "starting" if job.is_run else ""
 
 
 class Display:
     def __init__(self) -> None:
-        self.console = Console(stderr=True, force_terminal=sys.stderr.isatty() and None)
-        self.live = Live(console=self.console, transient=True, auto_refresh=False)
-        self.begun = self.next_line = time.monotonic()
+        # Variables such as FORCE_COLOR must not turn a log file into a live display.
+        self._console = Console(stderr=True, force_terminal=None if sys.stderr.isatty() else False)
+        self._live = Live(console=self._console, transient=True, auto_refresh=False)
+        self._start_time = time.monotonic()
+        self._next_line_time = self._start_time
 
-    def say(self, line: str) -> None:
-        self.console.print(Text(one_line(line)), soft_wrap=True)
+    def print(self, line: str) -> None:
+        self._console.print(Text(one_line(line)), soft_wrap=True)
 
-    def show(self, tally: Tally | None, stopping: bool) -> None:
-        if self.console.is_interactive:
-            self.live.start()
-            self.live.update(self._picture(tally, stopping), refresh=True)
-        elif tally and not stopping and (now := time.monotonic()) >= self.next_line:
-            self.next_line = now + min(max(LINE_SECONDS, (now - self.begun) / 10), 3600)
-            runs = [
-                f"{job.title}: {tally.news_of(job)}" for job in tally.among("running") if job.is_run
-            ]
-            self.say(" | ".join(" ".join(part.split()) for part in [tally.headline(), *runs[:2]]))
+    def show(self, progress: StudyProgress | None, stopping: bool) -> None:
+        """`progress` is None until the first job starts."""
+        if self._console.is_interactive:
+            self._live.start()
+            self._live.update(self._live_view(progress, stopping), refresh=True)
+        elif progress and not stopping and time.monotonic() >= self._next_line_time:
+            self._print_progress(progress)
 
-    def _picture(self, tally: Tally | None, stopping: bool) -> RenderableType:
-        if stopping or not tally:
+    def _print_progress(self, progress: StudyProgress) -> None:
+        now = time.monotonic()
+        pause = max(MIN_LINE_SECONDS, (now - self._start_time) / 10)
+        self._next_line_time = now + min(pause, MAX_LINE_SECONDS)
+        runs = [job for job in progress.jobs_that_are("running") if job.is_run]
+        parts = [progress.headline()]
+        parts += [f"{job.title}: {progress.detail(job)}" for job in runs[:RUNS_PER_LINE]]
+        self.print(" | ".join(" ".join(part.split()) for part in parts))
+
+    def _live_view(self, progress: StudyProgress | None, stopping: bool) -> RenderableType:
+        if stopping or not progress:
             return Text("saving the running runs…" if stopping else "checking the study…", "dim")
+        width, height = self._console.size
         rows = Table.grid(padding=(0, 2))
-        rows.add_column(no_wrap=True, max_width=max(10, self.console.width - 26))
+        rows.add_column(no_wrap=True, max_width=max(10, width - DETAIL_WIDTH))
         rows.add_column(no_wrap=True)
-        running, room = tally.among("running"), max(1, min(12, self.console.height - 5))
+        running = progress.jobs_that_are("running")
+        room = max(1, min(MAX_ROWS, height - 5))  # the headline, the bar and the prompt need some
         for job in running[:room]:
-            rows.add_row(Text(f"  {job.title}"), Text(tally.news_of(job)))
+            rows.add_row(Text(f"  {job.title}"), Text(progress.detail(job)))
         if len(running) > room:
             rows.add_row(Text(f"  and {len(running) - room} more", "dim"))
-        bar = ProgressBar(tally.total or 1, tally.spent(), width=min(60, self.console.width))
-        return Group(Text(tally.headline(), "bold"), Group(bar, Text()), rows)
+        total = progress.total_runs or 1
+        bar = ProgressBar(total, progress.work_done(), width=min(BAR_WIDTH, width))
+        return Group(Text(progress.headline(), "bold"), Group(bar, Text()), rows)
 
     def close(self) -> None:
-        self.live.stop()
+        self._live.stop()

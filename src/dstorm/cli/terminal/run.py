@@ -11,17 +11,20 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from dstorm.cli.terminal.display import Display, Tally
+from dstorm.cli.terminal.display import Display, StudyProgress
 from dstorm.jobs.shipped import ROOT, find_profile
-from dstorm.jobs.snakemake.reporting import NOTICE, Notice, failures
+from dstorm.jobs.snakemake.reporting import JOB_LIST_VARIABLE, JobList, failures
 
-LOOK_SECONDS = 0.25
-LAST_LINES = 30
+POLL_SECONDS = 0.25
+PAUSE_FACTOR = 20
+"""The pause after a poll is at least this many times as long as the poll, for large studies."""
+ERROR_LINES_SHOWN = 30
 
 
 def snakemake_command(
     study: Path, only: list[str], cores: str, folder: Path, profile: str | None, extra: list[str]
 ) -> list[str]:
+    """`extra` has the user's own arguments for Snakemake."""
     command = [sys.executable, "-Pm", "snakemake", f"--snakefile={ROOT / 'Snakefile'}"]
     command += [f"--directory={folder.absolute()}", f"--cores={cores}"]
     command += [f"--workflow-profile={ROOT / 'profiles' / 'default'}"]
@@ -34,44 +37,49 @@ def snakemake_command(
     for word in extra:  # a later --config would replace an earlier one, so all become one
         flag, _, value = word.partition("=")
         if flag in ("--config", "-C"):
-            config += [value] * bool(value)
             in_config = True
+            if value:
+                config.append(value)
+        elif in_config and value and not word.startswith("-"):
+            config.append(word)
         else:
-            in_config = in_config and bool(value) and not word.startswith("-")
-            (config if in_config else command).append(word)
+            in_config = False
+            command.append(word)
     return [*command, "--config", *config]
 
 
-class Snakemake:
-    """In a process group of its own, so that it and its jobs hear of a signal once, from us."""
+class SnakemakeProcess:
+    """Snakemake in a process group of its own, so that it gets each signal once, from us."""
 
     def __init__(self, command: list[str], scratch: Path) -> None:
-        self.notice, self.out, self.errors = (scratch / name for name in ("notice", "out", "err"))
-        # First, or else Snakemake would inherit a SIGINT that our own parent ignores.
-        self.requests: list[int] = []
+        self.job_list_file = scratch / "jobs"
+        self.stdout_file = scratch / "out"
+        self.stderr_file = scratch / "err"
+        self.stop_signals: list[int] = []
+        # These come first, or else Snakemake would inherit a SIGINT that our own parent ignores.
         signal.signal(signal.SIGINT, self._stop)
         signal.signal(signal.SIGTERM, self._stop)
         signal.signal(signal.SIGTSTP, self._pause)
-        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup ignores it
             signal.signal(signal.SIGHUP, self._stop)
-        with self.out.open("wb") as out, self.errors.open("wb") as errors:
+        with self.stdout_file.open("wb") as stdout, self.stderr_file.open("wb") as stderr:
             self.process = subprocess.Popen(
                 command,
-                env=os.environ | {NOTICE: str(self.notice)},
-                stdin=subprocess.PIPE,
-                stdout=out,
-                stderr=errors,
+                env=os.environ | {JOB_LIST_VARIABLE: str(self.job_list_file)},
+                stdin=subprocess.PIPE,  # Snakemake stops if this closes
+                stdout=stdout,
+                stderr=stderr,
                 process_group=0,
             )
 
     def _send(self, number: int) -> None:
-        with suppress(ProcessLookupError, AttributeError):
+        with suppress(ProcessLookupError, AttributeError):  # it has ended, or has not started
             os.killpg(self.process.pid, number)
 
     def _stop(self, number: int, _: object) -> None:
-        """The first request saves. Only a second Ctrl-C does not wait for that."""
-        self.requests.append(number)
-        if len(self.requests) == 1:
+        """The first signal lets the runs save. Only a second Ctrl-C does not wait for that."""
+        self.stop_signals.append(number)
+        if len(self.stop_signals) == 1:
             self._send(signal.SIGINT)
         elif number == signal.SIGINT:
             self._send(signal.SIGKILL)
@@ -82,49 +90,59 @@ class Snakemake:
         self._send(signal.SIGCONT)
 
 
-def watch(command: list[str], root: Path) -> int:
+def run_and_watch(command: list[str], root: Path) -> int:
+    """Run Snakemake, which works in the folder `root`, and return the status to exit with."""
     with tempfile.TemporaryDirectory(prefix="dstorm-") as scratch:
-        snakemake = Snakemake(command, Path(scratch))
-        notice, tally = _follow(snakemake, root)
-        status, errors = (
-            snakemake.process.returncode,
-            snakemake.errors.read_text("utf-8", "replace"),
+        snakemake = SnakemakeProcess(command, Path(scratch))
+        progress = _watch(snakemake, root)
+        errors = snakemake.stderr_file.read_text("utf-8", "replace")
+        output = snakemake.stdout_file.read_bytes()
+    failed = snakemake.process.returncode != 0
+    if failed and snakemake.stop_signals:
+        done = (
+            f" with {progress.runs_done()} of {progress.total_runs} runs done" if progress else ""
         )
-        if snakemake.requests and status:
-            done = f" with {tally.done()} of {tally.total} runs done" if tally else ""
-            print(f"Stopped{done}. The same command goes on from here.", file=sys.stderr)
-            return 128 + snakemake.requests[0]
-        if not notice:  # no job has started, so its words are all there is
-            gist = re.search(r"^(?:error: (?s:.*)|Nothing to be done.*\n)", errors, re.MULTILINE)
-            sys.stderr.write(gist[0] if gist else errors)
-        sys.stdout.buffer.write(snakemake.out.read_bytes())
-    if notice and tally and status:
-        lines = failures(notice.jobs, root) or errors.strip().splitlines()[-LAST_LINES:]
-        lines += [f"Snakemake's log: {log}" for log in notice.logs]
-        lines.append(
-            f"{tally.done()} of {tally.total} runs are done. The same command tries the rest."
-        )
-        print(*lines, sep="\n", file=sys.stderr)
-    return int(status != 0)
+        print(f"Stopped{done}. The same command goes on from here.", file=sys.stderr)
+        return 128 + snakemake.stop_signals[0]
+    if not progress:  # no job has started, so Snakemake's own output is all there is
+        message = re.search(r"^(?:error: (?s:.*)|Nothing to be done.*\n)", errors, re.MULTILINE)
+        sys.stderr.write(message[0] if message else errors)
+    sys.stdout.buffer.write(output)
+    if failed and progress:
+        _report_failures(progress, errors)
+    return int(failed)
 
 
-def _follow(snakemake: Snakemake, root: Path) -> tuple[Notice | None, Tally | None]:
-    display, notice, tally, ended = Display(), None, None, False
+def _watch(snakemake: SnakemakeProcess, root: Path) -> StudyProgress | None:
+    """Show the progress until Snakemake ends. The result is None if it started no job."""
+    display = Display()
+    progress = None
     try:
-        while not ended:
-            ended, begun = snakemake.process.poll() is not None, time.monotonic()
-            if not notice and snakemake.notice.exists():
-                notice = Notice.read(snakemake.notice)
-                tally = Tally(notice, root)
-                for note in notice.notes:
-                    display.say(note)
-            if tally:
-                tally.update()
+        while True:
+            has_ended = snakemake.process.poll() is not None
+            poll_start = time.monotonic()
+            if not progress and snakemake.job_list_file.exists():
+                progress = StudyProgress(JobList.read(snakemake.job_list_file), root)
+                for note in progress.job_list.notes:
+                    display.print(note)
+            if progress:
+                progress.update()
+            if has_ended:
+                return progress
             with suppress(OSError):  # the terminal may have gone
-                if not ended:
-                    display.show(tally, bool(snakemake.requests))
-            with suppress(subprocess.TimeoutExpired):  # a large study is looked at less often
-                snakemake.process.wait(max(LOOK_SECONDS, 20 * (time.monotonic() - begun)))
+                display.show(progress, stopping=bool(snakemake.stop_signals))
+            pause = max(POLL_SECONDS, PAUSE_FACTOR * (time.monotonic() - poll_start))
+            with suppress(subprocess.TimeoutExpired):
+                snakemake.process.wait(pause)
     finally:
         display.close()
-    return notice, tally
+
+
+def _report_failures(progress: StudyProgress, errors: str) -> None:
+    """Name the failed jobs. If there are none, Snakemake itself failed: show its last `errors`."""
+    lines = failures(progress.job_list.jobs, progress.root)
+    if not lines:
+        lines = errors.strip().splitlines()[-ERROR_LINES_SHOWN:]
+    lines += [f"Snakemake's log: {log}" for log in progress.job_list.logs]
+    done = f"{progress.runs_done()} of {progress.total_runs} runs are done"
+    print(*lines, f"{done}. The same command tries the rest.", sep="\n", file=sys.stderr)

@@ -13,6 +13,9 @@ from dstorm.jobs import records, state
 from dstorm.jobs.planning.plan import Plan
 from dstorm.study.load import load_study
 
+STATE_WIDTH = 12
+MAX_TITLE_WIDTH = 50
+
 
 def _plan(study: Path, only: Sequence[str], root: Path) -> Plan:
     file = load_study([study], only=only)
@@ -22,32 +25,36 @@ def _plan(study: Path, only: Sequence[str], root: Path) -> Plan:
 
 
 def status(study: Path, only: Sequence[str], root: Path) -> Iterator[str]:
+    """A line for each run, with its state and folder, and then the totals."""
     runs = [job for job in _plan(study, only, root).jobs.values() if job.is_run()]
-    states, titles = [state.read(job.result) for job in runs], [one_line(j.title()) for j in runs]
+    states = [state.read(job.result) for job in runs]
+    titles = [one_line(job.title()) for job in runs]
+    title_width = min(MAX_TITLE_WIDTH, max(map(len, titles), default=0))
     for job, now, title in zip(runs, states, titles, strict=True):
-        begun = now.name != "done" and now.spent
-        word = f"{now.name} {now.spent:.0%}" if begun else now.name
-        yield f"{word:12} {title:{min(50, max(map(len, titles)))}}  {job.folder}"
+        is_partly_done = now.name != "done" and now.spent
+        shown = f"{now.name} {now.spent:.0%}" if is_partly_done else now.name
+        yield f"{shown:{STATE_WIDTH}} {title:{title_width}}  {job.folder}"
         if now.name == "failed":
-            yield f"{'':12} {one_line(state.last_words(job.folder)):.300}"
+            yield f"{'':{STATE_WIDTH}} {one_line(state.log_summary(job.folder)):.300}"
     counts = Counter(now.name for now in states)
     yield f"{len(runs)} runs: " + ", ".join(f"{count} {name}" for name, count in counts.items())
 
 
 def clean(study: Path, root: Path, remove: bool) -> Iterator[str]:
+    """A line for each job folder that the study no longer names, and then the totals."""
     plan = _plan(study, (), root)
-    named = {*plan.folders.homes, *plan.jobs}
-    stored = (
+    in_use = {*plan.folders.work_folders, *plan.jobs}
+    stored = [
         path.parent
         for stage in records.RULES
         for path in (plan.runs / stage).rglob(records.SETTINGS_FILE)
-    )
-    stale = {folder: _megabytes(folder) for folder in sorted(stored) if folder not in named}
+    ]
+    stale = {folder: _megabytes(folder) for folder in sorted(stored) if folder not in in_use}
     with ExitStack() as locks:
-        for lock in plan.runs.glob("[!.]*.lock") if remove else ():
-            locks.enter_context(
-                locked(lock, f"a Snakemake is running in {plan.results}: wait for it")
-            )
+        if remove:
+            busy = f"a Snakemake is running in {plan.results}: wait for it"
+            for experiment_lock in plan.runs.glob("[!.]*.lock"):
+                locks.enter_context(locked(experiment_lock, busy))
         for folder, size in stale.items():
             if remove:
                 _remove(folder, plan.runs)
@@ -55,8 +62,10 @@ def clean(study: Path, root: Path, remove: bool) -> Iterator[str]:
     total = f"{len(stale)} folder(s) that the study no longer names, {sum(stale.values()):.1f} MB"
     if not stale:
         yield "The study names every stored run."
+    elif remove:
+        yield f"Removed {total}."
     else:
-        yield f"Removed {total}." if remove else f"{total}. Add --remove to delete them."
+        yield f"{total}. Add --remove to delete them."
 
 
 def _megabytes(folder: Path) -> float:
@@ -64,10 +73,11 @@ def _megabytes(folder: Path) -> float:
 
 
 def _remove(folder: Path, runs: Path) -> None:
+    """Remove a job's folder, and the folders of its method and experiment if they are now empty."""
     try:
         shutil.rmtree(folder)
     except OSError as error:
         raise DstormError(f"cannot remove {folder}: {error.strerror or error}") from error
     for parent in folder.relative_to(runs).parents[:-2]:
-        with suppress(OSError):  # unless it is empty
+        with suppress(OSError):
             (runs / parent).rmdir()

@@ -1,4 +1,4 @@
-"""Faults that were mended after a release, and the stored jobs that must run again because of them.
+"""Bugs that were fixed after a release, and the stored jobs that must run again because of them.
 
 A job's folder notes how many corrections there were when it was made. If a later one affects it,
 the job gets a new folder, as do those that need it. Every other job keeps its identity.
@@ -16,23 +16,27 @@ from dstorm.jobs.records import Graph, Prepare, Record, Run
 if TYPE_CHECKING:
     from dstorm.graphs.topology import Topology
 
+_EXAMPLE_ROWS = 16
+
 
 class Correction(NamedTuple):
     stage: type[Record]
     reason: str
     """What the user is told."""
     affects: Callable[[Any, Path], bool]
-    """From the job's record and its folder, whether what that holds may be wrong."""
+    """Given a job's record and its folder, whether the stored result may be wrong."""
 
 
 def _has_unusual_model(job: Run, folder: Path) -> bool:
-    if ":" not in job.model["kind"] or not (job.dataset / Prepare.result).exists():
+    is_users_model = ":" in job.model["kind"]
+    if not is_users_model or not (job.dataset / Prepare.result).exists():
         return False
     return _was_trained_wrongly(json.dumps(job.model), job.study_folder, job.dataset.absolute())
 
 
 @cache
-def _was_trained_wrongly(model: str, code: Path, data: Path) -> bool:
+def _was_trained_wrongly(model: str, study_folder: Path, data: Path) -> bool:
+    """Whether a user's model, given as JSON, has a feature that an earlier release overlooked."""
     import torch
 
     from dstorm.data.dataset import Dataset
@@ -43,23 +47,24 @@ def _was_trained_wrongly(model: str, code: Path, data: Path) -> bool:
     from dstorm.training.inputs.prepared import dense_inputs
 
     dataset = Dataset.open(data)
-    inputs = dense_inputs(dataset.preparation, dataset.train_inputs, slice(16))
-    example = inputs, torch.tensor(dataset.train_targets[:16])
+    inputs = dense_inputs(dataset.preparation, dataset.train_inputs, slice(_EXAMPLE_ROWS))
+    example = inputs, torch.tensor(dataset.train_targets[:_EXAMPLE_ROWS])
     try:
-        recipe = MODELS.build(json.loads(model), code)
+        recipe = MODELS.build(json.loads(model), study_folder)
         module = build_module(recipe, example[0].shape[1:], dataset.outputs, seed=0).float()
         autograd = Autograd(module, default_loss(dataset))
         probe.examine(autograd, example, 1)
     except DstormError:
         return True
-    dense = [layer for layer in module.modules() if isinstance(layer, torch.nn.Linear)]
-    resized = any(one.weight.shape != (one.out_features, one.in_features) for one in dense)
-    plain = autograd.chunks_in_evaluation and autograd.chunks_in_training
-    return resized or not plain or not all(mode for _, mode in autograd.modes)
+    layers = [layer for layer in module.modules() if isinstance(layer, torch.nn.Linear)]
+    resized = any(layer.weight.shape != (layer.out_features, layer.in_features) for layer in layers)
+    works_in_chunks = autograd.chunks_in_evaluation and autograd.chunks_in_training
+    all_in_training_mode = all(training for _, training in autograd.modes)
+    return resized or not works_in_chunks or not all_in_training_mode
 
 
 def _was_misread(job: Prepare, folder: Path) -> bool:
-    """Data that may have been is prepared again, and compared."""
+    """Prepare data from a file or from OpenML again, and compare it with what is stored."""
     if not (folder / job.result).exists() or not (job.data.train or job.data.openml):
         return False
     from dstorm.data.misread import differs_now
@@ -80,7 +85,8 @@ def _stored_and_current(job: Graph, folder: Path) -> "tuple[Topology, Topology] 
 def _is_another_graph(job: Graph, folder: Path) -> bool:
     import numpy as np
 
-    if (graphs := _stored_and_current(job, folder)) is None:
+    graphs = _stored_and_current(job, folder)
+    if graphs is None:
         return False
     stored, current = graphs
     return stored.agents != current.agents or not np.allclose(
@@ -114,4 +120,4 @@ CORRECTIONS: list[Correction] = [
         _has_other_names,
     ),
 ]
-"""Only ever added to, at the end."""
+"""Only append to this list: a correction's index enters the digests of the jobs that it affects."""

@@ -1,4 +1,8 @@
-"""Spreading the runs of one machine over its GPUs."""
+"""Spreading the runs of one machine over its GPUs.
+
+A run locks the lowest free slots, which are files in a shared folder. Slot i stands for GPU i
+modulo the number of GPUs, so no GPU gets a second run before each has one.
+"""
 
 import os
 import shutil
@@ -11,32 +15,36 @@ from pathlib import Path
 from dstorm.base.errors import BusyError
 from dstorm.base.io.files import locked
 
-VISIBLE, SLOTS = "CUDA_VISIBLE_DEVICES", "DSTORM_GPU_SLOTS"
+VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES"
+SLOTS_VARIABLE = "DSTORM_GPU_SLOTS"
 
 
 def share_gpus(folder: str) -> None:
-    """Let the jobs that this process starts take turns, by locks in `folder`."""
-    if VISIBLE not in os.environ and shutil.which("nvidia-smi"):
+    """Let the jobs that this process starts claim GPUs, by slots in `folder`."""
+    if VISIBLE_GPUS not in os.environ and shutil.which("nvidia-smi"):
         with suppress(OSError, subprocess.SubprocessError):
             query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
-            found = subprocess.check_output(query, text=True, timeout=30).split()
-            if len(found) > 1:
-                os.environ[VISIBLE] = ",".join(found)
-    os.environ[SLOTS] = folder
+            gpus = subprocess.check_output(query, text=True, timeout=30).split()
+            if len(gpus) > 1:
+                os.environ[VISIBLE_GPUS] = ",".join(gpus)
+    os.environ[SLOTS_VARIABLE] = folder
 
 
 @contextmanager
-def own_gpus(wanted: int) -> Iterator[None]:
-    """Hold the lowest free slots, and see only their GPUs. Slot i is GPU i modulo their number."""
-    gpus, taken = os.environ.get(VISIBLE, "").split(","), list[str]()
+def claim_gpus(wanted: int) -> Iterator[None]:
+    """Hold slots on this many different GPUs during the block, and hide all other GPUs."""
+    gpus = os.environ.get(VISIBLE_GPUS, "").split(",")
     with ExitStack() as locks:
-        if wanted and len(gpus) > 1 and SLOTS in os.environ:
+        if wanted and len(gpus) > 1 and SLOTS_VARIABLE in os.environ:
+            claimed: list[str] = []
             for slot in count():
-                if (gpu := gpus[slot % len(gpus)]) not in taken:
+                gpu = gpus[slot % len(gpus)]
+                if gpu not in claimed:
                     with suppress(BusyError):
-                        locks.enter_context(locked(Path(os.environ[SLOTS], f"gpu{slot}"), "taken"))
-                        taken.append(gpu)
-                if len(taken) == min(wanted, len(gpus)):
+                        lock = Path(os.environ[SLOTS_VARIABLE], f"gpu{slot}")
+                        locks.enter_context(locked(lock, busy="taken"))
+                        claimed.append(gpu)
+                if len(claimed) == min(wanted, len(gpus)):
                     break
-            os.environ[VISIBLE] = ",".join(taken)
+            os.environ[VISIBLE_GPUS] = ",".join(claimed)
         yield

@@ -1,4 +1,4 @@
-"""Starting the ranks of a run, so that the user needs to know no MPI setting."""
+"""Starting the MPI ranks of a run, so that the user needs to know no MPI setting."""
 
 import os
 import shlex
@@ -14,8 +14,8 @@ from typing import Any
 from dstorm.base import stopping
 from dstorm.base.errors import DstormError, Interrupted
 
-STOPPED = 128 + signal.SIGTERM
-SHARING_CORES = {
+STOPPED_STATUS = 128 + signal.SIGTERM
+CORE_SHARING_SETTINGS = {
     # More ranks than cores may run, and a waiting rank yields its core.
     "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
@@ -44,10 +44,10 @@ def launch(launcher: str, ranks: int, stage: str, result: Path) -> None:
     """Run a job's ranks, and see that they wrote its `result`."""
     status = run_ranks(launcher, ranks, ["-m", "dstorm.jobs", stage, str(result)])
     # The status is not enough: mpiexec.gforker ends with 0 after a rank is killed.
-    if not status and result.exists():
+    if status == 0 and result.exists():
         return
     goes_on = "the same command goes on from the last checkpoint"
-    if stopping.requests.received or status == STOPPED:
+    if stopping.requests.received or status == STOPPED_STATUS:
         raise Interrupted(f"the ranks were asked to stop; {goes_on}")
     raise DstormError(
         f"the ranks ended early, for the reason above or because one was killed; {goes_on}"
@@ -57,17 +57,17 @@ def launch(launcher: str, ranks: int, stage: str, result: Path) -> None:
 def run_ranks(
     launcher: str, ranks: int, arguments: list[str], timeout: float | None = None, **streams: Any
 ) -> int:
-    """The launcher's status, once it has run this Python on each rank."""
+    """Run this Python with `arguments` on each rank, and return the launcher's exit status."""
     command = [local_launcher()] if launcher == "auto" else shlex.split(launcher)
     # srun and Open MPI answer SIGTERM by killing, but pass on SIGUSR1. gforker would die of that.
     programs = [Path(found).resolve().name for found in map(shutil.which, command) if found]
-    request = signal.SIGTERM if "mpiexec.gforker" in programs else signal.SIGUSR1
+    stop_signal = signal.SIGTERM if "mpiexec.gforker" in programs else signal.SIGUSR1
     command += ["-n", str(ranks), sys.executable, "-P", *arguments]
     with _guarded_group() as group:
         try:
             process = subprocess.Popen(
                 command,
-                env=SHARING_CORES | dict(os.environ),
+                env=CORE_SHARING_SETTINGS | dict(os.environ),
                 stdin=subprocess.DEVNULL,
                 process_group=group,
                 **streams,
@@ -75,14 +75,17 @@ def run_ranks(
         except OSError as error:
             reason = error.strerror
             raise DstormError(f"cannot start the launcher {command[0]}: {reason}") from error
-        with stopping.requests.caught(lambda: process.send_signal(request)):
+        with stopping.requests.caught(lambda: process.send_signal(stop_signal)):
             return process.wait(timeout)
 
 
 @contextmanager
 def _guarded_group() -> Iterator[int]:
-    """A process group, which the terminal's Ctrl-C does not reach. It ends with this block, or
-    with this process however that dies: its leader waits on a pipe that only we hold open."""
+    """The id of a new process group, which the terminal's Ctrl-C does not reach.
+
+    The group ends with this block, or with this process however that dies: its leader is a shell
+    that waits on a pipe which only this process holds open, and then kills the group.
+    """
     script = "trap '' TERM INT USR1; read _; kill -TERM 0; sleep 2; kill -KILL 0"
     quiet = subprocess.DEVNULL
     with subprocess.Popen(

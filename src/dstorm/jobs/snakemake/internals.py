@@ -1,32 +1,36 @@
-"""All that we take from Snakemake beyond its settings. Each part may fail at no cost but speed."""
+"""Every use of Snakemake's undocumented attributes. If one of them goes, only speed is lost."""
 
 from contextlib import suppress
 from typing import Any
 
-_CHANGED = (AttributeError, KeyError, TypeError)
+_API_CHANGED = (AttributeError, KeyError, TypeError)
+_DEFAULT_RATE_LIMIT = (100, 1)  # jobs, seconds
 
 
 def lift_default_rate_limit(workflow: Any) -> None:
-    """Under any limit, each finished job makes Snakemake look through all the waiting ones
-    once more in every second, which soon takes a whole core. No flag lifts its default."""
-    with suppress(*_CHANGED):
+    """Remove the default limit on jobs per second, which no flag does.
+
+    Under any limit, each finished job makes Snakemake look through all the waiting ones once more
+    in every second, which soon takes a whole core.
+    """
+    with suppress(*_API_CHANGED):
         limit = workflow.scheduler.job_rate_limiter
-        if (limit.max_jobs, limit.timespan) == (100, 1):
+        if (limit.max_jobs, limit.timespan) == _DEFAULT_RATE_LIMIT:
             workflow.scheduler.job_rate_limiter = None
 
 
 def planned_outputs(workflow: Any) -> set[str] | None:
-    """The files that this call is to make. Without them, we prepare for all that are missing."""
-    with suppress(*_CHANGED):
+    """The files that Snakemake is about to make, or None if it does not say."""
+    with suppress(*_API_CHANGED):
         return {str(file) for job in workflow.dag.needrun_jobs() for file in job.output}
     return None
 
 
 def slurm_partition(workflow: Any, rule: str) -> str | None:
-    """Where a profile sends the rule's jobs. Without it, we ask about the default partition."""
-    with suppress(*_CHANGED):
+    """The partition to which a profile sends the rule's jobs, or None for the default one."""
+    with suppress(*_API_CHANGED):
         settings = workflow.resource_settings
-        for given in (settings.overwrite_resources.get(rule), settings.default_resources):
-            if given and "slurm_partition" in given.keys():  # noqa: SIM118
-                return str(given["slurm_partition"].raw).strip("'\"")
+        for resources in (settings.overwrite_resources.get(rule), settings.default_resources):
+            if resources and "slurm_partition" in resources.keys():  # noqa: SIM118
+                return str(resources["slurm_partition"].raw).strip("'\"")
     return None

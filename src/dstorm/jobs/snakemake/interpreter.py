@@ -1,4 +1,4 @@
-"""The Python that jobs run in."""
+"""Choosing the Python that jobs run in, which the rules call as "$DSTORM_PYTHON"."""
 
 import os
 import shlex
@@ -15,19 +15,21 @@ def choose_python(workflow: Any) -> None:
     methods = workflow.deployment_settings.deployment_method
     if "DSTORM_PYTHON" not in os.environ:
         in_conda = any(str(method).lower().endswith("conda") for method in methods)
-        os.environ["DSTORM_PYTHON"] = str(_lending_dstorm()) if in_conda else sys.executable
+        os.environ["DSTORM_PYTHON"] = str(_conda_wrapper()) if in_conda else sys.executable
 
 
-def _lending_dstorm() -> Path:
-    """A script for a conda environment's Python, which has the dependencies but not dstorm.
+def _conda_wrapper() -> Path:
+    """A script that starts a conda environment's Python, with this dstorm on its path.
 
-    Snakemake clears PYTHONPATH for such jobs, and our own libraries must not shadow theirs.
+    The environment has the dependencies but not dstorm, and Snakemake clears PYTHONPATH. The path
+    holds only a link to dstorm, so that the libraries beside it do not shadow the environment's.
     """
-    home = Path(".snakemake", "dstorm", digest(str(_PACKAGE))).absolute()
-    script = home / "python"
+    folder = Path(".snakemake", "dstorm", digest(str(_PACKAGE))).absolute()
+    script = folder / "python"
     if not os.access(script, os.X_OK):
-        write_text(script, f'#!/bin/sh\nPYTHONPATH={shlex.quote(str(home))} exec python "$@"\n')
-        (home / "dstorm").unlink(missing_ok=True)
-        (home / "dstorm").symlink_to(_PACKAGE)
+        path = shlex.quote(str(folder))
+        write_text(script, f'#!/bin/sh\nPYTHONPATH={path} exec python "$@"\n')
+        (folder / "dstorm").unlink(missing_ok=True)
+        (folder / "dstorm").symlink_to(_PACKAGE)
         script.chmod(0o755)
     return script

@@ -1,4 +1,4 @@
-"""One call of Snakemake on a study: what it is to run, and what comes before and after."""
+"""One invocation of Snakemake on a study: the jobs it is to run, and the steps before and after."""
 
 import os
 import shutil
@@ -14,43 +14,54 @@ from typing import Any
 from dstorm.base.errors import DstormError
 from dstorm.base.io.files import locked, slug
 from dstorm.jobs import records, state
-from dstorm.jobs.planning.packs import pack
-from dstorm.jobs.planning.plan import Job, Plan
-from dstorm.jobs.processes.fork_server.client import HOME
-from dstorm.jobs.processes.fork_server.socket_folder import warm_jobs
+from dstorm.jobs.planning.job import Job
+from dstorm.jobs.planning.plan import Plan
+from dstorm.jobs.planning.run_groups import group_runs
+from dstorm.jobs.processes.fork_server.client import FOLDER_VARIABLE
+from dstorm.jobs.processes.fork_server.socket_folder import use_fork_server
 from dstorm.jobs.processes.gpu_slots import share_gpus
-from dstorm.jobs.records import RULES
 from dstorm.jobs.snakemake import internals, reporting
-from dstorm.jobs.snakemake.request import Request
+from dstorm.jobs.snakemake.request import StudyRequest
 
 
-class Call:
+class Invocation:
+    """`workflow` is Snakemake's own object. `gathers` has each selected experiment's last job."""
+
     def __init__(
-        self, workflow: Any, plan: Plan, request: Request, gathers: dict[str, Job]
+        self, workflow: Any, plan: Plan, request: StudyRequest, gathers: dict[str, Job]
     ) -> None:
-        self.workflow, self.plan, self.request, self.gathers = workflow, plan, request, gathers
-        self.name, self.remote = uuid.uuid4().hex, workflow.non_local_exec
-        self.forced = _forced(plan, workflow.dag_settings)
+        self.workflow = workflow
+        self.plan = plan
+        self.request = request
+        self.gathers = gathers
+        self.id = uuid.uuid4().hex
+        self.submits_to_cluster = workflow.non_local_exec
+        self.forced = _forced_folders(plan, workflow.dag_settings)
         self.pending = {
             folder: job
             for folder, job in plan.jobs.items()
             if folder in self.forced or not job.result.exists()
         }
-        at_once = workflow.resource_settings.nodes
-        self.packs = (
-            pack([*self.pending.values()], plan.runs, at_once, self.name) if self.remote else {}
-        )
-        self.jobs = plan.jobs | {shared.folder: shared for shared in self.packs.values()}
-        self.watched: list[reporting.Watched] = []
-        self._held, self._started = ExitStack(), False
+        self.groups: dict[Path, Job] = {}
+        """For each run that shares a cluster job, by its folder, the job of its group."""
+        if self.submits_to_cluster:
+            at_once = workflow.resource_settings.nodes
+            self.groups = group_runs([*self.pending.values()], plan.runs, at_once, self.id)
+        self.jobs = plan.jobs | {group.folder: group for group in self.groups.values()}
+        self._watched: list[reporting.WatchedJob] = []
+        self._held = ExitStack()  # the fork server and the locks
+        self._started = False
 
     def needs(self, job: Job) -> list[Job]:
-        return list(
-            {id(one): one for one in (self.packs.get(n.folder, n) for n in job.needs)}.values()
-        )
+        """The jobs that this one waits for, with each grouped run replaced by its group."""
+        needs = [self.groups.get(need.folder, need) for need in job.needs]
+        return list({need.folder: need for need in needs}.values())
 
-    def start(self, logs: list[str], planning: bool) -> None:
-        """Before the first job: check against the data, and give each job its settings."""
+    def start(self, logs: list[str], still_planning: bool) -> None:
+        """Before the first job: check the study against the data, and give each job its settings.
+
+        `still_planning` says that Snakemake does not know yet which files it will make.
+        """
         if self._started:
             return
         self._started = True
@@ -60,66 +71,83 @@ class Call:
                 " with `srun -n 1`. It starts the ranks of each run itself"
             )
         internals.lift_default_rate_limit(self.workflow)
-        self._held.enter_context(warm_jobs())
-        share_gpus(os.environ[HOME])
+        self._held.enter_context(use_fork_server())
+        share_gpus(os.environ[FOLDER_VARIABLE])
         if not self.gathers:
             return
         self._check_against_data()
-        # In place of Snakemake's lock, which would outlive a killed Snakemake.
+        self._lock_experiments()
+        self._write_settings()
+        self._watch(None if still_planning else internals.planned_outputs(self.workflow))
+        notes = self.plan.folders.rerun_notes()
+        reporting.publish(self.plan.file.study.name, self._watched, notes, logs)
+
+    def _check_against_data(self) -> None:
+        """Check in a job, which starts the fork server and keeps torch out of Snakemake."""
+        unfinished = [name for name, job in self.gathers.items() if not job.result.exists()]
+        if not unfinished:
+            return
+        path = Path(os.environ[FOLDER_VARIABLE], "request.json")
+        path.write_text(self.request.model_copy(update={"only": unfinished}).model_dump_json())
+        has_builtin_data = any(self.plan.experiments[name].data.builtin for name in unfinished)
+        stage = "check-builtin" if has_builtin_data else "check"
+        if subprocess.run([sys.executable, "-Pm", "dstorm.jobs", stage, path]).returncode:
+            self.end()
+            raise DstormError  # the job has printed the faults
+
+    def _lock_experiments(self) -> None:
+        """These locks replace Snakemake's own, which would outlive a killed Snakemake."""
         for name in map(slug, self.gathers):
             busy = f"another Snakemake is running the experiment {name} in {self.plan.results}"
             self._held.enter_context(locked(self.plan.runs / f"{name}.lock", busy))
+
+    def _write_settings(self) -> None:
         for job in self.jobs.values():
-            if job.folder in self.forced and isinstance(job.record, records.Run):
-                job = replace(job, record=job.record.model_copy(update={"forced": self.name}))
+            if job.folder in self.forced and job.is_run():
+                job = replace(job, record=job.record.model_copy(update={"forced": self.id}))
             job.write_settings()
             # Snakemake fails a job whose input is dated later than its output.
             if job.result.exists() and job.result.stat().st_mtime > time.time():
                 job.result.touch()
-        outputs = None if planning else internals.planned_outputs(self.workflow)
-        for job in self.jobs.values():
-            made = self.packs.get(job.folder, job).result
-            if str(made) in outputs if outputs else job.folder in self.pending:
-                if state.read(job.result).name == "failed":
-                    state.note(job.folder, state="waiting")
-                self.watched.append(reporting.Watched.of(job.result, job.title(), job.is_run()))
-        reporting.publish(self.plan.file.study.name, self.watched, self.plan.reruns(), logs)
 
-    def _check_against_data(self) -> None:
-        """As a job, which warms the server, and keeps torch out of Snakemake's own process."""
-        if unfinished := [name for name, job in self.gathers.items() if not job.result.exists()]:
-            asked = Path(os.environ[HOME], "request.json")
-            asked.write_text(self.request.model_copy(update={"only": unfinished}).model_dump_json())
-            builtin = any(self.plan.experiments[name].data.builtin for name in unfinished)
-            stage = "check-builtin" if builtin else "check"
-            if subprocess.run([sys.executable, "-Pm", "dstorm.jobs", stage, asked]).returncode:
-                self.end()
-                raise DstormError  # it has said why
+    def _watch(self, outputs: set[str] | None) -> None:
+        """List the jobs that make these files; or without them, all pending jobs."""
+        for job in self.jobs.values():
+            output = self.groups.get(job.folder, job).result
+            will_run = str(output) in outputs if outputs else job.folder in self.pending
+            if will_run:
+                if state.read(job.result).name == "failed":
+                    state.update(job.folder, state="waiting")
+                self._watched.append(reporting.WatchedJob.of(job.result, job.title(), job.is_run()))
 
     def end(self) -> None:
+        """End the fork server, free the locks, and remove groups' folders but for failed ones."""
         self._held.close()
-        for shared in self.packs.values():
-            if shared.result.exists() or not (shared.folder / state.LOG).exists():
-                shutil.rmtree(shared.folder, ignore_errors=True)
+        for group in self.groups.values():
+            if group.result.exists() or not (group.folder / state.LOG).exists():
+                shutil.rmtree(group.folder, ignore_errors=True)
 
     def report_failures(self) -> None:
-        if not reporting.is_watched():
-            print(*reporting.failures(self.watched), sep="\n", file=sys.stderr, flush=True)
+        if not reporting.is_watched():  # else `dstorm run` reports them
+            print(*reporting.failures(self._watched), sep="\n", file=sys.stderr, flush=True)
 
 
-def _forced(plan: Plan, settings: Any) -> set[Path]:
+def _forced_folders(plan: Plan, dag_settings: Any) -> set[Path]:
     """The folders of the jobs that the command line forces, and of all that follow from them."""
-    named = {*settings.forcerun, *(settings.targets if settings.forcetargets else ())}
-    folders = {Path(os.path.relpath(name)).parent for name in named}
-    # A module's rules may have gained a prefix.
+    names = set(map(str, dag_settings.forcerun))  # of rules and of files
+    if dag_settings.forcetargets:
+        names.update(map(str, dag_settings.targets))
+    if not names and not dag_settings.forceall:
+        return set()
+    folders = {Path(os.path.relpath(name)).parent for name in names}
     stages = {
         stage
-        for stage, rule in RULES.items()
-        if settings.forceall
-        or any(str(name) == rule or str(name).endswith(f"_{rule}") for name in named)
+        for stage, rule in records.RULES.items()
+        # A module's rules may have gained a prefix.
+        if dag_settings.forceall or any(name == rule or name.endswith(f"_{rule}") for name in names)
     }
     forced: set[Path] = set()
-    for folder, job in plan.jobs.items() if named or stages else ():  # in the order of their needs
+    for folder, job in plan.jobs.items():  # each comes after those that it needs
         follows = any(need.folder in forced for need in job.needs)
         if follows or folder in folders or job.record.stage in stages:
             forced.add(folder)

@@ -1,4 +1,8 @@
-"""What the workflow tells `dstorm run`, which watches it from another process."""
+"""What the workflow tells `dstorm run`, which watches it from another process.
+
+`dstorm run` names a file in an environment variable. Before the first job, the workflow writes a
+`JobList` there. From then on, `dstorm run` reads each job's state from the job's own folder.
+"""
 
 import os
 import signal
@@ -10,43 +14,45 @@ from dstorm.base.io.files import read_json, write_json
 from dstorm.base.io.text import one_line
 from dstorm.jobs import state
 
-NOTICE = "DSTORM_NOTICE"
-"""The variable that names the file to tell it in."""
-MOST_FAILURES = 10
+JOB_LIST_VARIABLE = "DSTORM_JOB_LIST"
+MAX_FAILURES_SHOWN = 10
 
 
-class Watched(NamedTuple):
-    """A job that this call is to do."""
+class WatchedJob(NamedTuple):
+    """A job that this invocation of Snakemake is to do."""
 
     result: str
     title: str
     is_run: bool
-    earlier: int | None
-    """The time of a result that is to be replaced."""
+    old_result_time: int | None
+    """When its result was written, if it has one already that is to be replaced."""
 
     @classmethod
     def of(cls, result: Path, title: str, is_run: bool) -> Self:
-        return cls(str(result), one_line(title), is_run, _time_of(result))
+        return cls(str(result), one_line(title), is_run, _modified_at(result))
 
     def state(self, root: Path) -> state.State:
-        found = state.read(root / self.result)
-        stale = found.name == "done" and _time_of(root / self.result) == self.earlier
-        return state.State("waiting") if stale else found
+        """`root` is the folder that Snakemake works in."""
+        current = state.read(root / self.result)
+        is_old = current.name == "done" and _modified_at(root / self.result) == self.old_result_time
+        return state.State("waiting") if is_old else current
 
 
-class Notice(NamedTuple):
+class JobList(NamedTuple):
     study: str
-    jobs: list[Watched]
+    jobs: list[WatchedJob]
     notes: list[str]
+    """Lines to show the user at the start."""
     logs: list[str]
+    """Snakemake's own log files."""
 
     @classmethod
     def read(cls, path: Path) -> Self:
         study, jobs, notes, logs = read_json(path)
-        return cls(study, [Watched(*job) for job in jobs], notes, logs)
+        return cls(study, [WatchedJob(*job) for job in jobs], notes, logs)
 
 
-def _time_of(file: Path) -> int | None:
+def _modified_at(file: Path) -> int | None:
     try:
         return file.stat().st_mtime_ns
     except OSError:
@@ -54,34 +60,37 @@ def _time_of(file: Path) -> int | None:
 
 
 def is_watched() -> bool:
-    return NOTICE in os.environ
+    """Whether `dstorm run` started this Snakemake and shows its progress."""
+    return JOB_LIST_VARIABLE in os.environ
 
 
-def publish(study: str, jobs: list[Watched], notes: list[str], logs: list[str]) -> None:
+def publish(study: str, jobs: list[WatchedJob], notes: list[str], logs: list[str]) -> None:
     if is_watched():
-        write_json(Path(os.environ[NOTICE]), Notice(one_line(study), jobs, notes, logs))
+        write_json(Path(os.environ[JOB_LIST_VARIABLE]), JobList(one_line(study), jobs, notes, logs))
 
 
-def end_with_watcher() -> None:
-    """The watcher holds our standard input open. If it is killed, stop as for Ctrl-C."""
+def stop_if_watcher_dies() -> None:
+    """`dstorm run` holds our standard input open. If that closes, stop as for Ctrl-C."""
 
-    def wait(lifeline: int) -> None:
-        os.read(lifeline, 1)
+    def wait_and_stop(pipe: int) -> None:
+        os.read(pipe, 1)
         os.killpg(0, signal.SIGINT)
 
-    if is_watched() and os.getpgrp() == os.getpid():
-        threading.Thread(target=wait, args=[os.dup(0)], daemon=True).start()
+    leads_process_group = os.getpgrp() == os.getpid()
+    if is_watched() and leads_process_group:
+        threading.Thread(target=wait_and_stop, args=[os.dup(0)], daemon=True).start()
         with Path(os.devnull).open() as nothing:
             os.dup2(nothing.fileno(), 0)
 
 
-def failures(jobs: list[Watched], root: Path = Path()) -> list[str]:
-    """Each failed job, with its error and its log, once Snakemake has ended."""
-    failed, lines = [job for job in jobs if job.state(root).name in ("failed", "running")], []
-    for job in failed[:MOST_FAILURES]:
+def failures(jobs: list[WatchedJob], root: Path = Path()) -> list[str]:
+    """Lines that name each failed job, with its error and its log, once Snakemake has ended."""
+    failed = [job for job in jobs if job.state(root).name in ("failed", "running")]
+    lines = []
+    for job in failed[:MAX_FAILURES_SHOWN]:
         folder = (root / job.result).parent
-        reason = one_line(state.last_words(folder)) or "it was killed"
+        reason = one_line(state.log_summary(folder)) or "it was killed"
         lines += [f"Failed: {job.title}", f"  {reason:.500}", f"  log: {folder / state.LOG}"]
-    if len(failed) > MOST_FAILURES:
-        lines.append(f"… and {len(failed) - MOST_FAILURES} more, which `dstorm status` lists")
+    if len(failed) > MAX_FAILURES_SHOWN:
+        lines.append(f"… and {len(failed) - MAX_FAILURES_SHOWN} more, which `dstorm status` lists")
     return lines

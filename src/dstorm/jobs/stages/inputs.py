@@ -15,9 +15,8 @@ def fetch(folder: Path, job: records.Fetch) -> None:
 
 
 def prepare(folder: Path, job: records.Prepare) -> None:
-    from dstorm.data.preparation.prepare import (
-        prepare as prepare_data,  # its readers are slow to import
-    )
+    # Its readers are slow to import.
+    from dstorm.data.preparation.prepare import prepare as prepare_data
 
     dataset = prepare_data(job.data, job.study_folder, job.group, job.agents)
     for note in dataset.notes:
@@ -26,8 +25,9 @@ def prepare(folder: Path, job: records.Prepare) -> None:
 
 
 def partition(folder: Path, job: records.Partition) -> None:
-    rule, dataset = PARTITIONS.build(job.partition), Dataset.open(job.dataset)
-    split(rule, dataset, job.agents, job.seed, job.validation).save(folder / job.result)
+    rule = PARTITIONS.build(job.partition)
+    shards = split(rule, Dataset.open(job.dataset), job.agents, job.seed, job.validation)
+    shards.save(folder / job.result)
 
 
 def graph(folder: Path, job: records.Graph) -> None:

@@ -1,4 +1,7 @@
-"""The jobs that optimise: one run, one candidate of a grid on its seeds, or a reference."""
+"""The jobs that optimise: one run, one candidate of a grid on its seeds, or a reference.
+
+Every rank must call `train`, `tune` and `solve`. Only rank 0 writes their results.
+"""
 
 import logging
 import math
@@ -26,6 +29,7 @@ from dstorm.training.task import Task
 from dstorm.training.trained import sparse_export, trained_module
 
 log = logging.getLogger("dstorm")
+History = list[dict[str, float]]
 
 
 def train(folder: Path, job: records.Train, world: World) -> None:
@@ -34,14 +38,13 @@ def train(folder: Path, job: records.Train, world: World) -> None:
     with _sole_writer(folder, world):
         task, outcome = _run(folder, job, min(job.shards), world)
         sparse = sparse_export(task, outcome)
-        if world.rank:
+        if world.rank != 0:
             return
         dataset = Dataset.open(job.dataset)
         header = saved_model.header_for(folder, job.model, job.study_folder, task, dataset)
-        saved_model.save_model(
-            folder / saved_model.FILE, trained_module(task, outcome.weights), header
-        )
-        record: dict[str, Any] = {
+        module = trained_module(task, outcome.weights)
+        saved_model.save_model(folder / saved_model.FILE, module, header)
+        run: dict[str, Any] = {
             "seed": task.seed,
             "status": outcome.status,
             "iterations": int(outcome.history[-1]["iteration"]),
@@ -49,8 +52,8 @@ def train(folder: Path, job: records.Train, world: World) -> None:
         }
         if sparse:
             saved_model.save_model(folder / saved_model.SPARSE_FILE, sparse.model, header)
-            record["sparse"] = {
-                name: one for name, one in sparse.metrics.items() if math.isfinite(one)
+            run["sparse"] = {
+                name: value for name, value in sparse.metrics.items() if math.isfinite(value)
             }
             log.info(
                 f"{saved_model.SPARSE_FILE} has {sparse.metrics['nonzeros_pct']:.2f}% non-zeros,"
@@ -63,9 +66,9 @@ def train(folder: Path, job: records.Train, world: World) -> None:
         environment = describe_environment(task.start.device, world.size)
         problem = job.model_dump(include={"model", "dtype"}) | job.setup
         problem |= {"data": dataset.digest, "agents": task.topology.agents}
-        document = {"run": record, "method": method, "problem": problem, "environment": environment}
+        document = {"run": run, "method": method, "problem": problem, "environment": environment}
         records.write(folder / job.result, document)
-        log.info(f"the saved model has {record['model_nonzeros_pct']:.2f}% non-zeros")
+        log.info(f"the saved model has {run['model_nonzeros_pct']:.2f}% non-zeros")
 
 
 def tune(folder: Path, job: records.Tune, world: World) -> None:
@@ -78,17 +81,18 @@ def tune(folder: Path, job: records.Tune, world: World) -> None:
             outcomes.append(outcome)
             if outcome.status == "diverged":
                 break
-        if world.rank:
+        if world.rank != 0:
             return
-        means = [_last_fifth(outcome.history) for outcome in outcomes]
-        columns = SCORES | {metric.column(): metric.column() for metric in task.setup.metrics}
-        score = {
-            name: sum(mean[key] for mean in means) / len(means) for key, name in columns.items()
-        }
         diverged = any(outcome.status == "diverged" for outcome in outcomes)
-        lasted = min(outcome.history[-1]["iteration"] for outcome in outcomes)
-        status = {"status": "diverged" if diverged else "finished", "iterations": lasted}
-        records.write(folder / job.result, status | score)
+        score = {
+            "status": "diverged" if diverged else "finished",
+            "iterations": min(outcome.history[-1]["iteration"] for outcome in outcomes),
+        }
+        means = [_mean_of_last_fifth(outcome.history) for outcome in outcomes]
+        score_names = SCORES | {metric.column(): metric.column() for metric in task.setup.metrics}
+        for column, name in score_names.items():
+            score[name] = sum(mean.get(column, math.nan) for mean in means) / len(means)
+        records.write(folder / job.result, score)
 
 
 def solve(folder: Path, job: records.Solve, world: World) -> None:
@@ -98,40 +102,56 @@ def solve(folder: Path, job: records.Solve, world: World) -> None:
 
 
 def _sole_writer(folder: Path, world: World) -> AbstractContextManager[None]:
-    """A run may outlive the Snakemake that started it. Its successor waits, and takes over."""
-    return nullcontext() if world.rank else locked(folder / ".lock")
+    """Lock the folder. A run may outlive its Snakemake, and the next one must then wait for it."""
+    return locked(folder / ".lock") if world.rank == 0 else nullcontext()
 
 
 def _run(folder: Path, job: records.Run, seed: int, world: World) -> tuple[Task, loop.Outcome]:
+    """Train on one seed, from any checkpoint in `folder`, and write metrics.csv there."""
+    is_candidate = isinstance(job, records.Tune)
+    job_folder = folder.parent if is_candidate else folder
+    seeds = list(job.shards)
+
+    def report_progress(spent: float, loss: float) -> None:
+        if (job_folder / state.FILE).exists():  # a run outside the workflow has none
+            state.update(job_folder, spent=(seeds.index(seed) + spent) / len(seeds), loss=loss)
+
     task = stored_task(job, seed, world)
     if world.rank == 0:
         remove_scratch(folder)
         log.info(f"{job.label}, seed {seed}: {world.size} rank(s) on {task.start.device}")
     checkpoint = checkpoint_for(task, folder / state.CHECKPOINT)
-    shorter, seeds = ShorterRuns(job, task, checkpoint), list(job.shards)
+    shorter_runs = ShorterRuns(job, task, checkpoint)
     if world.rank == 0:
-        shorter.borrow()
+        shorter_runs.copy_longest_checkpoint()
 
-    def note(spent: float, loss: float) -> None:
-        home = folder.parent if isinstance(job, records.Tune) else folder
-        if (home / state.FILE).exists():  # a run outside the workflow has none
-            state.note(home, spent=(seeds.index(seed) + spent) / len(seeds), loss=loss)
-
-    outcome = loop.run(task, checkpoint, job.label, note, watchful=isinstance(job, records.Tune))
+    outcome = loop.run(task, checkpoint, job.label, report_progress, watchful=is_candidate)
     if world.rank == 0:
+        last = outcome.history[-1]
+        iterations = int(last["iteration"])
         if outcome.status == "finished":
-            shorter.add(int(outcome.history[-1]["iteration"]), outcome.follows_budget)
-        rows = [{**record, "iteration": int(record["iteration"])} for record in outcome.history]
-        write_csv(folder / "metrics.csv", rows[0], (row.values() for row in rows))
-        last = rows[-1]
-        log.info(
-            f"{outcome.status} at iteration {last['iteration']}, loss {last['train_loss']:.4g}"
-        )
+            shorter_runs.register(iterations, outcome.follows_budget)
+        _write_metrics(folder / "metrics.csv", outcome.history)
+        log.info(f"{outcome.status} at iteration {iterations}, loss {last['train_loss']:.4g}")
     return task, outcome
 
 
-def _last_fifth(history: list[dict[str, float]]) -> dict[str, float]:
-    columns = {name: np.array([record[name] for record in history]) for name in history[0]}
-    chosen = in_window(columns, None)
+def _columns(history: History) -> list[str]:
+    """The last record's: those from an older checkpoint may lack a column that was added since."""
+    return list(history[-1])
+
+
+def _write_metrics(path: Path, history: History) -> None:
+    header = _columns(history)
+    rows = [{**record, "iteration": int(record["iteration"])} for record in history]
+    write_csv(path, header, (map(row.get, header) for row in rows))
+
+
+def _mean_of_last_fifth(history: History) -> dict[str, float]:
+    columns = {
+        name: np.array([record.get(name, math.nan) for record in history])
+        for name in _columns(history)
+    }
+    last_fifth = in_window(columns, None)
     with np.errstate(all="ignore"):
-        return {name: float(values[chosen].mean()) for name, values in columns.items()}
+        return {name: float(values[last_fifth].mean()) for name, values in columns.items()}

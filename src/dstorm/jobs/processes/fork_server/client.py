@@ -1,8 +1,4 @@
-"""A job's stand-in, which the server's fork replaces. Every job starts here, so it imports little.
-
-The fork gets the stand-in's open files, folder and environment. The stand-in passes on signals,
-and ends as the fork does.
-"""
+"""The client of the fork server. Every job starts here, so this module imports very little."""
 
 import fcntl
 import marshal
@@ -13,30 +9,42 @@ import sys
 import zlib
 from contextlib import suppress
 
-HOME = "DSTORM_WARM"
-"""The variable that names the servers' private folder."""
-LIFELINE = "lifeline"
-PASSED_ON = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1)
+FOLDER_VARIABLE = "DSTORM_FORK_SERVER"
+"""The environment variable that names the server's folder. Unset, jobs are not forked."""
+OWNER_PIPE = "owner"
+LENGTH_BYTES = 8
+"""A request is its length, sent with the open files, and then the fields of a `server.Request`.
+The server answers with two lines: the fork's process id, and at the end its exit status."""
+FORWARDED_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1)
 
 
-def hand_over(arguments: list[str]) -> None:
+def run_on_server(arguments: list[str]) -> None:
     """Have a server do the job, and exit. This returns only if there can be no server."""
-    if not (home := os.environ.get(HOME)):
+    folder = os.environ.get(FOLDER_VARIABLE)
+    if not folder:
         return
     files = _inherited_files()
-    before = signal.signal(signal.SIGINT, signal.SIG_DFL)
+    old_handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
-        server = _connect(home)
+        server = _connect(folder)
         cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
         request = marshal.dumps((arguments, dict(os.environ), os.getcwd(), files, cores))
-        socket.send_fds(server, [len(request).to_bytes(8)], files)
+        socket.send_fds(server, [len(request).to_bytes(LENGTH_BYTES)], files)
         server.sendall(request)
         answers = server.makefile()
         fork = int(answers.readline())
     except (OSError, ValueError):
-        signal.signal(signal.SIGINT, before)
+        signal.signal(signal.SIGINT, old_handler)
         return
+    _forward_signals(fork)
+    status = answers.readline()
+    if not status:  # the server is gone, and no fork may outlive its client
+        with suppress(ProcessLookupError):
+            os.kill(fork, signal.SIGKILL)
+    _exit_like_fork(int(status or -signal.SIGKILL))
 
+
+def _forward_signals(fork: int) -> None:
     def send(number: int, _: object = None) -> None:
         with suppress(ProcessLookupError):
             os.kill(fork, number)
@@ -46,46 +54,46 @@ def hand_over(arguments: list[str]) -> None:
         os.kill(os.getpid(), signal.SIGSTOP)
         send(signal.SIGCONT)
 
-    for number in PASSED_ON:
-        if signal.getsignal(number) != signal.SIG_IGN or number != signal.SIGHUP:
+    for number in FORWARDED_SIGNALS:
+        under_nohup = number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN
+        if not under_nohup:
             signal.signal(number, send)
     signal.signal(signal.SIGTSTP, pause)
-    if not (status := answers.readline()):  # the server is gone, and no fork may outlive us
-        send(signal.SIGKILL)
-    _end(int(status or -signal.SIGKILL))
 
 
-def _end(status: int) -> None:
+def _exit_like_fork(status: int) -> None:
+    """A negative status is the number of the signal that killed the fork."""
     if status < 0:
-        hint = ", perhaps for lack of memory" * (status == -signal.SIGKILL)
+        hint = ", perhaps for lack of memory" if status == -signal.SIGKILL else ""
         print(f"error: killed by {signal.Signals(-status).name}{hint}", file=sys.stderr, flush=True)
         os.kill(os.getpid(), signal.SIGKILL)  # a launcher must see a rank die
     os._exit(status)
 
 
 def _inherited_files() -> list[int]:
-    """The three streams, and what else a launcher gave us."""
+    """The descriptors of the three standard streams, and any that an MPI launcher passed on."""
     found = []
     for number in map(int, os.listdir("/dev/fd")):
         with suppress(OSError):
-            found += [number] * os.get_inheritable(number)
+            if os.get_inheritable(number):
+                found.append(number)
     return found
 
 
-def _connect(home: str) -> socket.socket:
-    """Each Python has a server of its own, which its first job starts."""
-    address = f"{home}/{zlib.crc32(os.fsencode(sys.executable)):x}"
+def _connect(folder: str) -> socket.socket:
+    """Connect to the server for this Python interpreter, and start it if there is none."""
+    address = f"{folder}/{zlib.crc32(os.fsencode(sys.executable)):x}"
     with open(f"{address}.lock", "a") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         connection = socket.socket(socket.AF_UNIX)
-        if connection.connect_ex(address):
-            _start_server(address, f"{home}/{LIFELINE}")
+        if connection.connect_ex(address) != 0:
+            _start_server(address, f"{folder}/{OWNER_PIPE}")
             connection = socket.socket(socket.AF_UNIX)
             connection.connect(address)
     return connection
 
 
-def _start_server(address: str, lifeline: str) -> None:
+def _start_server(address: str, owner_pipe: str) -> None:
     import subprocess
 
     with suppress(FileNotFoundError):
@@ -94,7 +102,7 @@ def _start_server(address: str, lifeline: str) -> None:
         listener.bind(address)
         listener.listen(socket.SOMAXCONN)
         subprocess.Popen(
-            [sys.executable, "-Pm", "dstorm.jobs.serve", str(listener.fileno()), lifeline],
+            [sys.executable, "-Pm", "dstorm.jobs.serve", str(listener.fileno()), owner_pipe],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

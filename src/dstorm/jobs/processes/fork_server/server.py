@@ -1,4 +1,4 @@
-"""A server that forks a process for each job.
+"""The server that forks a process for each job.
 
 It runs no job and no user's code itself, so that a fork begins as a fresh process would.
 """
@@ -17,98 +17,115 @@ import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from dstorm.base.process import limit_threads, run_and_exit
+from dstorm.jobs.processes.fork_server.client import LENGTH_BYTES
 
 SECONDS_TO_SAVE = 60
-MOST_FILES = 250
+MAX_OPEN_FILES = 250
+POLL_MILLISECONDS = 1000
+Preload = Callable[[str], None]
+"""Called in the server before each fork, with the job's first argument."""
 Job = Callable[[list[str]], None]
+"""Called in the fork, with all the job's arguments."""
+
+
+class Request(NamedTuple):
+    """What a fork needs to take the place of its client."""
+
+    arguments: list[str]
+    environment: dict[str, str]
+    working_folder: str
+    descriptors: list[int]
+    """The numbers that the client's open files have in the client."""
+    cores: set[int] | None
 
 
 class Server:
     def __init__(
-        self, listener: socket.socket, lifeline: int, preload: Callable[[str], None], job: Job
+        self, listener: socket.socket, owner_pipe: int, preload: Preload, job: Job
     ) -> None:
-        self.preload, self.job = preload, job
-        self.listener, self.lifeline = listener, lifeline
-        self.forks: dict[int, socket.socket] = {}
-        self.woken, self.waker = socket.socketpair()
-        self.waker.setblocking(False)
-        signal.set_wakeup_fd(self.waker.fileno(), warn_on_full_buffer=False)
+        self.listener = listener
+        self.owner_pipe = owner_pipe
+        self.preload = preload
+        self.job = job
+        self.clients: dict[int, socket.socket] = {}
+        """The connection to each running fork's client, by the fork's process id."""
+        # When a fork ends, SIGCHLD writes to this pair of sockets, which wakes the poll.
+        self.wakeup_reader, self.wakeup_writer = socket.socketpair()
+        self.wakeup_writer.setblocking(False)
+        signal.set_wakeup_fd(self.wakeup_writer.fileno(), warn_on_full_buffer=False)
         signal.signal(signal.SIGCHLD, lambda *_: None)
 
     def serve(self) -> None:
-        while not self._abandoned():
-            if self.listener.fileno() in self._watch(self.listener, self.lifeline):
+        """Fork jobs until the owner is gone. Then give the forks time to save, and kill them."""
+        while not self._owner_is_gone():
+            if self.listener.fileno() in self._poll(self.listener, self.owner_pipe):
                 with suppress(OSError, EOFError):  # the client has gone meanwhile
-                    self._start(self.listener.accept()[0])
+                    self._fork(self.listener.accept()[0])
         self.listener.close()
-        for pid in self.forks:
+        for pid in self.clients:
             os.kill(pid, signal.SIGTERM)
         deadline = time.monotonic() + SECONDS_TO_SAVE
-        while self.forks and time.monotonic() < deadline:
-            self._watch()
-        for pid in self.forks:
-            _kill(pid)
+        while self.clients and time.monotonic() < deadline:
+            self._poll()
+        for pid in self.clients:
+            _kill_group(pid)
 
-    def _abandoned(self) -> bool:
+    def _owner_is_gone(self) -> bool:
         try:
-            return not os.read(self.lifeline, 1)
+            return os.read(self.owner_pipe, 1) == b""
         except BlockingIOError:
             return False
 
-    def _watch(self, *others: Any) -> set[int]:
-        """Wait for an event. A fork ends with its client, which learns how the fork ended."""
+    def _poll(self, *other_files: Any) -> set[int]:
+        """Wait for an event, see to forks and clients that ended, and return the ready files."""
         events = select.poll()
-        for one in (self.woken, *self.forks.values(), *others):
-            events.register(one, select.POLLIN)
-        ready = {number for number, _ in events.poll(1000)}
-        if self.woken.fileno() in ready:
-            self.woken.recv(4096)
-        for pid, client in list(self.forks.items()):
-            if client.fileno() in ready:
-                _kill(pid)
+        for file in (self.wakeup_reader, *self.clients.values(), *other_files):
+            events.register(file, select.POLLIN)
+        ready = {descriptor for descriptor, _ in events.poll(POLL_MILLISECONDS)}
+        if self.wakeup_reader.fileno() in ready:
+            self.wakeup_reader.recv(4096)
+        for pid, client in list(self.clients.items()):
+            if client.fileno() in ready:  # a client sends nothing more, so it has died
+                _kill_group(pid)
             ended, status = os.waitpid(pid, os.WNOHANG)
             if ended:
-                _kill(pid)  # whatever it started
-                with self.forks.pop(pid), suppress(OSError):
+                _kill_group(pid)  # whatever the fork started
+                del self.clients[pid]
+                with client, suppress(OSError):
                     client.sendall(b"%d\n" % os.waitstatus_to_exitcode(status))
         return ready
 
-    def _start(self, client: socket.socket) -> None:
-        size, files, *_ = socket.recv_fds(client, 8, MOST_FILES)
+    def _fork(self, client: socket.socket) -> None:
+        length, files, *_ = socket.recv_fds(client, LENGTH_BYTES, MAX_OPEN_FILES)
         try:
-            request = marshal.loads(client.recv(int.from_bytes(size), socket.MSG_WAITALL))
-            self.preload(request[0][0])
+            message = client.recv(int.from_bytes(length), socket.MSG_WAITALL)
+            request = Request(*marshal.loads(message))
+            self.preload(request.arguments[0])
             gc.freeze()  # else a fork's first collection would copy every page
-            if (pid := os.fork()) == 0:
-                for one in (client, self.listener, self.woken, self.waker, *self.forks.values()):
-                    one.close()
-                os.close(self.lifeline)
-                _become(self.job, files, *request)
+            pid = os.fork()
+            if pid == 0:
+                own_sockets = (self.listener, self.wakeup_reader, self.wakeup_writer)
+                for connection in (client, *own_sockets, *self.clients.values()):
+                    connection.close()
+                os.close(self.owner_pipe)
+                _run_in_fork(self.job, request, files)
         finally:
-            for number in files:
-                os.close(number)
-        self.forks[pid] = client
+            for descriptor in files:
+                os.close(descriptor)
+        self.clients[pid] = client
         client.sendall(b"%d\n" % pid)
 
 
-def _kill(pid: int) -> None:
+def _kill_group(pid: int) -> None:
     with suppress(ProcessLookupError, PermissionError):
         os.killpg(pid, signal.SIGKILL)
 
 
-def _become(
-    job: Job,
-    files: list[int],
-    arguments: list[str],
-    environment: dict[str, str],
-    folder: str,
-    numbers: list[int],
-    cores: set[int] | None,
-) -> NoReturn:
-    """Take the client's place."""
+def _run_in_fork(job: Job, request: Request, files: list[int]) -> NoReturn:
+    """Undo the server's settings, take on the client's, and do the job."""
     status = 1
     try:
         os.setpgid(0, 0)
@@ -116,38 +133,43 @@ def _become(
         signal.set_wakeup_fd(-1)
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        aside = [fcntl.fcntl(one, fcntl.F_DUPFD_CLOEXEC, max(numbers) + 1) for one in files]
-        for one in files:
-            os.close(one)
-        for one, number in zip(aside, numbers, strict=True):
-            os.dup2(one, number)
-            os.close(one)
-        # The old streams remember that their files could seek.
-        sys.stdout, sys.stderr = (
-            open(number, "w", 1, sys.stdout.encoding, "backslashreplace", closefd=False)  # noqa: SIM115
-            for number in (1, 2)
-        )
-        os.chdir(folder)
+        _adopt_files(files, request.descriptors)
+        os.chdir(request.working_folder)
         os.environ.clear()
-        os.environ.update(environment)
-        if cores:
-            os.sched_setaffinity(0, cores)
-        run_and_exit(lambda: job(arguments))
-    except SystemExit as request:
-        status = int(request.code or 0)
+        os.environ.update(request.environment)
+        if request.cores:
+            os.sched_setaffinity(0, request.cores)
+        run_and_exit(lambda: job(request.arguments))
+    except SystemExit as stop:
+        status = int(stop.code or 0)
     except Exception:
         traceback.print_exc()
     finally:
         os._exit(status)
 
 
-def serve(listener: int, lifeline: str, preload: Callable[[str], None], job: Job) -> NoReturn:
-    """`preload` gets each job's first argument, here; `job` gets all of them, in the fork."""
+def _adopt_files(received: list[int], wanted: list[int]) -> None:
+    """Give the client's open files the descriptors that they have in the client."""
+    # They first move above all the wanted numbers, so that none overwrites another.
+    moved = [fcntl.fcntl(file, fcntl.F_DUPFD_CLOEXEC, max(wanted) + 1) for file in received]
+    for file in received:
+        os.close(file)
+    for file, descriptor in zip(moved, wanted, strict=True):
+        os.dup2(file, descriptor)
+        os.close(file)
+    # The old streams remember that their files could seek.
+    sys.stdout, sys.stderr = (
+        open(descriptor, "w", 1, sys.stdout.encoding, "backslashreplace", closefd=False)  # noqa: SIM115
+        for descriptor in (1, 2)
+    )
+
+
+def serve(listener: int, owner_pipe: str, preload: Preload, job: Job) -> NoReturn:
+    """Serve on the socket with the descriptor `listener`, then remove the server's folder."""
     limit_threads(1)  # a pool of threads would not survive a fork
     gc.disable()
-    with suppress(FileNotFoundError):
-        alive = os.open(lifeline, os.O_RDONLY | os.O_NONBLOCK)
-        server = Server(socket.socket(fileno=listener), alive, preload, job)
-        server.serve()
-    shutil.rmtree(Path(lifeline).parent, ignore_errors=True)
+    with suppress(FileNotFoundError):  # the owner is gone already
+        pipe = os.open(owner_pipe, os.O_RDONLY | os.O_NONBLOCK)
+        Server(socket.socket(fileno=listener), pipe, preload, job).serve()
+    shutil.rmtree(Path(owner_pipe).parent, ignore_errors=True)
     os._exit(0)

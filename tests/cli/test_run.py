@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from jobs.studies import SYNTHETIC
 from support import DSTORM, call, experiment, lasting, wait_for, write_study
 
 from dstorm.cli.terminal.run import snakemake_command
@@ -25,7 +26,7 @@ class Spy(DSGT):
     def update(self, state, k, problem, network):
         if k == 0:
             parent = Path(f"/proc/{os.getppid()}/cmdline").read_text()
-            mode = oct(os.stat(os.environ["DSTORM_WARM"]).st_mode)[-3:]
+            mode = oct(os.stat(os.environ["DSTORM_FORK_SERVER"]).st_mode)[-3:]
             gpu = os.environ["CUDA_VISIBLE_DEVICES"]
             print("spy:", "jobs.serve" in parent, mode, gpu, flush=True)
         if k == 5 and self.fault == "typo":
@@ -44,7 +45,8 @@ def processes_in(folder):
     found = []
     for path in Path("/proc").glob("[0-9]*/environ"):
         try:
-            found += [path.parent.name] * (f"TMPDIR={folder}\0".encode() in path.read_bytes())
+            if f"TMPDIR={folder}\0".encode() in path.read_bytes():
+                found.append(path.parent.name)
         except OSError:
             continue
     return found
@@ -70,9 +72,12 @@ def test_a_config_after_the_dashes_joins_ours(extra, kept, config):
 @pytest.mark.slow
 def test_failures_stop_no_other_run_and_forked_runs_spread_over_the_gpus(tmp_path):
     (tmp_path / "spy.py").write_text(SPY)
-    spy = {"kind": "spy.py:Spy", "batch": 8, "step": 1}
+    spy = {"kind": "spy.py:Spy", "batch": 8, "step": 0.01}
     bad = {fault: spy | {"fault": fault} for fault in ("typo", "kill")}
-    write_study(tmp_path, {"bad": experiment(methods=bad), "good": experiment(methods={"m": spy})})
+    methods = {"bad": bad, "good": {"m": spy}}
+    write_study(
+        tmp_path, {name: experiment(methods=methods[name], **SYNTHETIC) for name in methods}
+    )
     extra = ["gather_bad", "gather_good", "--config", "seeds=2"]
     gpus = {"CUDA_VISIBLE_DEVICES": "4,7,9"}
     log = call(
@@ -92,8 +97,9 @@ def test_failures_stop_no_other_run_and_forked_runs_spread_over_the_gpus(tmp_pat
 def test_ctrl_c_and_a_kill_save_every_run_and_leave_nothing_and_forcing_starts_afresh(
     tmp_path, tmp_path_factory
 ):
-    experiments = {"one": lasting(tmp_path, 2), "two": lasting(tmp_path, 2, execution={"ranks": 2})}
-    write_study(tmp_path, experiments)
+    one = lasting(tmp_path, 2, **SYNTHETIC)
+    one["methods"]["storm"]["step"] = 0.01
+    write_study(tmp_path, {"one": one, "two": one | {"execution": {"ranks": 2}}})
     scratch = tmp_path_factory.mktemp("t")
     env = os.environ | {"TMPDIR": str(scratch), "TERM": "xterm", "COLUMNS": "100"}
     command = [*DSTORM, "run", "study.yaml", "--cores", "3", "--", "gather_one", "gather_two"]

@@ -10,16 +10,14 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
+from jobs.studies import carry_out
 from support import assert_same_run, experiment, write_study
 from typer.testing import CliRunner
 
 from dstorm.base.errors import DstormError
 from dstorm.base.io.files import locked
 from dstorm.cli import app
-from dstorm.jobs import state
-from dstorm.jobs.planning.packs import pack
 from dstorm.jobs.planning.plan import Plan
-from dstorm.network.transport.world import World
 from dstorm.study.load import load_study
 
 FIXED = {"kind": "dsgt", "batch": 8, "step": 1}
@@ -54,14 +52,6 @@ def plan_of(**experiments):
 
 def pending(plan):
     return Counter(job.record.stage for job in plan.jobs.values() if not job.result.exists())
-
-
-def carry_out(plan):
-    for job in plan.jobs.values():
-        job.write_settings()
-        if not job.result.exists():
-            job.record.perform(job.folder, *[World()] * job.is_run())
-    return plan
 
 
 def command(*words):
@@ -151,7 +141,7 @@ def test_editing_an_imported_module_reruns_what_imports_it(code, edited, reruns)
 def test_a_run_of_format_1_stands_until_a_module_that_it_imports_is_edited(monkeypatch):
     settings = with_plug_in("import beside")
     with monkeypatch.context() as released:
-        released.setattr("dstorm.jobs.planning.plan.imported_files", lambda _: set())
+        released.setattr("dstorm.jobs.planning.identities.imported_files", lambda _: set())
         carry_out(plan_of(e=settings))
     for path in Path("results").rglob("settings.json"):
         path.write_text(
@@ -161,7 +151,7 @@ def test_a_run_of_format_1_stands_until_a_module_that_it_imports_is_edited(monke
     os.utime("beside.py", (time.time() + 5,) * 2)
     plan = plan_of(e=settings)
     assert pending(plan) == {"train": 1, "gather": 1}
-    assert "a module that its code imports" in plan.reruns()[0]
+    assert "a module that its code imports" in plan.folders.rerun_notes()[0]
 
 
 def test_check_finds_a_typo_in_a_users_second_step():
@@ -170,45 +160,3 @@ def test_check_finds_a_typo_in_a_users_second_step():
         command("check", "study.yaml")
     plan_of(e=with_plug_in(late="problem.spent(k)"))
     assert "mine: 1 runs" in command("check", "study.yaml")
-
-
-def test_status_tells_each_state():
-    plan = plan_of(e={"methods": {"m": FIXED}, "seeds": 5})
-    done, running, killed, stopped, _ = (job.folder for job in plan.jobs.values() if job.is_run())
-    for job in plan.jobs.values():
-        job.write_settings()
-    (done / "run.json").touch()
-    with state.running(killed):
-        noted = (killed / state.FILE).read_text()
-    (killed / state.FILE).write_text(noted)
-    (killed / state.LOG).write_text("begun\nerror: killed by SIGKILL\n")
-    with pytest.raises(KeyboardInterrupt), state.running(stopped):
-        raise KeyboardInterrupt
-    with state.running(running):
-        state.note(running, spent=0.25, loss=1.0)
-        lines = [" ".join(line.split()) for line in command("status", "study.yaml").splitlines()]
-    assert lines[1:4] == [
-        f"running 25% e, m, seed 1 {running}",
-        f"failed e, m, seed 2 {killed}",
-        "killed by SIGKILL",
-    ]
-    assert lines[-1] == "5 runs: 1 done, 1 running, 1 failed, 1 stopped, 1 waiting"
-
-
-@pytest.mark.parametrize(
-    ("changes", "jobs"),
-    [
-        ({"seeds": 40}, 2),
-        ({"seeds": 40, "budget": {"iterations": 10**5}}, 40),
-        ({"seeds": 40, "budget": {"iterations": 10**5}, "execution": {"runs_per_job": 16}}, 3),
-        ({"seeds": 40, "execution": {"runs_per_job": 1}}, 40),
-        ({"seeds": 1000, "budget": {"iterations": 10**5}}, 100),
-    ],
-)
-@pytest.mark.slow
-def test_short_or_many_runs_share_cluster_jobs(changes, jobs):
-    plan = plan_of(e=changes)
-    runs = [job for job in plan.jobs.values() if job.is_run()]
-    packs = pack(runs, plan.runs, 100, "call")
-    assert len({packs.get(job.folder, job).folder for job in runs}) == jobs
-    assert all(job.result in packs[job.folder].record.results for job in runs if packs)
