@@ -24,6 +24,7 @@ from support import (
 )
 from typer.testing import CliRunner
 
+from dstorm.base.io.files import slug
 from dstorm.base.io.spreadsheet import unescape
 from dstorm.cli import app
 
@@ -122,7 +123,14 @@ class TestAFinishedStudy:
     def test_a_changed_setting_runs_just_its_method_and_going_back_trains_nothing(self, copy):
         curves = {path: path.read_bytes() for path in results(copy).glob("curves/*")}
         study_with(copy, METHODS | {LABEL: METHODS[LABEL] | {"step": 0.2}})
-        arguments = ["--only", EXPERIMENT, "--verbose", "--", "tables"]
+        arguments = [
+            "--only",
+            EXPERIMENT,
+            "--verbose",
+            "--",
+            f"gather_{slug(EXPERIMENT)}",
+            "tables",
+        ]
         jobs = planned(call(*DSTORM, "run", "study.yaml", *arguments, cwd=copy))
         assert jobs["train"] == 1
         assert not {"run_candidate", "prepare_data", "build_graph", "gather_other"} & set(jobs)

@@ -105,8 +105,7 @@ class Identities:
         """
         experiment = self._experiments[name]
         problem_code = list(map(self.code_digests, problem_classes(experiment)))
-        problem = [self.problem_settings(name, budget), problem_code]
-        identity: list[Any]
+        problem: list[Any] = [self.problem_settings(name, budget), problem_code]
         if method is None:
             identity = problem if place is None else [*problem, place]
         else:
