@@ -1,3 +1,5 @@
+"""A drawn study that the tests of tables, figures and the report share."""
+
 import numpy as np
 import pytest
 from analysis.made_up import AWKWARD, TITLE, experiment, run, write_study

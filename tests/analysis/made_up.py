@@ -1,8 +1,10 @@
 """Results folders with made-up curves, written as a study writes them."""
 
+from contextlib import contextmanager
+
 import numpy as np
 
-from dstorm.base.io.files import slug, write_json
+from dstorm.base.io.files import read_json, slug, write_json
 from dstorm.base.io.spreadsheet import write_csv
 
 METRICS = "train_loss objective consensus stationarity nonzeros_pct test_loss test_accuracy_pct"
@@ -112,3 +114,11 @@ def write_study(folder, experiments, report=None, name="example"):
     study |= {"settings": {"experiments": settings, "report": report or {}}, "experiments": records}
     write_json(folder / "study.json", study)
     return folder
+
+
+@contextmanager
+def edit_study(folder):
+    """The content of a folder's study.json, which is written back afterwards."""
+    study = read_json(folder / "study.json")
+    yield study
+    write_json(folder / "study.json", study)

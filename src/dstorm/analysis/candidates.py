@@ -1,122 +1,157 @@
-"""The candidates of a method's grid, and what its gaps leave open."""
+"""The candidates of a tuning grid, and whether the grid is fine enough to rank the methods."""
 
 import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
+from dstorm.analysis.csv_files import Row
 from dstorm.analysis.outcomes import outcomes
 from dstorm.analysis.results import Experiment
-from dstorm.base.quantities import SCORES, Quantity
+from dstorm.base.quantities import Quantity
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """One point of a method's grid."""
+
     values: dict[str, float | str]
-    """Of the tuned parameters."""
-    row: dict[str, Any]
+    """The value of each tuned parameter."""
+    row: Row
+    """Its row in tuning/, with its scores and flags."""
 
     @classmethod
-    def of(cls, row: dict[str, Any]) -> "Candidate":
-        pairs = (part.partition("=") for part in re.split(r", (?=\w+=)", row["candidate"]))
-        return cls({name: _number_or_word(text) for name, _, text in pairs}, row)
+    def from_row(cls, row: Row) -> "Candidate":
+        values: dict[str, float | str] = {}
+        for assignment in re.split(r", (?=\w+=)", row["candidate"]):  # "step=0.1, batch=8"
+            name, _, text = assignment.partition("=")
+            is_number = re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", text)
+            values[name] = float(text) if is_number else text
+        return cls(values, row)
 
     @property
     def diverged(self) -> bool:
         return self.row["status"] == "diverged"
 
+    @property
+    def chosen(self) -> bool:
+        return self.row["chosen"]
+
     def score(self, metric: Quantity) -> float:
-        column = SCORES.get(metric.column, metric.column)
-        return math.nan if self.diverged else self.row.get(column, math.nan)
+        return math.nan if self.diverged else self.row.get(metric.score_column, math.nan)
 
-    def but_for(self, name: str) -> tuple[tuple[str, float | str], ...]:
-        return tuple(pair for pair in self.values.items() if pair[0] != name)
-
-
-def _number_or_word(text: str) -> float | str:
-    return float(text) if re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", text) else text
+    def values_except(self, parameter: str) -> tuple[tuple[str, float | str], ...]:
+        return tuple((name, value) for name, value in self.values.items() if name != parameter)
 
 
 def candidates_of(experiment: Experiment) -> dict[str, list[Candidate]]:
-    found: dict[str, list[Candidate]] = {}
+    """The grid of each tuned method, by its label."""
+    grids: dict[str, list[Candidate]] = {}
     for row in experiment.candidates:
-        found.setdefault(row["method"], []).append(Candidate.of(row))
-    return found
+        grids.setdefault(row["method"], []).append(Candidate.from_row(row))
+    return grids
 
 
-def along(candidates: list[Candidate], name: str, through: Candidate) -> list[Candidate]:
-    """Those that differ from one only in the number `name`, in its order."""
-    alike = (one for one in candidates if one.but_for(name) == through.but_for(name))
-    numbers = [one for one in alike if isinstance(one.values[name], float)]
-    return sorted(numbers, key=lambda one: one.values[name])
+def grid_line(grid: list[Candidate], parameter: str, through: Candidate) -> list[Candidate]:
+    """The candidates that differ from `through` only in a numeric `parameter`, sorted by it."""
+    line = [
+        candidate
+        for candidate in grid
+        if candidate.values_except(parameter) == through.values_except(parameter)
+        and isinstance(candidate.values[parameter], float)
+    ]
+    return sorted(line, key=lambda candidate: candidate.values[parameter])
 
 
-def _badness(value: float, metric: Quantity) -> float:
-    """Lower is better. Residuals fall by factors, so their margins are factors too."""
+def _as_loss(value: float, metric: Quantity) -> float:
+    """The value on a scale where lower is better. Residuals are compared by ratio, so in logs."""
     if metric.scale == "residual":
         return math.log(max(value, 1e-300)) if math.isfinite(value) else math.nan
     return -value if metric.higher_is_better else value
 
 
-def margin(candidates: list[Candidate], metric: Quantity) -> float:
-    """How far a finer grid might move the choice's result. For each tuned number that is the change
-    to the nearer neighbour, or to a better one if that is larger."""
+def _margin(grid: list[Candidate], metric: Quantity) -> float:
+    """How far a finer grid might move the chosen candidate's score, on the scale of `_as_loss`.
+
+    Along each numeric parameter that is the smaller of the changes to its two neighbours, or the
+    gain from a better neighbour if that is larger.
+    """
     changes = [0.0]
-    for chosen in (one for one in candidates if one.row["chosen"]):
-        own = _badness(chosen.score(metric), metric)
-        for name in (name for name, value in chosen.values.items() if isinstance(value, float)):
-            line = along(candidates, name, chosen)
-            at = [one is chosen for one in line].index(True)
-            beside = [*line[max(at - 1, 0) : at], *line[at + 1 : at + 2]]
-            gains = [own - _badness(one.score(metric), metric) for one in beside]
-            if gains := [gain for gain in gains if math.isfinite(gain)]:
+    for chosen in (candidate for candidate in grid if candidate.chosen):
+        loss = _as_loss(chosen.score(metric), metric)
+        for parameter, value in chosen.values.items():
+            if not isinstance(value, float):
+                continue
+            line = grid_line(grid, parameter, through=chosen)
+            index = next(i for i, candidate in enumerate(line) if candidate is chosen)
+            neighbours = [line[i] for i in (index - 1, index + 1) if 0 <= i < len(line)]
+            gains = [loss - _as_loss(neighbour.score(metric), metric) for neighbour in neighbours]
+            gains = [gain for gain in gains if math.isfinite(gain)]
+            if gains:
                 changes += [min(map(abs, gains)), *gains]
     return max(changes)
 
 
+def _coarse_margin(metric: Quantity, mean: float) -> float:
+    """The margin above which a grid counts as too coarse."""
+    if metric.coarse_margin is not None:
+        return metric.coarse_margin
+    return 2 if metric.scale == "residual" else abs(mean) / 100
+
+
 @dataclass(frozen=True)
 class Standing:
-    """A method's place by one metric."""
+    """A method's place in the ranking by one metric."""
 
     label: str
     mean: float
     margin: float
-    """A factor for a residual, and otherwise a difference."""
+    """How far a finer grid might move it: a factor for a residual, and otherwise a difference."""
     is_coarse: bool
     too_close: list[str]
     """The methods from which it differs by less than its margin or theirs."""
     places: tuple[int, int]
-    """The best and the worst that it may have."""
+    """The best and the worst place that it may have, counted from 1."""
 
 
 def standings(experiment: Experiment, metric: Quantity) -> list[Standing]:
-    """From the best mean to the worst. A method that was not tuned has no margin of its own."""
-    ranked = (one for one in outcomes(experiment).values() if metric.ranked and not one.centralized)
-    estimates = {one.label: one.sample(metric).estimate() for one in ranked}
-    bad = {label: _badness(one.mean, metric) for label, one in estimates.items() if one.known}
+    """The methods from the best mean to the worst. One that was not tuned has no margin."""
+    if not metric.ranked:
+        return []
+    means = {}
+    for label, method in outcomes(experiment).items():
+        estimate = method.sample(metric).estimate()
+        if estimate.known and not method.centralized:
+            means[label] = estimate.mean
+    losses = {label: _as_loss(mean, metric) for label, mean in means.items()}
     grids = candidates_of(experiment)
-    margins = {label: margin(grids.get(label, []), metric) for label in bad}
-    found = []
-    for label in sorted(bad, key=bad.__getitem__):
-        others = [one for one in bad if one != label]
-        close = [o for o in others if abs(bad[o] - bad[label]) < max(margins[o], margins[label])]
-        best = 1 + sum(bad[one] < bad[label] for one in others if one not in close)
-        mean, own = estimates[label].mean, margins[label]
-        shown = math.exp(own) if metric.scale == "residual" else own
-        is_coarse = shown > _tolerable(metric, mean)
-        found.append(Standing(label, mean, shown, is_coarse, close, (best, best + len(close))))
-    return found
+    margins = {label: _margin(grids.get(label, []), metric) for label in means}
 
-
-def _tolerable(metric: Quantity, mean: float) -> float:
-    points = {"nonzeros_pct": 5, "test_accuracy_pct": 0.5}
-    return 2 if metric.scale == "residual" else points.get(metric.column, abs(mean) / 100)
+    ranking = []
+    for label in sorted(losses, key=lambda label: losses[label]):
+        gaps = {other: losses[other] - losses[label] for other in losses if other != label}
+        too_close = [
+            other for other, gap in gaps.items() if abs(gap) < max(margins[other], margins[label])
+        ]
+        clearly_better = sum(gap < 0 for other, gap in gaps.items() if other not in too_close)
+        margin = math.exp(margins[label]) if metric.scale == "residual" else margins[label]
+        standing = Standing(
+            label=label,
+            mean=means[label],
+            margin=margin,
+            is_coarse=margin > _coarse_margin(metric, means[label]),
+            too_close=too_close,
+            places=(1 + clearly_better, 1 + clearly_better + len(too_close)),
+        )
+        ranking.append(standing)
+    return ranking
 
 
 def too_coarse(experiment: Experiment) -> Iterator[tuple[Quantity, list[str]]]:
     """Each metric with the methods whose margin is large, and leaves their place open."""
-    for metric in experiment.drawn if experiment.candidates else ():
-        every = standings(experiment, metric)
-        if labels := [one.label for one in every if one.is_coarse and one.too_close]:
+    if not experiment.candidates:
+        return
+    for metric in experiment.figure_metrics:
+        ranking = standings(experiment, metric)
+        if labels := [method.label for method in ranking if method.is_coarse and method.too_close]:
             yield metric, labels

@@ -1,16 +1,18 @@
 """What became of each method's runs, and which of them its means are taken over."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dstorm.analysis.results import Data, Experiment, Run
+from dstorm.analysis.csv_files import Run
+from dstorm.analysis.results import Experiment
 from dstorm.analysis.statistics import Estimate, Sample, run_average
+from dstorm.analysis.study_json import StoredData
 from dstorm.analysis.window import in_window
-from dstorm.base.quantities import Quantity
+from dstorm.base.quantities import Cost, Quantity, TaskKind
 
 CENTRALISED = " (centralised)"
 
@@ -21,68 +23,75 @@ class Outcome:
 
     label: str
     centralized: bool
-    task: str
+    task: TaskKind
     window: dict[str, Any] | None
     runs: list[Run]
     kept: list[Run]
     """The runs behind every mean and curve."""
     all_zero: list[Run]
+    """The runs that fell to the all-zero model, kept or not."""
     left_out: dict[str, list[Run]]
-    """The other runs, by reason."""
+    """The runs that are not kept, by reason."""
 
     @property
-    def shown(self) -> str:
+    def display_name(self) -> str:
         return self.label + (CENTRALISED if self.centralized else "")
 
     @property
     def diverged(self) -> list[Run]:
         return [run for run in self.runs if run.diverged]
 
-    def _why_empty(self) -> str:
+    def has_column(self, quantity: Quantity) -> bool:
+        """Whether there are kept runs, and they recorded this quantity."""
+        return bool(self.kept) and quantity.column in self.kept[0].columns
+
+    def _why_none_kept(self) -> str:
         if len(self.diverged) == len(self.runs):
             return "diverged" if self.runs else "no runs"
         return "diverged or all-zero" if self.diverged else "all-zero"
 
-    def _lacks(self, metric: Quantity) -> bool:
-        return metric.column == "test_accuracy_pct" and self.task != "classification"
+    def _needs_classes(self, metric: Quantity) -> bool:
+        """Whether the metric has no values because the task is not classification."""
+        return metric.needs_classes and self.task != "classification"
 
     def sample(self, metric: Quantity, over: str = "window") -> Sample:
-        """Each kept run's mean of `metric`, over the window or over the whole run."""
-        if self._lacks(metric):
-            return Sample(
-                why="no accuracy in regression" if self.task == "regression" else "no labels"
-            )
+        """Each kept run's mean of `metric`, over the "window" or over the whole "run"."""
+        if self._needs_classes(metric):
+            why = "no accuracy in regression" if self.task == "regression" else "no labels"
+            return Sample(why=why)
         if self.runs and metric.column not in self.runs[0].columns:
             return Sample(why="not measured")
         if not self.kept:
-            return Sample(why=self._why_empty())
+            return Sample(why=self._why_none_kept())
         values = {}
         for run in self.kept:
             column = run.columns[metric.column]
             if over == "run":
                 values[run.seed] = run_average(run.columns["iteration"], column)
-            elif (inside := in_window(run.columns, self.window)).any():
+                continue
+            inside = in_window(run.columns, self.window)
+            if inside.any():
                 values[run.seed] = float(column[inside].mean())
         if values and all(np.isnan(run.columns[metric.column]).all() for run in self.kept):
             return Sample(why="not measured")
         return Sample(values, "no record in window")
 
-    def cost_to_reach(self, metric: Quantity, level: float, cost: Quantity) -> Sample:
+    def cost_to_reach(self, metric: Quantity, level: float, cost: Cost) -> Sample:
         """The cost at the first record at or past `level`, for each kept run that has one."""
-        if self._lacks(metric) or not self.kept or metric.column not in self.kept[0].columns:
-            return self.sample(metric)
-        if cost.column not in self.kept[0].columns:
-            return Sample(why="not simulated")
+        if self._needs_classes(metric) or not self.has_column(metric):
+            return self.sample(metric)  # it is empty, and says why
+        if not self.has_column(cost):
+            return Sample(why="not simulated" if cost.needs_clock else "not measured")
         costs = {}
         for run in self.kept:
             values = run.columns[metric.column]
-            there = values >= level if metric.higher_is_better else values <= level
-            if there.any():
-                costs[run.seed] = float(run.columns[cost.column][there.argmax()])
+            reached = values >= level if metric.higher_is_better else values <= level
+            if reached.any():
+                costs[run.seed] = float(run.columns[cost.column][reached.argmax()])
         return Sample(costs, "not reached")
 
     def is_complete(self, estimate: Estimate) -> bool:
-        """Whether no run diverged, and every kept one has a value in it."""
+        """Whether no run diverged, and every kept run went into `estimate`."""
         return estimate.n == len(self.kept) and not self.diverged
 
     def notes(self) -> Iterator[str]:
@@ -97,51 +106,52 @@ class Outcome:
         ]
         for what, runs in groups.items():
             if runs:
-                seeds = f"seed{'s' * (len(runs) > 1)} {', '.join(str(run.seed) for run in runs)}"
+                seeds = "seeds " if len(runs) > 1 else "seed "
+                seeds += ", ".join(str(run.seed) for run in runs)
                 yield f"{self.label}: {len(runs)} of {len(self.runs)} runs ({seeds}) {what}."
 
 
-def fell_to_zero(run: Run, data: Data) -> bool:
+def fell_to_zero(run: Run, data: StoredData) -> bool:
     """Whether a run ends with next to no weights, and has learnt nothing from the features.
 
     Sparsity alone would not do: a good model of wide data can have under 1% non-zeros.
     """
-    nonzeros, loss = run.columns["nonzeros_pct"][-1], run.columns["train_loss"]
+    nonzeros = run.columns["nonzeros_pct"][-1]
+    loss = run.columns["train_loss"]
     constant_loss = loss[0]
-    if data.class_counts:
+    if data.class_counts:  # the best constant prediction has the entropy of the classes as its loss
         shares = np.array([count for count in data.class_counts if count]) / sum(data.class_counts)
         constant_loss = -shares @ np.log(shares)
     return bool(nonzeros == 0 or (nonzeros < 1 and loss[-1] >= 0.98 * constant_loss))
 
 
 def _outcome(experiment: Experiment, label: str) -> Outcome:
-    options, record, runs = experiment.options, experiment.record, experiment.runs[label]
-    window = record.settings.get("window")
+    runs = experiment.runs[label]
+    window = experiment.setting("window")
 
-    def loss(run: Run) -> float:
+    def loss_in_window(run: Run) -> float:
         values = run.columns["train_loss"][in_window(run.columns, window)]
         return float(values.mean()) if len(values) and np.isfinite(values).all() else math.inf
 
     kept = [run for run in runs if not run.diverged]
-    all_zero = [run for run in kept if fell_to_zero(run, record.data)]
+    all_zero = [run for run in kept if fell_to_zero(run, experiment.stored.data)]
     left_out = {"diverged": [run for run in runs if run.diverged]}
-    if options.leave_out_all_zero:
+    if experiment.options.leave_out_all_zero:
         left_out["fell to the all-zero model"] = all_zero
-        kept = [run for run in kept if not fell_to_zero(run, record.data)]
-    if best := options.keep_best:
-        chosen = {run.seed for run in sorted(kept, key=loss)[:best]}
-        left_out[f"fell outside the best {best}"] = [run for run in kept if run.seed not in chosen]
-        kept = [run for run in kept if run.seed in chosen]
-    centralized = record.methods[label].centralized
+        kept = [run for run in kept if not fell_to_zero(run, experiment.stored.data)]
+    if count := experiment.options.keep_best:
+        best = {run.seed for run in sorted(kept, key=loss_in_window)[:count]}
+        left_out[f"fell outside the best {count}"] = [run for run in kept if run.seed not in best]
+        kept = [run for run in kept if run.seed in best]
     return Outcome(
-        label,
-        centralized,
-        record.data.task,
-        window,
-        runs,
-        kept,
-        all_zero,
-        left_out,
+        label=label,
+        centralized=experiment.stored.methods[label].centralized,
+        task=experiment.stored.data.task,
+        window=window,
+        runs=runs,
+        kept=kept,
+        all_zero=all_zero,
+        left_out=left_out,
     )
 
 
@@ -150,15 +160,17 @@ def outcomes(experiment: Experiment) -> dict[str, Outcome]:
     return {label: _outcome(experiment, label) for label in experiment.runs}
 
 
-def describe_window(experiment: Experiment) -> str:
-    for unit, span in (experiment.record.settings.get("window") or {}).items():
-        if span is not None:
-            return f"{unit.replace('_', ' ')} {span[0]:,.10g} to {span[1]:,.10g}"
-    return "the last fifth of each run"
+def display_names(experiments: Iterable[Experiment]) -> dict[str, str]:
+    """For the label of each method in these experiments, what a legend calls it."""
+    return {
+        label: method.display_name
+        for experiment in experiments
+        for label, method in outcomes(experiment).items()
+    }
 
 
 def disclosures(experiment: Experiment) -> list[str]:
-    """Every choice and mishap that decides which runs an experiment's means are over."""
+    """Sentences on every option and failure that decides which runs go into the means."""
     notes = []
     if best := experiment.options.keep_best:
         notes.append(f"Of each method's seeds, only the best {best} by training loss are kept.")

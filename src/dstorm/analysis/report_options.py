@@ -1,44 +1,49 @@
 """The `report:` sections of a study file. They change what is shown, never what is trained."""
 
-import re
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from dstorm.analysis.figures.catalogue import is_reserved
+from dstorm.analysis.stored_settings import SweptDefaults, Varied, read_setting, varied_values
 from dstorm.base.errors import suggest
 from dstorm.base.io.files import slug
-from dstorm.base.quantities import added_metrics, counted_costs
+from dstorm.base.quantities import COSTS, METRICS, added_metrics, counted_costs
 from dstorm.base.settings import OneOrMany, Settings, added
 
-Usual = Literal[
-    "train_loss",
-    "objective",
-    "consensus",
-    "stationarity",
-    "nonzeros_pct",
-    "test_loss",
-    "test_accuracy_pct",
-]
-Metric = Usual | str
-"""Or one of an experiment's `metrics`."""
-Cost = Literal[
-    "iterations", "passes", "gradients", "rounds", "bytes", "seconds", "simulated_seconds"
-]
+if TYPE_CHECKING:
+    MetricName = str
+    CostName = str
+else:
+    # The literals are the choices that the JSON Schema offers. An added metric may have any name.
+    MetricName = Literal[tuple(METRICS)] | str
+    CostName = Literal[tuple(COSTS)]
+
 Fault = tuple[str, str]
+"""A key path, and what is wrong there."""
+Experiments = Mapping[str, Mapping[str, Any]]
+"""The resolved settings of each experiment, by its name."""
 
 
-def _unknown(what: str, path: str, names: Iterable[str], known: Iterable[str]) -> Iterator[Fault]:
+def _unknown(what: str, path: str, names: Iterable[str], known: Iterable[str]) -> list[Fault]:
+    """A fault at `path` for each of `names` that is not among the `known`."""
     known = list(known)
-    for name in names:
-        if name not in known:
-            yield path, f"there is no {what} '{name}'; {suggest(name, known)}"
+    return [
+        (path, f"there is no {what} '{name}'; {suggest(name, known)}")
+        for name in names
+        if name not in known
+    ]
+
+
+def _metric_names(experiments: Iterable[Mapping[str, Any]]) -> list[str]:
+    return [*METRICS, *(name for settings in experiments for name in added_metrics(settings))]
 
 
 class Target(Settings):
     """A level whose cost in passes, rounds and bytes is reported for each method."""
 
-    metric: Metric = "train_loss"
+    metric: MetricName = "train_loss"
     """A metric for which higher is better must rise to the level; any other must fall to it."""
     value: float | None = None
     """The level. By default, nine tenths of the way from the start to the best method's mean."""
@@ -66,15 +71,25 @@ class Published(Settings):
 
     source: str
     """Where the values come from."""
-    values: dict[str, dict[Metric, float]]
+    values: dict[str, dict[MetricName, float]]
     """For each method's label, its published value of each metric."""
-    bands: dict[Metric, Band]
+    bands: dict[MetricName, Band]
     """The band of each metric."""
-    exceptions: dict[str, dict[Metric, Band]] = {}
+    exceptions: dict[str, dict[MetricName, Band]] = {}
     """For a method's label, the bands that replace those above."""
 
-    def band(self, method: str, metric: Metric) -> Band | None:
+    def band(self, method: str, metric: MetricName) -> Band | None:
         return self.exceptions.get(method, {}).get(metric, self.bands.get(metric))
+
+    def faults(self, methods: list[str], metrics: list[str]) -> Iterator[Fault]:
+        for by_metric in (self.bands, *self.values.values(), *self.exceptions.values()):
+            yield from _unknown("metric", "published", by_metric, metrics)
+        yield from _unknown("method", "published.values", self.values, methods)
+        yield from _unknown("method", "published.exceptions", self.exceptions, methods)
+        for method, values in self.values.items():
+            for metric in values:
+                if self.band(method, metric) is None:
+                    yield "published.bands", f"needs a band for {metric}, such as {{relative: 0.1}}"
 
 
 class ExperimentReport(Settings):
@@ -92,32 +107,17 @@ class ExperimentReport(Settings):
     """Published values to set the results beside."""
     not_run: str | None = None
     """The reason to show for as long as this experiment has no results."""
-    front: tuple[Metric, Metric] | None = added(None)
+    front: tuple[MetricName, MetricName] | None = added(None)
     """The two metrics in whose plane the tuning candidates are drawn."""
 
     def faults(self, methods: list[str], metrics: Iterable[str] = ()) -> list[Fault]:
-        """What is wrong with these options for an experiment with these labels and metrics."""
-        found = list(_unknown("method", "baseline", filter(None, [self.baseline]), methods))
-        known = [*get_args(Usual), *metrics]
+        """What is wrong with these options, given the experiment's labels and added metrics."""
+        known = [*METRICS, *metrics]
+        found = _unknown("method", "baseline", [self.baseline] if self.baseline else [], methods)
         found += _unknown("metric", "target.metric", [self.target.metric], known)
         found += _unknown("metric", "front", self.front or (), known)
-        if published := self.published:
-            groups: list[Any] = [
-                published.bands,
-                *published.values.values(),
-                *published.exceptions.values(),
-            ]
-            found += _unknown(
-                "metric", "published", (name for one in groups for name in one), known
-            )
-            found += _unknown("method", "published.values", published.values, methods)
-            found += _unknown("method", "published.exceptions", published.exceptions, methods)
-            found += [
-                ("published.bands", f"needs a band for {metric}, such as {{relative: 0.1}}")
-                for method, values in published.values.items()
-                for metric in values
-                if published.band(method, metric) is None
-            ]
+        if self.published:
+            found += self.published.faults(methods, known)
         return list(dict.fromkeys(found))
 
 
@@ -142,72 +142,75 @@ class Sweep(Settings):
     lines: dict[str, list[str]] | None = None
     """For each line's name, the method labels on it. By default each label is a line, or each
     method kind if there is only one experiment."""
-    metric: Metric = "stationarity"
+    metric: MetricName = "stationarity"
     """The metric on the y axis, or the one that must reach `target`."""
     over: Literal["window", "run"] = "window"
     """Average the metric over the window, or over the whole run as the theorems do."""
     target: float | None = None
     """If given, the y axis shows the `cost` of first reaching this level of the metric."""
-    cost: Cost = "iterations"
+    cost: CostName = "iterations"
     """What is counted on the way to `target`."""
     reference_slope: float | None = None
     """The slope on log axes that theory predicts, drawn beside the fitted one."""
 
-    def labels_by_line(self, experiments: Mapping[str, Mapping[str, Any]]) -> dict[str, list[str]]:
-        """`lines`, or its default for these resolved experiment settings."""
+    def labels_by_line(self, experiments: Experiments) -> dict[str, list[str]]:
+        """`lines`, or its default for these experiments."""
         if self.lines is not None:
             return self.lines
-        lines: dict[str, dict[str, None]] = {}
+        lines: dict[str, list[str]] = {}
         for name in self.experiments:
             for label, method in experiments[name]["methods"].items():
                 line = label if len(self.experiments) > 1 else method["kind"]
-                lines.setdefault(line, {})[label] = None
-        return {line: list(labels) for line, labels in lines.items()}
+                if label not in lines.setdefault(line, []):
+                    lines[line].append(label)
+        return lines
 
-    def value(self, experiment: Mapping[str, Any], method: Mapping[str, Any]) -> Any:
-        """What `setting` names in these settings; None if it names nothing."""
-        found: Any = {**experiment, "method": method}
-        for key in self.setting.split("."):
-            found = found.get(key) if isinstance(found, Mapping) else None
-        return found
+    def value(self, experiment: Mapping[str, Any], method: Any, default: Any = None) -> Any:
+        """The value of `setting`, given the settings of an experiment and of one of its methods."""
+        return read_setting({**experiment, "method": method}, self.setting, default)
 
-    def faults(self, experiments: Mapping[str, Mapping[str, Any]]) -> list[Fault]:
-        if found := list(_unknown("experiment", "experiments", self.experiments, experiments)):
+    def default(self, name: str, label: str, varied: Varied, swept_defaults: SweptDefaults) -> Any:
+        """The value of `setting` for a method of an experiment whose settings leave it out."""
+        recorded = swept_defaults.get(name, {}).get(label, {})
+        return {**varied_values(varied).get(name, {}), **recorded}.get(self.setting)
+
+    def faults(
+        self, experiments: Experiments, varied: Varied, swept_defaults: SweptDefaults
+    ) -> list[Fault]:
+        if found := _unknown("experiment", "experiments", self.experiments, experiments):
             return found
-        added = [
-            one["name"] for name in self.experiments for one in experiments[name].get("metrics", [])
-        ]
-        found += _unknown("metric", "metric", [self.metric], [*get_args(Usual), *added])
-        labels = [label for name in self.experiments for label in experiments[name]["methods"]]
+        swept = {name: experiments[name] for name in self.experiments}
+        found += _unknown("metric", "metric", [self.metric], _metric_names(swept.values()))
+        labels = [label for settings in swept.values() for label in settings["methods"]]
+        without_number = []
+        for name, settings in swept.items():
+            for label, method in settings["methods"].items():
+                default = self.default(name, label, varied, swept_defaults)
+                if not self._will_be_number(self.value(settings, method, default)):
+                    without_number.append((name, label))
         for line, members in self.labels_by_line(experiments).items():
             found += _unknown("method", f"lines.{line}", members, labels)
-            found += [
-                ("setting", f"'{self.setting}' is not a number for '{label}' in '{name}'")
-                for name in self.experiments
-                for label, method in experiments[name]["methods"].items()
-                if label in members and not self._is_number(experiments[name], method)
-            ][:1]
+            for name, label in without_number:
+                if label in members:
+                    message = f"'{self.setting}' is not a number for '{label}' in '{name}'"
+                    found.append(("setting", message))
+                    break
         return found
 
-    def _is_number(self, experiment: Mapping[str, Any], method: Mapping[str, Any]) -> bool:
+    def _will_be_number(self, value: Any) -> bool:
         """A tuned value, and the size of a graph read from a file, are known only once run."""
-        value = self.value(experiment, method)
         tuned = isinstance(value, Mapping) and "grid" in value
         return tuned or type(value) in (int, float) or self.setting == "graph.agents"
 
 
-Scale = Literal["auto", "linear", "log"]
+AxisScale = Literal["auto", "linear", "log"]
 Names = Annotated[Annotated[list[str], Field(min_length=1)] | None, OneOrMany]
-STUDY_FIGURES = (
-    r"curves_(iterations|passes|simulated_seconds)(_\d+)?|graphs|rounds|partitions|sweep_.+"
-)
-EXPERIMENT_FIGURES = "vary|tuning|fronts"
 
 
 class FigureOptions(Settings):
     """A figure of your own choosing, at its size in print."""
 
-    x: Cost | str = "passes"
+    x: CostName | str = "passes"
     """A cost, for curves; or a key of `vary`, for the results against that setting."""
     y: Names = None
     """A metric for each panel. Against a setting, a cost means that of reaching the target."""
@@ -215,9 +218,9 @@ class FigureOptions(Settings):
     """Unset, those of the usual figures, or all that vary x."""
     methods: Names = None
     """Unset, all."""
-    x_scale: Scale = "auto"
+    x_scale: AxisScale = "auto"
     """`auto` takes log axes for values that span much."""
-    y_scale: Scale = "auto"
+    y_scale: AxisScale = "auto"
     """Likewise."""
     average: Literal["auto", "mean", "median"] = "auto"
     """Of curves over seeds. `auto` takes medians where some seeds would drag a mean away."""
@@ -226,26 +229,30 @@ class FigureOptions(Settings):
     height: float = Field(1.8, ge=1, le=10)
     """Of each row of panels, in inches."""
 
-    def faults(self, experiments: Mapping[str, Any], varied: Mapping[str, Any]) -> list[Fault]:
+    def faults(self, experiments: Experiments, varied: Varied) -> list[Fault]:
         names = self.experiments or list(experiments)
-        if found := list(_unknown("experiment", "experiments", names, experiments)):
+        if found := _unknown("experiment", "experiments", names, experiments):
             return found
-        keys = {name: at for family in varied.values() for name, at in family.items()}
+        values = varied_values(varied)
         costs = dict.fromkeys(cost for name in names for cost in counted_costs(experiments[name]))
-        axes = [*costs, *dict.fromkeys(key for name in names for key in keys.get(name, ()))]
-        found += _unknown("cost or key of `vary`", "x", [self.x], axes)
-        names = [name for name in names if self.x in costs or self.x in keys.get(name, ())]
-        chosen = [experiments[name] for name in names]
-        metrics = [*get_args(Usual), *(name for one in chosen for name in added_metrics(one))]
-        found += _unknown("metric", "y", self.y or (), metrics + [*costs] * (self.x not in costs))
-        labels = dict.fromkeys(label for one in chosen for label in one["methods"])
-        found += _unknown("method", "methods", self.methods or (), labels) if chosen else ()
-        targets = [(one.get("report") or {}).get("target") or {} for one in chosen]
-        unlike = any(one.get("value") is None or one != targets[0] for one in targets)
-        if unlike and self.x not in costs and costs.keys() & {*(self.y or ())}:
-            found.append(
-                ("y", "a cost needs one `report.target`, with a value, in all experiments")
-            )
+        keys = dict.fromkeys(key for name in names for key in values.get(name, ()))
+        found += _unknown("cost or key of `vary`", "x", [self.x], [*costs, *keys])
+
+        against_setting = self.x not in costs
+        if against_setting:
+            names = [name for name in names if self.x in values.get(name, ())]
+        drawn = [experiments[name] for name in names]
+        known_y = _metric_names(drawn) + (list(costs) if against_setting else [])
+        found += _unknown("metric", "y", self.y or (), known_y)
+        if drawn:
+            labels = dict.fromkeys(label for settings in drawn for label in settings["methods"])
+            found += _unknown("method", "methods", self.methods or (), labels)
+
+        if against_setting and any(name in costs for name in self.y or ()):
+            targets = [read_setting(settings, "report.target", {}) for settings in drawn]
+            if any(target.get("value") is None or target != targets[0] for target in targets):
+                message = "a cost needs one `report.target`, with a value, in all experiments"
+                found.append(("y", message))
         return found
 
 
@@ -260,7 +267,7 @@ class StudyReport(Settings):
     """By the name of their files."""
 
     def faults(
-        self, experiments: dict[str, dict[str, Any]], varied: Mapping[str, Any]
+        self, experiments: Experiments, varied: Varied, swept_defaults: SweptDefaults | None = None
     ) -> list[Fault]:
         """What is wrong with these options, given each experiment's resolved settings."""
         found: list[Fault] = []
@@ -269,14 +276,12 @@ class StudyReport(Settings):
             found += _unknown("experiment", "ablation.base", [ablation.base], experiments)
             found += _unknown("experiment", "ablation.variants", variants, experiments)
         for title, sweep in self.sweeps.items():
-            found += [(f"sweeps.{title}.{path}", text) for path, text in sweep.faults(experiments)]
+            for path, message in sweep.faults(experiments, varied, swept_defaults or {}):
+                found.append((f"sweeps.{title}.{path}", message))
         files = [slug(name).casefold() for name in self.figures]
         for (name, figure), file in zip(self.figures.items(), files, strict=True):
-            if (
-                re.fullmatch(rf"{STUDY_FIGURES}|({EXPERIMENT_FIGURES})_.+", file)
-                or files.count(file) > 1
-            ):
+            if is_reserved(file) or files.count(file) > 1:
                 found.append((f"figures.{name}", "is the name of another figure: choose another"))
-            own = figure.faults(experiments, varied)
-            found += [(f"figures.{name}.{path}", text) for path, text in own]
+            for path, message in figure.faults(experiments, varied):
+                found.append((f"figures.{name}.{path}", message))
         return list(dict.fromkeys(found))

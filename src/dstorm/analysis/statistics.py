@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value with its 95% interval. `why` explains the first of them that is NaN."""
+    """A mean of `n` values with its 95% interval. If either is NaN, `why` gives the reason."""
 
     mean: float = math.nan
     std: float = math.nan
@@ -43,6 +43,7 @@ class Sample:
         return estimate(self.by_seed.values()) if self.by_seed else Estimate(why=self.why)
 
     def shared_with(self, other: "Sample") -> "Sample":
+        """This sample, cut down to the seeds that both have."""
         shared = {seed: value for seed, value in self.by_seed.items() if seed in other.by_seed}
         return Sample(shared, "no shared seed" if self.by_seed else self.why)
 
@@ -57,16 +58,17 @@ def estimate(values: Iterable[float]) -> Estimate:
     """The mean, the sample standard deviation, and Student's interval for the mean."""
     sample = np.fromiter(values, float)
     n = len(sample)
-    if odd := int((~np.isfinite(sample)).sum()):
-        return Estimate(n=n, why=f"not finite in {odd} of {n}")
+    if not_finite := int((~np.isfinite(sample)).sum()):
+        return Estimate(n=n, why=f"not finite in {not_finite} of {n}")
     if n == 1:
         return Estimate(float(sample[0]), n=1, why="one seed")
     # Measured from the first value, so that equal values have a spread of exactly zero.
     offsets = sample - sample[0]
-    scale = float(np.abs(offsets).max()) or 1.0
-    mean, std = float(sample[0] + offsets.mean()), scale * float((offsets / scale).std(ddof=1))
-    half = float(stdtrit(n - 1, 0.975)) * std / math.sqrt(n)
-    return Estimate(mean, std, mean - half, mean + half, n)
+    mean = float(sample[0] + offsets.mean())
+    scale = float(np.abs(offsets).max()) or 1.0  # keeps the squares from overflowing
+    std = scale * float((offsets / scale).std(ddof=1))
+    half_width = float(stdtrit(n - 1, 0.975)) * std / math.sqrt(n)
+    return Estimate(mean, std, low=mean - half_width, high=mean + half_width, n=n)
 
 
 def log_slope(xs: Sequence[float], ys: Sequence[float]) -> Estimate:
@@ -74,14 +76,14 @@ def log_slope(xs: Sequence[float], ys: Sequence[float]) -> Estimate:
     n = len(xs)
     if len(set(xs)) < 2:
         return Estimate(n=n, why="fewer than two points")
-    x, y = np.log(xs), np.log(ys)
-    x, y = x - x.mean(), y - y.mean()
+    x = np.log(xs) - np.log(xs).mean()
+    y = np.log(ys) - np.log(ys).mean()
     slope = float(x @ y / (x @ x))
     if n == 2:
         return Estimate(slope, n=n, why="only two points")
     error = math.sqrt(np.sum((y - slope * x) ** 2) / (n - 2) / (x @ x))
-    half = float(stdtrit(n - 2, 0.975)) * error
-    return Estimate(slope, error, slope - half, slope + half, n)
+    half_width = float(stdtrit(n - 2, 0.975)) * error
+    return Estimate(slope, error, low=slope - half_width, high=slope + half_width, n=n)
 
 
 def run_average(iterations: np.ndarray, values: np.ndarray) -> float:

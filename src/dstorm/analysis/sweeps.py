@@ -1,4 +1,4 @@
-"""A quantity against a setting, with the slope that it has on log axes."""
+"""Measuring a sweep: a quantity against a setting, and its slope on log axes."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,8 @@ from dstorm.base.quantities import COSTS, Quantity
 
 @dataclass(frozen=True)
 class Point:
+    """One method in one experiment: the setting is `x`, and the quantity is `y`."""
+
     experiment: str
     method: str
     centralized: bool
@@ -28,6 +30,7 @@ class Point:
 
     @property
     def fitted(self) -> bool:
+        """Whether it enters the slope."""
         return self.complete and self.on_log_axes
 
 
@@ -37,7 +40,7 @@ class Line:
     points: list[Point]
 
     @property
-    def shown(self) -> str:
+    def display_name(self) -> str:
         centralized = self.points and all(point.centralized for point in self.points)
         return self.name + (CENTRALISED if centralized else "")
 
@@ -51,15 +54,19 @@ class Line:
 
 
 def _is_straight(points: list[Point], slope: float) -> bool:
-    """No point may miss the line by a tenth of its value, a tenth of the span, and its interval."""
+    """Whether the points follow the fitted line.
+
+    Each may miss it by the largest of: a tenth of its value, a tenth of the span, its interval.
+    """
     x, y = np.log([(point.x, point.y.mean) for point in points]).T
-    misses = np.abs(y - y.mean() - slope * (x - x.mean()))
-    doubts = np.nan_to_num(np.log([point.y.high / point.y.mean for point in points]))
-    return bool((misses <= np.maximum(doubts, max(np.log(1.1), np.ptp(y) / 10))).all())
+    residuals = np.abs(y - y.mean() - slope * (x - x.mean()))
+    half_widths = np.nan_to_num(np.log([point.y.high / point.y.mean for point in points]))
+    tolerances = np.maximum(half_widths, max(np.log(1.1), np.ptp(y) / 10))
+    return bool((residuals <= tolerances).all())
 
 
 @dataclass(frozen=True)
-class Measured:
+class MeasuredSweep:
     """A sweep with its points."""
 
     title: str
@@ -70,8 +77,8 @@ class Measured:
 
     @property
     def quantity(self) -> Quantity:
-        options = self.options
-        return self.metric if options.target is None else COSTS[options.cost]
+        """What the y axis shows."""
+        return self.metric if self.options.target is None else COSTS[self.options.cost]
 
     @property
     def x_title(self) -> str:
@@ -80,49 +87,58 @@ class Measured:
 
     @property
     def y_title(self) -> str:
-        options, metric = self.options, self.metric
-        if options.target is not None:
-            return f"{self.quantity.title} to reach {metric.noun} {options.target:g}"
-        return f"{metric.title}, mean over the {options.over}"
+        if self.options.target is not None:
+            return f"{self.quantity.title} to reach {self.metric.noun} {self.options.target:g}"
+        return f"{self.metric.title}, mean over the {self.options.over}"
 
 
-def _point(sweep: Sweep, metric: Quantity, experiment: Experiment, label: str) -> Point | None:
-    record, method = experiment.record, outcomes(experiment)[label]
-    x = sweep.value(record.settings, record.methods[label].settings)
-    if sweep.setting == "graph.agents":
-        x = record.graph.agents
+def _point(results: Results, sweep: Sweep, experiment: Experiment, label: str) -> Point | None:
+    """None if the method was run without the swept setting."""
+    stored = experiment.stored
+    default = sweep.default(experiment.name, label, results.varied, results.swept_defaults)
+    x = sweep.value(stored.settings, stored.methods[label].settings, default)
+    if sweep.setting == "graph.agents":  # a graph from a file has no such setting
+        x = stored.graph.agents
     if not isinstance(x, int | float):
         return None
+    method = outcomes(experiment)[label]
+    metric = results.metrics[sweep.metric]
     if sweep.target is None:
         y = method.sample(metric, sweep.over).estimate()
     else:
         y = method.cost_to_reach(metric, sweep.target, COSTS[sweep.cost]).estimate()
-    complete = method.is_complete(y)
-    return Point(experiment.name, label, method.centralized, x, y, len(method.runs), complete)
+    return Point(
+        experiment=experiment.name,
+        method=label,
+        centralized=method.centralized,
+        x=x,
+        y=y,
+        runs=len(method.runs),
+        complete=method.is_complete(y),
+    )
 
 
-def _measure(results: Results, title: str, sweep: Sweep) -> Measured:
-    experiments, notes, metric = [], [], results.metrics[sweep.metric]
+def _measure(results: Results, title: str, sweep: Sweep) -> MeasuredSweep:
+    notes = []
     for name in sweep.experiments:
         if name in results.experiments:
-            experiments.append(results.experiments[name])
             notes += [f"{name}: {note}" for note in disclosures(results.experiments[name])]
         else:
             notes.append(f"{name} was {results.why_not_run(name)}.")
     lines = []
-    for line, labels in sweep.labels_by_line(results.settings).items():
+    for line_name, labels in sweep.labels_by_line(results.settings).items():
         points = []
-        for experiment in experiments:
+        for experiment in results.experiments_named(sweep.experiments):
             for label in (label for label in labels if label in experiment.runs):
-                if point := _point(sweep, metric, experiment, label):
+                if point := _point(results, sweep, experiment, label):
                     points.append(point)
                 else:
                     notes.append(f"{experiment.name}: {label} was run without {sweep.setting}.")
-        lines.append(Line(line, sorted(points, key=lambda point: point.x)))
-    return Measured(title, sweep, lines, notes, metric)
+        lines.append(Line(line_name, sorted(points, key=lambda point: point.x)))
+    return MeasuredSweep(title, sweep, lines, notes, results.metrics[sweep.metric])
 
 
-def measure_sweeps(results: Results) -> list[Measured]:
+def measure_sweeps(results: Results) -> list[MeasuredSweep]:
     return [_measure(results, title, sweep) for title, sweep in results.options.sweeps.items()]
 
 

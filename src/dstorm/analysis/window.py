@@ -1,21 +1,31 @@
-"""The records of a run that its table entry is the mean of."""
+"""The window: those records of a run whose mean stands for it in the tables."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from dstorm.analysis.stored_settings import given_cost
 from dstorm.base.quantities import COSTS
 
 
 def in_window(columns: Mapping[str, Any], window: Mapping[str, Any] | None) -> np.ndarray:
-    """Which of one run's records lie in `window`, ends included. There may be none.
+    """A mask of one run's records that lie in `window`, ends included. It may be all false.
 
-    `window` is {a cost: [a, b]}; None is the last fifth of the iterations.
+    `window` is {a cost: [start, end]}, or None for the last fifth of the iterations.
     """
-    for measure, span in (window or {}).items():
-        if span is not None:
-            values = np.asarray(columns[COSTS[measure].column], dtype=float)
-            return (values >= span[0]) & (values <= span[1])
-    iteration = np.asarray(columns["iteration"], dtype=float)
-    return 5 * iteration >= 4 * iteration.max(initial=0)
+    given = given_cost(window)
+    if given is None:
+        iteration = np.asarray(columns["iteration"], dtype=float)
+        return 5 * iteration >= 4 * iteration.max(initial=0)
+    cost, (start, end) = given
+    spent = np.asarray(columns[COSTS[cost].column], dtype=float)
+    return (spent >= start) & (spent <= end)
+
+
+def describe_window(window: Mapping[str, Any] | None) -> str:
+    given = given_cost(window)
+    if given is None:
+        return "the last fifth of each run"
+    cost, (start, end) = given
+    return f"{cost.replace('_', ' ')} {start:,.10g} to {end:,.10g}"

@@ -6,10 +6,12 @@ Study keys, result columns, tables and figures all follow from it, and list none
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 Scale = Literal["loss", "residual", "percent", "count", "other"]
 """How values are written and compared. A residual falls by powers of ten, so ratios matter."""
+
+TaskKind = Literal["classification", "regression", "no targets"]
 
 _DECIMALS = {"loss": 4, "percent": 2}
 
@@ -31,6 +33,10 @@ class Quantity:
     """A grid is too coarse if its gaps leave more than this open. Unset, the scale decides."""
     stepwise: bool = False
     """Whether it counts things, so that a rounding error can change it by a whole step."""
+    needs_classes: bool = False
+    """Whether it has values only in classification."""
+    shown_for: tuple[TaskKind, ...] = get_args(TaskKind)
+    """The tasks whose tables and figures show it. The summary's CSV file has all metrics."""
 
     @property
     def noun(self) -> str:
@@ -107,10 +113,18 @@ METRICS = _by_column(
         validation_column="validation_accuracy_pct",
         coarse_margin=0.5,
         stepwise=True,
+        needs_classes=True,
+        shown_for=("classification",),
     ),
     Quantity("objective", "Objective", "loss"),
-    Quantity("consensus", "Consensus", "residual"),
-    Quantity("test_loss", "Test loss", "loss", validation_column="validation_loss"),
+    Quantity("consensus", "Consensus", "residual", shown_for=()),
+    Quantity(
+        "test_loss",
+        "Test loss",
+        "loss",
+        validation_column="validation_loss",
+        shown_for=("regression", "no targets"),
+    ),
 )
 """The metrics that every run records."""
 

@@ -1,65 +1,97 @@
-"""Every figure of a study, by the name of its files."""
+"""Drawing every figure of a study: those in `catalogue.py`, and the user's own."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from pkgutil import resolve_name
 
 from matplotlib.figure import Figure
 
-from dstorm.analysis.figures.plot_chosen import chosen_figure
-from dstorm.analysis.figures.plot_curves import curve_figures
-from dstorm.analysis.figures.plot_setup import graphs_figure, partitions_figure, rounds_figure
-from dstorm.analysis.figures.plot_sweeps import sweep_figure
-from dstorm.analysis.figures.plot_tuning import fronts_figure, steps_figure
-from dstorm.analysis.figures.style import method_styles
+from dstorm.analysis.figures.catalogue import FIGURES, FigureKind, ReportSection
+from dstorm.analysis.figures.plot_custom import custom_figure, screen_figure
 from dstorm.analysis.mean_curves import featured
-from dstorm.analysis.report_options import FigureOptions
 from dstorm.analysis.results import Results
-from dstorm.analysis.sweeps import measure_sweeps
+from dstorm.analysis.stored_settings import given_cost
 from dstorm.base.io.files import slug
+from dstorm.base.quantities import COSTS
 
-Named = Iterator[tuple[str, Figure]]
-SCREEN_INCHES = 11
+# Imported with this module, so that the fork server has them loaded before it forks a job.
+_FUNCTIONS = {kind.name: resolve_name(f"{__package__}.{kind.function}") for kind in FIGURES}
+
+_AGAINST_A_SETTING = (
+    "Means with 95% intervals. A hollow point lacks runs that diverged or missed the target, "
+    "and × stands for one that has none left."
+)
 
 
-def key_figures(results: Results) -> Named:
-    """The user's own, and each varied experiment against its first key."""
+@dataclass(frozen=True)
+class Drawing:
+    """A figure, the name of its files, and how the report shows it. See `FigureKind`."""
+
+    name: str
+    figure: Figure
+    section: ReportSection | None
+    alt: str
+    caption: str = ""
+    subject: str = ""
+    """The experiment, sweep or cost that it is about, if it is one of several."""
+    shrinks: bool = False
+    """Whether it shrinks to fit a phone. A row of panels would be illegible, so it scrolls."""
+
+
+def _built_in(results: Results, kind: FigureKind) -> Iterator[Drawing]:
+    function = _FUNCTIONS[kind.name]
+    figures = function(results) if kind.per else [("", function(results))]
+    for subject, figure in figures:
+        if figure is not None:
+            yield Drawing(
+                name=f"{kind.name}_{slug(subject)}" if kind.per else kind.name,
+                figure=figure,
+                section=kind.section,
+                alt=kind.alt.format(subject=subject or kind.name),
+                caption=kind.caption(results) if callable(kind.caption) else kind.caption,
+                subject=subject,
+                shrinks=kind.section == "sweeps",  # these stand side by side
+            )
+
+
+def _custom(results: Results) -> Iterator[Drawing]:
     for name, options in results.options.figures.items():
-        yield slug(name), chosen_figure(results, options)
-    for base, family in results.varied.items():
-        key = next(iter(next(iter(family.values()))))
-        options = FigureOptions(x=key, experiments=list(family), width=SCREEN_INCHES, height=2.3)
-        yield f"vary_{slug(base)}", chosen_figure(results, options)
+        yield Drawing(
+            name=slug(name),
+            figure=custom_figure(results, options),
+            section="findings",
+            alt=name,
+            caption="" if options.x in COSTS else _AGAINST_A_SETTING,
+            shrinks=True,
+        )
 
 
-def pictures(results: Results) -> Named:
-    """Those that the report shows as they are."""
-    yield from key_figures(results)
-    styles = method_styles(results)
-    if results.experiments:
-        yield "graphs", graphs_figure(results)
-        if figure := rounds_figure(results):
-            yield "rounds", figure
-        yield "partitions", partitions_figure(results)
-    for sweep in measure_sweeps(results):
-        yield f"sweep_{slug(sweep.title)}", sweep_figure(sweep, styles)
-    for experiment in featured(results):
-        if figure := steps_figure(experiment):
-            yield f"tuning_{slug(experiment.name)}", figure
-        if figure := fronts_figure(experiment, styles):
-            yield f"fronts_{slug(experiment.name)}", figure
-
-
-def all_figures(results: Results) -> Named:
-    yield from curve_figures(results)
-    yield from pictures(results)
-
-
-def opening_curves(results: Results) -> Figure | None:
-    """For the top of a report that has no other figure to put there."""
+def _opening_curves(results: Results) -> Iterator[Drawing]:
+    """The first experiment's curves, for a report that has no other figure to open with."""
     if results.options.figures or results.varied or results.options.sweeps:
-        return None
-    for experiment in featured(results):
-        budget = experiment.record.settings.get("budget") or {}
-        x = next((cost for cost, amount in budget.items() if amount), "iterations")
-        options = FigureOptions(x=x, experiments=[experiment.name], width=SCREEN_INCHES, height=2.3)
-        return chosen_figure(results, options)
-    return None
+        return
+    for experiment in featured(results)[:1]:
+        cost, _ = given_cost(experiment.setting("budget")) or ("iterations", None)
+        yield Drawing(
+            name="",  # it has no file
+            figure=screen_figure(results, x=cost, experiments=[experiment.name]),
+            section="findings",
+            alt="The first experiment's curves",
+            subject=experiment.name,
+        )
+
+
+def all_figures(results: Results) -> Iterator[Drawing]:
+    """The figures of the folder figures/, drawn one at a time."""
+    for kind in FIGURES:
+        yield from _built_in(results, kind)
+    yield from _custom(results)
+
+
+def report_figures(results: Results) -> Iterator[Drawing]:
+    """The figures that the report shows, in their order within each of its sections."""
+    yield from _custom(results)
+    yield from _opening_curves(results)
+    for kind in FIGURES:
+        if kind.section:
+            yield from _built_in(results, kind)

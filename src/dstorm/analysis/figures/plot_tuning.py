@@ -1,130 +1,178 @@
-"""The tuning candidates, with a panel for each method: against the step, and in a plane."""
+"""Figures of tuning candidates, with a panel for each method: against the step, and in a plane."""
 
 import math
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from dstorm.analysis.candidates import Candidate, along, candidates_of
-from dstorm.analysis.figures import canvas
-from dstorm.analysis.figures.style import COLOURS, Style
-from dstorm.analysis.results import Experiment
+from dstorm.analysis.candidates import Candidate, candidates_of, grid_line
+from dstorm.analysis.figures import canvas, scales
+from dstorm.analysis.figures.style import COLOURS, Style, method_styles
+from dstorm.analysis.mean_curves import featured
+from dstorm.analysis.results import Experiment, Results
 from dstorm.base.pareto import unbeaten
 from dstorm.base.quantities import METRICS, Quantity
 
-_RING = {"marker": "o", "ms": 10, "mfc": "none", "mec": "black", "mew": 0.9, "clip_on": False}
+_RING: dict[str, Any] = {"marker": "o", "ms": 10, "mfc": "none", "mec": "black", "mew": 0.9}
 
 
-def _sheet(experiment: Experiment, labels: list[str], note: str) -> tuple[Figure, Iterator[Axes]]:
-    across, tuning = max(2, min(4, len(labels))), experiment.record.settings.get("tuning") or {}
-    if tuning.get("select", "pareto") == "pareto":
+def step_figures(results: Results) -> Iterator[tuple[str, Figure | None]]:
+    """For each featured experiment, its candidates' scores against the step."""
+    for experiment in featured(results):
+        yield experiment.name, _step_figure(experiment)
+
+
+def front_figures(results: Results) -> Iterator[tuple[str, Figure | None]]:
+    """For each featured experiment, its candidates in the plane of two metrics."""
+    styles = method_styles(results)
+    for experiment in featured(results):
+        yield experiment.name, _front_figure(experiment, styles)
+
+
+def _empty_panels(
+    experiment: Experiment, labels: list[str], note: str
+) -> tuple[Figure, list[Axes]]:
+    """A figure with a heading, a note, and a titled panel for each label."""
+    if experiment.setting("tuning.select", "pareto") == "pareto":
         note += " The choice weighs accuracy too."
-    if tuning.get("finalists"):
+    if experiment.setting("tuning.finalists"):
         note += " These are the first seed's scores, and the choice rests on all seeds."
-    rows, note = math.ceil(len(labels) / across), canvas.wrapped(note, 48 * across, 4)
-    figure = Figure(figsize=(3.0 * across, 0.5 + 2.5 * rows + 0.15 * len(note.splitlines())))
-    canvas.write(figure, 0.12, 0.1, canvas.wrapped(experiment.name, 28 * across, 1), weight="bold")
+    columns = max(2, min(4, len(labels)))
+    rows = math.ceil(len(labels) / columns)
+    note = canvas.wrapped(note, 48 * columns, lines=4)
+    figure = Figure(figsize=(3.0 * columns, 0.5 + 2.5 * rows + 0.15 * len(note.splitlines())))
+    heading = canvas.wrapped(experiment.name, 28 * columns, lines=1)
+    canvas.write(figure, 0.12, 0.1, heading, weight="bold")
     canvas.write(figure, 0.12, 0.4 + 2.5 * rows, note, size=8, color=canvas.GREY)
     panels = []
     for number, label in enumerate(labels):
-        row, column = divmod(number, across)
-        panels.append(canvas.panel(figure, 0.78 + 3 * column, 0.6 + 2.5 * row, 2.1, 1.7))
-        panels[-1].set_title(canvas.wrapped(label, 30, 1))
-    return figure, iter(panels)
+        row, column = divmod(number, columns)
+        axes = canvas.panel(figure, 0.78 + 3 * column, 0.6 + 2.5 * row, width=2.1, height=1.7)
+        axes.set_title(canvas.wrapped(label, 30, lines=1))
+        panels.append(axes)
+    return figure, panels
 
 
-def _range(every: list[Candidate], metric: Quantity) -> tuple[np.ndarray, bool]:
+def _axis_scores(candidates: list[Candidate], metric: Quantity) -> tuple[np.ndarray, bool]:
     """The scores that set an axis, and whether it is logarithmic. The worst would flatten it."""
-    scores = np.array([one.score(metric) for one in every])
+    scores = np.array([candidate.score(metric) for candidate in candidates])
     scores = scores[np.isfinite(scores)]
     if metric.scale in ("loss", "residual") and not metric.higher_is_better and len(scores) > 3:
-        least, middle = scores.min(), np.median(scores)
-        usual = least + 3 * (middle - least) if metric.scale == "loss" else 100 * middle
-        chosen = [one.score(metric) for one in every if one.row["chosen"]]
-        scores = scores[scores <= np.nanmax([usual, *chosen])]
-    return scores, metric.scale != "percent" and canvas.spans_decades(scores)
+        least = scores.min()
+        median = np.median(scores)
+        cutoff = least + 3 * (median - least) if metric.scale == "loss" else 100 * median
+        chosen = [candidate.score(metric) for candidate in candidates if candidate.chosen]
+        scores = scores[scores <= np.nanmax([cutoff, *chosen])]
+    return scores, metric.scale != "percent" and scales.spans_decades(scores)
 
 
-def steps_figure(experiment: Experiment) -> Figure | None:
-    grids, swept = candidates_of(experiment), {}
-    for label, candidates in grids.items():
-        tried = {pair for one in candidates for pair in one.values.items()}
-        counts = Counter(name for name, value in sorted(tried, key=str) if isinstance(value, float))
-        if counts:  # the number with the most values, which is the step unless that matters little
-            swept[label] = max(counts, key=lambda name: (counts[name], name == "step"))
-    if not swept:
+def _x_parameter(grid: list[Candidate]) -> str | None:
+    """The numeric parameter with the most values. In a tie that is the step."""
+    tried = {pair for candidate in grid for pair in candidate.values.items()}
+    counts = Counter(name for name, value in sorted(tried, key=str) if isinstance(value, float))
+    return max(counts, key=lambda name: (counts[name], name == "step"), default=None)
+
+
+def _step_figure(experiment: Experiment) -> Figure | None:
+    grids = candidates_of(experiment)
+    parameters = {}
+    for label, grid in grids.items():
+        if parameter := _x_parameter(grid):
+            parameters[label] = parameter
+    if not parameters:
         return None
-    select = (experiment.record.settings.get("tuning") or {}).get("select")
-    metric = (METRICS | experiment.added).get(str(select), METRICS["stationarity"])
-    scores, log_y = _range([one for grid in grids.values() for one in grid], metric)
+    metric = experiment.metrics.get(experiment.setting("tuning.select"), METRICS["stationarity"])
+    all_candidates = [candidate for grid in grids.values() for candidate in grid]
+    scores, log_y = _axis_scores(all_candidates, metric)
     note = "Tuning scores. The ring marks the choice, × a run that diverged, ▲ one above the axis."
-    figure, panels = _sheet(experiment, list(swept), note)
-    for (label, name), axes in zip(swept.items(), panels, strict=True):
-        through = {one.but_for(name): one for one in grids[label]}
-        lines = {rest: along(grids[label], name, one) for rest, one in through.items()}
-        xs = [float(one.values[name]) for line in lines.values() for one in line]
-        axes.set(xlabel=name, ylabel=canvas.wrapped(metric.title, 26))
-        if not canvas.frame(axes, xs, scores, canvas.spans_decades(xs), log_y):
+    figure, panels = _empty_panels(experiment, list(parameters), note)
+    for (label, parameter), axes in zip(parameters.items(), panels, strict=True):
+        lines = _grid_lines(grids[label], parameter)
+        xs = [float(candidate.values[parameter]) for _, line in lines for candidate in line]
+        axes.set(xlabel=parameter, ylabel=canvas.wrapped(metric.title, 26))
+        if scales.fit_axes(axes, xs, scores, scales.spans_decades(xs), log_y):
+            _draw_lines(axes, lines, parameter, metric)
+        else:
             canvas.say_empty(axes, "no finite score")
-            continue
-        top, handles = axes.get_ylim()[1], list[Line2D]()
-        for number, line in enumerate(lines.values()):
-            colour = COLOURS[number % len(COLOURS)]
-            x = np.array([one.values[name] for one in line], float)
-            y = np.array([one.score(metric) for one in line])
-            handles += axes.plot(x, y, "o-", color=colour, ms=3, lw=1)
-            for off, mark in ((np.isnan(y), "x"), (y > top, "^")):
-                axes.plot(x[off], np.full(off.sum(), top), mark, color=colour, ms=4, clip_on=False)
-            chosen = np.array([one.row["chosen"] for one in line], bool)
-            axes.plot(x[chosen], np.fmin(y[chosen], top), **_RING)  # type: ignore[arg-type]
-        if 1 < len(lines) <= len(COLOURS):
-            texts = [
-                ", ".join(f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for k, v in rest)
-                for rest in lines
-            ]
-            texts = [canvas.wrapped(text, 30, 1) for text in texts]
-            canvas.legend(axes, handles, texts, fontsize=7, handlelength=1.2, labelspacing=0.2)
     return figure
 
 
-def front(points: np.ndarray, metrics: list[Quantity]) -> np.ndarray:
-    """The points that no other beats in one metric without losing in the other, from the left."""
-    costs = points * [-1 if metric.higher_is_better else 1 for metric in metrics]
-    kept = points[np.array(unbeaten([(x, y) for x, y in costs]), bool)]
-    return kept[np.argsort(kept[:, 0])]
+def _grid_lines(grid: list[Candidate], parameter: str) -> list[tuple[str, list[Candidate]]]:
+    """For each combination of the other parameters, its legend text and its candidates."""
+    by_others = {candidate.values_except(parameter): candidate for candidate in grid}
+    lines = []
+    for others, candidate in by_others.items():
+        parts = [
+            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value in others
+        ]
+        lines.append((", ".join(parts), grid_line(grid, parameter, through=candidate)))
+    return lines
 
 
-def fronts_figure(experiment: Experiment, styles: dict[str, Style]) -> Figure | None:
-    if not (grids := candidates_of(experiment)):
+def _draw_lines(
+    axes: Axes, lines: list[tuple[str, list[Candidate]]], parameter: str, metric: Quantity
+) -> None:
+    top = axes.get_ylim()[1]
+    handles = []
+    for number, (_, line) in enumerate(lines):
+        colour = COLOURS[number % len(COLOURS)]
+        x = np.array([candidate.values[parameter] for candidate in line], float)
+        y = np.array([candidate.score(metric) for candidate in line])
+        handles += axes.plot(x, y, "o-", color=colour, ms=3, lw=1)
+        for hidden, marker in ((np.isnan(y), "x"), (y > top, "^")):
+            on_edge = np.full(hidden.sum(), top)
+            axes.plot(x[hidden], on_edge, marker, color=colour, ms=4, clip_on=False)
+        chosen = np.array([candidate.chosen for candidate in line], bool)
+        axes.plot(x[chosen], np.fmin(y[chosen], top), clip_on=False, **_RING)
+    if 1 < len(lines) <= len(COLOURS):
+        texts = [canvas.wrapped(text, 30, lines=1) for text, _ in lines]
+        canvas.legend(axes, handles, texts, fontsize=7, handlelength=1.2, labelspacing=0.2)
+
+
+def pareto_front(points: np.ndarray, metrics: list[Quantity]) -> np.ndarray:
+    """Of points of shape (n, 2), those that no other beats in both metrics, from left to right."""
+    losses = points * [-1 if metric.higher_is_better else 1 for metric in metrics]
+    front = points[np.array(unbeaten([(x, y) for x, y in losses]), bool)]
+    return front[np.argsort(front[:, 0])]
+
+
+def _points(candidates: list[Candidate], metrics: list[Quantity]) -> np.ndarray:
+    """The two scores of each candidate whose scores are finite, of shape (n, 2)."""
+    scores = [[candidate.score(metric) for metric in metrics] for candidate in candidates]
+    points = np.reshape(scores, (-1, 2))
+    return points[np.isfinite(points).all(axis=1)]
+
+
+def _front_figure(experiment: Experiment, styles: dict[str, Style]) -> Figure | None:
+    grids = candidates_of(experiment)
+    if not grids:
         return None
-    sparse = METRICS["nonzeros_pct"] in experiment.drawn
-    names = experiment.options.front or ("stationarity", "nonzeros_pct" if sparse else "objective")
-    metrics = [experiment.metric(name) for name in names]
-    every = [one for grid in grids.values() for one in grid]
-
-    def placed(candidates: list[Candidate]) -> np.ndarray:
-        points = np.reshape(
-            [[one.score(metric) for metric in metrics] for one in candidates], (-1, 2)
-        )
-        return points[np.isfinite(points).all(1)]
-
-    (xs, log_x), (ys, log_y) = (_range(every, metric) for metric in metrics)
+    usual_y = (
+        "nonzeros_pct" if METRICS["nonzeros_pct"] in experiment.figure_metrics else "objective"
+    )
+    names = experiment.options.front or ("stationarity", usual_y)
+    x_metric, y_metric = metrics = [experiment.metric(name) for name in names]
+    all_candidates = [candidate for grid in grids.values() for candidate in grid]
+    xs, log_x = _axis_scores(all_candidates, x_metric)
+    ys, log_y = _axis_scores(all_candidates, y_metric)
     note = "Tuning scores of all candidates. One method's are in colour, with its front and choice."
-    figure, panels = _sheet(experiment, list(grids), note)
-    for (label, candidates), axes in zip(grids.items(), panels, strict=True):
-        axes.set(
-            xlabel=canvas.wrapped(metrics[0].title, 34), ylabel=canvas.wrapped(metrics[1].title, 26)
-        )
-        if not canvas.frame(axes, xs, ys, log_x, log_y):
+    figure, panels = _empty_panels(experiment, list(grids), note)
+    for (label, grid), axes in zip(grids.items(), panels, strict=True):
+        axes.set_xlabel(canvas.wrapped(x_metric.title, 34))
+        axes.set_ylabel(canvas.wrapped(y_metric.title, 26))
+        if not scales.fit_axes(axes, xs, ys, log_x, log_y):
             canvas.say_empty(axes, "no finite score")
             continue
-        colour, own = styles.get(label, Style("black")).colour, placed(candidates)
-        axes.plot(*placed(every).T, "o", color="#cfcfcf", ms=2.5, mew=0)
-        axes.plot(*own.T, "o", color=colour, mfc="white", ms=4)
-        axes.plot(*front(own, metrics).T, "o-", color=colour, ms=4, lw=1.2)
-        axes.plot(*placed([one for one in candidates if one.row["chosen"]]).T, **_RING)  # type: ignore[arg-type]
+        colour = styles.get(label, Style("black")).colour
+        points = _points(grid, metrics)
+        chosen = _points([candidate for candidate in grid if candidate.chosen], metrics)
+        axes.plot(*_points(all_candidates, metrics).T, "o", color="#cfcfcf", ms=2.5, mew=0)
+        axes.plot(*points.T, "o", color=colour, mfc="white", ms=4)
+        axes.plot(*pareto_front(points, metrics).T, "o-", color=colour, ms=4, lw=1.2)
+        axes.plot(*chosen.T, clip_on=False, **_RING)
     return figure

@@ -8,8 +8,15 @@ from typing import Any
 from dstorm.analysis.results import Results
 
 # Okabe and Ito's colour-blind safe set without its yellow, and two dark hues from Paul Tol's.
-RED, BLUE, GREEN, ORANGE, PINK = "#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7"
-SKY, INDIGO, WINE, BLACK = "#56B4E9", "#332288", "#882255", "#000000"
+RED = "#D55E00"
+BLUE = "#0072B2"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+INDIGO = "#332288"
+WINE = "#882255"
+BLACK = "#000000"
 COLOURS = [RED, BLUE, GREEN, ORANGE, PINK, SKY, INDIGO, WINE, BLACK]
 
 Dashes = tuple[float, ...]
@@ -17,6 +24,7 @@ SOLID: Dashes = ()
 DASHED: Dashes = (4, 2)
 DOTTED: Dashes = (1, 1.5)
 DASHES = [SOLID, DASHED, DOTTED, (6, 1.5, 1, 1.5), (9, 3)]
+_MARKERS = "os^Dv<>PX"
 
 
 @dataclass(frozen=True)
@@ -30,7 +38,8 @@ class Style:
         """It changes with the colour, for print in grey, and with the dashes, for lone points."""
         if self.colour not in COLOURS:
             return ""
-        return "os^Dv<>PX"[(COLOURS.index(self.colour) + 4 * DASHES.index(self.dashes)) % 9]
+        index = COLOURS.index(self.colour) + 4 * DASHES.index(self.dashes)
+        return _MARKERS[index % len(_MARKERS)]
 
 
 # By kind and estimator rather than by label, so that a method looks the same in every study.
@@ -55,17 +64,21 @@ _USUAL = {
 }
 
 
-def _usual(method: dict[str, Any]) -> Style | None:
-    kind, estimator = str(method.get("kind")), str(method.get("estimator"))
+def _usual_style(method: dict[str, Any]) -> Style | None:
+    kind = str(method.get("kind"))
+    estimator = str(method.get("estimator"))
     return _USUAL.get((kind, estimator)) or _USUAL.get((kind, None))
 
 
 def _groups(results: Results) -> Iterator[dict[str, dict[str, Any]]]:
-    """The names that share a panel. Experiments not yet run count, so later ones shift nothing."""
+    """The labels that share a panel, each with its method's settings.
+
+    Experiments that have not been run count too, so that running them changes no style.
+    """
     for settings in results.settings.values():
         yield settings.get("methods", {})
     for experiment in results.experiments.values():
-        yield {label: method.settings for label, method in experiment.record.methods.items()}
+        yield {label: method.settings for label, method in experiment.stored.methods.items()}
     for sweep in results.options.sweeps.values():
         yield {line: {} for line in sweep.labels_by_line(results.settings)}
 
@@ -76,14 +89,18 @@ def method_styles(results: Results) -> dict[str, Style]:
     styles: dict[str, Style] = {}
     for group in groups:
         for label, method in group.items():
-            if label not in styles and (usual := _usual(method)) and usual not in styles.values():
+            usual = _usual_style(method)
+            if usual and label not in styles and usual not in styles.values():
                 styles[label] = usual
-    every = [Style(colour, dashes) for dashes in DASHES for colour in COLOURS]
-    again = cycle(every)
+    # Each other label gets an unused style, in the colour that is rarest in its panels.
+    all_styles = [Style(colour, dashes) for dashes in DASHES for colour in COLOURS]
+    reused = cycle(all_styles)
     for label in (label for group in groups for label in group):
         if label not in styles:
-            beside = {name for group in groups if label in group for name in group}
-            near = [styles[name].colour for name in beside if name in styles]
-            free = [style for style in every if style not in styles.values()] or [next(again)]
-            styles[label] = min(free, key=lambda style: near.count(style.colour))
+            neighbours = {name for group in groups if label in group for name in group}
+            colours = [styles[name].colour for name in neighbours if name in styles]
+            unused = [style for style in all_styles if style not in styles.values()]
+            styles[label] = min(
+                unused or [next(reused)], key=lambda style: colours.count(style.colour)
+            )
     return styles

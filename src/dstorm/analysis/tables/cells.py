@@ -1,7 +1,7 @@
-"""How an estimate is put into a cell of a table, and into a row of its CSV."""
+"""What all tables are built from: cells and CSV rows for estimates, and a part per experiment."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Estimate
@@ -12,6 +12,7 @@ INTERVAL_COLUMNS = ["seeds", "mean", "std", "low", "high", "note"]
 
 
 def interval_record(estimate: Estimate) -> dict[str, Any]:
+    """An estimate as the `INTERVAL_COLUMNS` of a CSV row."""
     values = (estimate.n, estimate.mean, estimate.std, estimate.low, estimate.high, estimate.why)
     return dict(zip(INTERVAL_COLUMNS, values, strict=True))
 
@@ -27,29 +28,43 @@ def with_std(estimate: Estimate, quantity: Quantity, mark: Mark = "") -> Cell:
     return Cell(quantity.write(estimate.mean) + spread, mark=mark)
 
 
-def interval_text(estimate: Estimate, quantity: Quantity) -> str:
+def _interval_text(estimate: Estimate, quantity: Quantity) -> str:
     if not estimate.has_interval:
         return f"({estimate.why})"
     return f"[{quantity.write(estimate.low)}, {quantity.write(estimate.high)}]"
 
 
 def with_interval(estimate: Estimate, quantity: Quantity, difference: bool = False) -> Cell:
-    """A difference gets its sign, and is bold if its interval leaves out zero."""
+    """A mean above its interval. A difference is signed, and bold if that leaves out zero."""
     if not estimate.known:
         return missing(estimate.why)
     mark: Mark = "bold" if difference and estimate.excludes_zero else ""
-    return Cell(quantity.write(estimate.mean, difference), interval_text(estimate, quantity), mark)
+    text = quantity.write(estimate.mean, signed=difference)
+    return Cell(text, _interval_text(estimate, quantity), mark)
 
 
-Part = tuple[Section, list[dict[str, Any]]]
-"""What one experiment adds to a table: its section, and its rows of the CSV."""
+def header(leading: list[str], metrics: list[Quantity]) -> list[str]:
+    return [*leading, *(metric.title for metric in metrics)]
 
 
-def fill(table: Table, results: Results, part: Callable[[Experiment], Part]) -> Table:
-    """Give `table` a part for each experiment, or the reason why it was not run."""
-    for name in results.settings:
+class Part(NamedTuple):
+    """What one experiment adds to a table."""
+
+    section: Section
+    records: list[dict[str, Any]]
+    """Its rows of the CSV file."""
+
+
+def fill(
+    table: Table,
+    results: Results,
+    make_part: Callable[[Experiment], Part],
+    names: list[str] | None = None,
+) -> Table:
+    """Give `table` a part for each experiment, or each of `names`; or say why it was not run."""
+    for name in results.settings if names is None else names:
         if name in results.experiments:
-            section, records = part(results.experiments[name])
+            section, records = make_part(results.experiments[name])
             table.sections.append(section)
             table.records.extend({"experiment": name, **record} for record in records)
         else:

@@ -1,17 +1,22 @@
-"""Results set beside other results: published values, and a base experiment."""
+"""The tables that set results beside others: published values, and a base experiment."""
+
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dstorm.analysis.outcomes import disclosures, outcomes
+from dstorm.analysis.outcomes import Outcome, disclosures, outcomes
 from dstorm.analysis.report_options import Band, Published
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Estimate, Sample
 from dstorm.analysis.tables import cells
 from dstorm.analysis.tables.cells import INTERVAL_COLUMNS, Part, interval_record
 from dstorm.analysis.tables.table import Cell, Section, Table
+from dstorm.base.quantities import Quantity
 
 
-def band_limits(band: Band, value: float) -> tuple[float, float]:
+def _band_limits(band: Band, value: float) -> tuple[float, float]:
+    """The least and the greatest mean that reproduce a published value."""
     if band.factor is not None:
         ends = (value / band.factor, value * band.factor)
     else:
@@ -27,50 +32,58 @@ def _describe(band: Band) -> str:
     return f"± {band.absolute:g}" if band.relative is None else f"± {100 * band.relative:g}%"
 
 
+def _compare(
+    method: Outcome | None, metric: Quantity, published: float, band: Band
+) -> tuple[Cell, dict[str, Any]]:
+    """The cell and the CSV row for one published value. `method` is None if it was not run."""
+    low, high = _band_limits(band, published)
+    if method:
+        ours = method.sample(metric).estimate()
+        verdict = "reproduced" if low <= ours.mean <= high else "missed"
+    else:
+        verdict = "not run"
+        ours = Estimate(why=verdict)
+    theirs = f"{published:g}"
+    if metric.scale == "residual":
+        theirs = np.format_float_scientific(published, trim="-", exp_digits=1)
+    cell = Cell(
+        text=f"{metric.write(ours.mean) if ours.known else ours.why} / {theirs}",
+        detail=f"{verdict} ({_describe(band)})",
+        mark="missed" if verdict == "missed" else "",
+    )
+    record = {"verdict": verdict, "seeds": ours.n, "mean": ours.mean, "published": published}
+    record |= {"band_low": low, "band_high": high, "note": "" if ours.known else ours.why}
+    return cell, record
+
+
 def _published(results: Results, name: str, published: Published) -> Part:
     experiment = results.experiments.get(name)
     methods = outcomes(experiment) if experiment else {}
-    metrics = [
-        m for m in results.metrics if any(m in values for values in published.values.values())
-    ]
-    rows, records = [], []
+    named = {column for values in published.values.values() for column in values}
+    metrics = {column: metric for column, metric in results.metrics.items() if column in named}
+    rows = []
+    records = []
     for label, values in published.values.items():
+        method = methods.get(label)
         row = dict.fromkeys(metrics, cells.missing("not published"))
-        for key, value in values.items():
-            band, metric = published.band(label, key), results.metrics[key]
+        for column, value in values.items():
+            band = published.band(label, column)
             if band is None:
-                row[key] = cells.missing("no band")
+                row[column] = cells.missing("no band")
                 continue
-            low, high = band_limits(band, value)
-            if label in methods:
-                ours = methods[label].sample(metric).estimate()
-                verdict = "reproduced" if low <= ours.mean <= high else "missed"
-            else:
-                ours, verdict = Estimate(why="not run"), "not run"
-            theirs = f"{value:g}"
-            if metric.scale == "residual":
-                theirs = np.format_float_scientific(value, trim="-", exp_digits=1)
-            text = f"{metric.write(ours.mean) if ours.known else ours.why} / {theirs}"
-            row[key] = Cell(
-                text, f"{verdict} ({_describe(band)})", "missed" if verdict == "missed" else ""
-            )
-            records.append(
-                {"experiment": name, "method": label, "metric": key, "verdict": verdict}
-                | {"seeds": ours.n, "mean": ours.mean, "published": value}
-                | {"band_low": low, "band_high": high, "note": "" if ours.known else ours.why}
-            )
-        rows.append([Cell(methods[label].shown if label in methods else label), *row.values()])
+            row[column], record = _compare(method, metrics[column], value, band)
+            records.append({"experiment": name, "method": label, "metric": column} | record)
+        rows.append([Cell(method.display_name if method else label), *row.values()])
     if experiment is None:
-        return cells.not_run(results, name), records
+        return Part(cells.not_run(results, name), records)
     reproduced = sum(record["verdict"] == "reproduced" for record in records)
     notes = [
         f"{reproduced} of {len(records)} cells are reproduced.",
         f"Source: {published.source.removesuffix('.')}.",
         *disclosures(experiment),
     ]
-    return Section(
-        name, ["Method", *(results.metrics[m].title for m in metrics)], rows, notes
-    ), records
+    header = cells.header(["Method"], list(metrics.values()))
+    return Part(Section(name, header, rows, notes), records)
 
 
 def published_table(results: Results) -> Table | None:
@@ -79,9 +92,8 @@ def published_table(results: Results) -> Table | None:
         "in brackets (× is a factor either way); a miss is in bold."
     )
     columns = ["experiment", "method", "metric", "verdict", "seeds", "mean", "published"]
-    table = Table(
-        "Beside the published values", caption, [*columns, "band_low", "band_high", "note"]
-    )
+    columns += ["band_low", "band_high", "note"]
+    table = Table("Beside the published values", caption, columns)
     for name, options in results.reports.items():
         if options.published:
             section, records = _published(results, name, options.published)
@@ -95,7 +107,7 @@ def verdicts(results: Results) -> list[str]:
     lines = []
     for name, experiment in results.experiments.items():
         if experiment.options.published:
-            _, records = _published(results, name, experiment.options.published)
+            records = _published(results, name, experiment.options.published).records
             reproduced = sum(record["verdict"] == "reproduced" for record in records)
             missed = "; ".join(
                 f"{record['method']}, {results.metrics[record['metric']].noun}"
@@ -108,35 +120,41 @@ def verdicts(results: Results) -> list[str]:
 
 
 def _variant(base: Experiment, variant: Experiment) -> Part:
-    metrics, before = variant.compared, outcomes(base)
-    rows, records = [], []
+    """How each method's means change from the base to one variant."""
+    metrics = variant.table_metrics
+    in_base = outcomes(base)
+    rows = []
+    records = []
     for label, method in outcomes(variant).items():
-        row, seeds = [], 0
+        values = []
+        seeds = 0
         for metric in metrics:
             new = method.sample(metric)
-            old = before[label].sample(metric) if label in before else Sample()
-            change = new.minus(old).estimate() if label in before else Estimate(why="not in base")
-            start, end = old.shared_with(new).estimate(), new.shared_with(old).estimate()
+            old = in_base[label].sample(metric) if label in in_base else Sample()
+            change = new.minus(old).estimate() if label in in_base else Estimate(why="not in base")
+            old_mean = old.shared_with(new).estimate().mean
+            new_mean = new.shared_with(old).estimate().mean
             cell = cells.with_interval(change, metric, difference=True)
             if change.known:
-                text = f"{metric.write(start.mean)} → {metric.write(end.mean)}"
+                text = f"{metric.write(old_mean)} → {metric.write(new_mean)}"
                 cell = Cell(text, f"{cell.text} {cell.detail}", cell.mark)
-            row.append(cell)
+            values.append(cell)
             seeds = max(seeds, change.n)
-            records.append(
-                {"experiment": variant.name, "base": base.name, "method": label}
-                | {"metric": metric.column, "base_mean": start.mean, "variant_mean": end.mean}
-                | interval_record(change)
-            )
-        rows.append([Cell(method.shown), Cell(str(seeds)), *row])
-    header = ["Method", "Seeds", *(metric.title for metric in metrics)]
-    notes = [variant.record.settings.get("description"), *disclosures(variant)]
+            key = {"base": base.name, "method": label, "metric": metric.column}
+            means = {"base_mean": old_mean, "variant_mean": new_mean}
+            records.append(key | means | interval_record(change))
+        rows.append([Cell(method.display_name), Cell(str(seeds)), *values])
+    description = variant.setting("description")
+    notes = [description] if description else []
+    notes += disclosures(variant)
     notes += [f"In {base.name}: {note}" for note in disclosures(base)]
-    return Section(variant.name, header, rows, [note for note in notes if note]), records
+    header = cells.header(["Method", "Seeds"], metrics)
+    return Part(Section(variant.name, header, rows, notes), records)
 
 
 def ablation_table(results: Results) -> Table | None:
-    if (ablation := results.options.ablation) is None:
+    ablation = results.options.ablation
+    if ablation is None:
         return None
     caption = (
         f"The mean in {ablation.base} → the mean in each variant, over the seeds that both kept; "
@@ -147,13 +165,6 @@ def ablation_table(results: Results) -> Table | None:
     if ablation.base not in results.experiments:
         table.sections.append(cells.not_run(results, ablation.base))
         return table
-    for name in ablation.variants or [name for name in results.settings if name != ablation.base]:
-        if name in results.experiments:
-            section, records = _variant(
-                results.experiments[ablation.base], results.experiments[name]
-            )
-            table.sections.append(section)
-            table.records.extend(records)
-        else:
-            table.sections.append(cells.not_run(results, name))
-    return table
+    base = results.experiments[ablation.base]
+    variants = ablation.variants or [name for name in results.settings if name != base.name]
+    return cells.fill(table, results, partial(_variant, base), variants)

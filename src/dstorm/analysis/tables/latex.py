@@ -1,4 +1,4 @@
-"""A table as LaTeX to input. It needs no package, but uses booktabs and graphicx if loaded."""
+"""Writing a table as LaTeX. It needs no package, but uses booktabs and graphicx if loaded."""
 
 import unicodedata
 from collections.abc import Iterator
@@ -45,13 +45,9 @@ _GREEK = (
     "mathit{o} pi rho varsigma sigma tau upsilon varphi chi psi omega"
 )
 _SYMBOLS |= {chr(ord("α") + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split())}
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
-)
+# For each combining character, the LaTeX command of that accent.
+_COMBINING = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_ACCENTS = dict(zip(_COMBINING, "`'^~=u.\"rHvc", strict=True))
 
 
 def _character(character: str) -> str:
@@ -65,6 +61,7 @@ def _character(character: str) -> str:
 
 
 def escape(text: str) -> str:
+    """LaTeX that prints the text as it is. Two hyphens are kept from joining into a dash."""
     text = unicodedata.normalize("NFC", one_line(text))
     return "".join(
         "-{}" if text[i : i + 2] == "--" else _character(character)
@@ -78,7 +75,8 @@ def _cell(cell: Cell) -> str:
     return f"\\{command[cell.mark]}{{{text}}}" if cell.mark else text
 
 
-def _rows(row: list[Cell]) -> list[str]:
+def _row_lines(row: list[Cell]) -> list[str]:
+    """A line for the row, and a smaller one for its details if it has any."""
     lines = [" & ".join(map(_cell, row)) + r" \\"]
     if any(cell.detail for cell in row):
         lines.append(" & ".join(f"{{\\tiny {escape(cell.detail)}}}" for cell in row) + r" \\[2pt]")
@@ -92,10 +90,10 @@ def _pieces(section: Section) -> Iterator[list[str]]:
         rf"\dstormfit{{\begin{{tabular}}{{@{{}}l{'r' * (len(section.header) - 1)}@{{}}}}\toprule",
         " & ".join([name, *map(escape, section.header[1:])]) + r" \\ \midrule",
     ]
-    rows = [_rows(row) for row in section.rows]
-    step = (_LINES_PER_FLOAT - 4) // max(map(len, rows), default=1)
-    for start in range(0, len(rows), step):
-        body = [line for row in rows[start : start + step] for line in row]
+    rows = [_row_lines(row) for row in section.rows]
+    rows_per_piece = (_LINES_PER_FLOAT - 4) // max(map(len, rows), default=1)
+    for start in range(0, len(rows), rows_per_piece):
+        body = [line for row in rows[start : start + rows_per_piece] for line in row]
         yield [*head, *body, r"\bottomrule\end{tabular}}\par\smallskip"]
     if not rows:
         yield [name + r"\par"]
@@ -105,9 +103,11 @@ def _pieces(section: Section) -> Iterator[list[str]]:
 
 
 def to_latex(table: Table) -> str:
+    """Source to input into a document, in as many floats as the table needs pages."""
     floats: list[list[str]] = [[]]
     for piece in (piece for section in table.sections for piece in _pieces(section)):
-        if len(piece) > 1 and floats[-1] and len(floats[-1]) + len(piece) > _LINES_PER_FLOAT:
+        has_rows = len(piece) > 1  # a note stays with the rows above it
+        if has_rows and floats[-1] and len(floats[-1]) + len(piece) > _LINES_PER_FLOAT:
             floats.append([])
         floats[-1] += piece
     lines = [_DEFINITIONS]

@@ -1,4 +1,4 @@
-"""Which differences between methods are smaller than the gaps in their grids."""
+"""The table of which differences between methods are smaller than the gaps in their grids."""
 
 from dstorm.analysis.candidates import standings
 from dstorm.analysis.results import Experiment, Results
@@ -6,25 +6,34 @@ from dstorm.analysis.tables import cells
 from dstorm.analysis.tables.cells import Part
 from dstorm.analysis.tables.table import Cell, Section, Table
 
-_COLUMNS = ["method", "metric", "mean", "margin", "best_place", "worst_place", "too_close"]
-
 
 def _margins(experiment: Experiment) -> Part:
     if not experiment.candidates:
-        return Section(experiment.name, notes=["Nothing was tuned."]), []
-    metrics = [metric for metric in experiment.drawn if metric.ranked]
+        return Part(Section(experiment.name, notes=["Nothing was tuned."]), [])
+    metrics = [metric for metric in experiment.figure_metrics if metric.ranked]
     rows = {label: dict.fromkeys(metrics, cells.missing("not ranked")) for label in experiment.runs}
     records = []
     for metric in metrics:
-        for one in standings(experiment, metric):
-            size = f"× {one.margin:.3g}" if metric.scale == "residual" else f"± {one.margin:.2g}"
-            places = " to ".join(map(str, dict.fromkeys(one.places)))
-            rows[one.label][metric] = Cell(places, f"({size})", "bold" if one.is_coarse else "")
-            values = one.label, metric.column, one.mean, one.margin, *one.places
-            records.append(dict(zip(_COLUMNS, (*values, "; ".join(one.too_close)), strict=True)))
-    header = ["Method", *(metric.title for metric in metrics)]
+        for standing in standings(experiment, metric):
+            best, worst = standing.places
+            places = str(best) if best == worst else f"{best} to {worst}"
+            margin = standing.margin
+            detail = f"(× {margin:.3g})" if metric.scale == "residual" else f"(± {margin:.2g})"
+            rows[standing.label][metric] = Cell(
+                places, detail, "bold" if standing.is_coarse else ""
+            )
+            record = {
+                "method": standing.label,
+                "metric": metric.column,
+                "mean": standing.mean,
+                "margin": margin,
+                "best_place": best,
+                "worst_place": worst,
+                "too_close": "; ".join(standing.too_close),
+            }
+            records.append(record)
     body = [[Cell(label), *row.values()] for label, row in rows.items()]
-    return Section(experiment.name, header, body), records
+    return Part(Section(experiment.name, cells.header(["Method"], metrics), body), records)
 
 
 def margins_table(results: Results) -> Table | None:
@@ -35,5 +44,6 @@ def margins_table(results: Results) -> Table | None:
         "changes between the chosen candidate and a neighbour in the grid. Two methods that differ "
         "by less than either margin are not ranked. Bold: the margin is large."
     )
-    table = Table("What the grids leave open", caption, ["experiment", *_COLUMNS])
-    return cells.fill(table, results, _margins)
+    columns = ["experiment", "method", "metric", "mean", "margin"]
+    columns += ["best_place", "worst_place", "too_close"]
+    return cells.fill(Table("What the grids leave open", caption, columns), results, _margins)

@@ -3,64 +3,69 @@
 import math
 from typing import Any
 
-import numpy as np
-
-from dstorm.analysis.outcomes import Outcome, describe_window, disclosures, outcomes
+from dstorm.analysis.outcomes import Outcome, disclosures, outcomes
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Sample
 from dstorm.analysis.tables import cells
 from dstorm.analysis.tables.cells import INTERVAL_COLUMNS, Part, interval_record
 from dstorm.analysis.tables.table import Cell, Mark, Section, Table
-from dstorm.base.quantities import COSTS, METRICS, Quantity
+from dstorm.analysis.window import describe_window
+from dstorm.base.quantities import METRICS, Quantity
 
 
 def _marks(methods: list[Outcome], metric: Quantity) -> dict[str, Mark]:
-    """The best and the second best. Means that are written alike share a place."""
-    means = {
-        method.label: float(metric.write(estimate.mean))
-        for method in methods
-        if metric.ranked
-        and not method.centralized
-        and (estimate := method.sample(metric).estimate()).known
-    }
-    places = sorted(set(means.values()), reverse=metric.higher_is_better)
-    styles: list[Mark] = ["bold", "underlined"]
-    marks = dict(zip(places, styles, strict=False)) if len(places) > 1 else {}
+    """Bold for the best, underlined for the second. Means that are written alike share a place."""
+    means = {}
+    for method in methods:
+        estimate = method.sample(metric).estimate()
+        if metric.ranked and estimate.known and not method.centralized:
+            means[method.label] = float(metric.write(estimate.mean).replace(",", ""))
+    ranking = sorted(set(means.values()), reverse=metric.higher_is_better)
+    if len(ranking) < 2:
+        return {}
+    marks: dict[float, Mark] = {ranking[0]: "bold", ranking[1]: "underlined"}
     return {label: marks.get(mean, "") for label, mean in means.items()}
 
 
-def _seeds(count: int, method: Outcome) -> Cell:
-    return Cell(str(count) if count == len(method.runs) else f"{count} of {len(method.runs)}")
+def _row(method: Outcome, seeds: int, values: list[Cell]) -> list[Cell]:
+    """A method's name, the number of seeds behind its values, and those values."""
+    count = str(seeds) if seeds == len(method.runs) else f"{seeds} of {len(method.runs)}"
+    return [Cell(method.display_name), Cell(count), *values]
 
 
 def _summary(experiment: Experiment) -> Part:
     methods = list(outcomes(experiment).values())
-    metrics = experiment.headline
-    marks = {metric: _marks(methods, metric) for metric in metrics}
-    rows, records, notes = [], [], [f"Window: {describe_window(experiment)}."]
+    shown = experiment.summary_metrics
+    marks = {metric: _marks(methods, metric) for metric in shown}
+    rows = []
+    records = []
     for method in methods:
         estimates = {
-            metric: method.sample(metric).estimate()
-            for metric in (METRICS | experiment.added).values()
+            metric: method.sample(metric).estimate() for metric in experiment.metrics.values()
         }
         seeds = estimates[METRICS["train_loss"]].n
         values = [
             cells.with_std(estimates[metric], metric, marks[metric].get(method.label, ""))
-            for metric in metrics
+            for metric in shown
         ]
-        rows.append([Cell(method.shown), _seeds(seeds, method), *values])
-        reasons = [*method.notes(), *dict.fromkeys(e.why for e in estimates.values() if e.why)]
-        record: dict[str, Any] = {"method": method.label, "seeds": seeds}
-        record["note"] = "; ".join(text.removeprefix(f"{method.label}: ") for text in reasons)
+        rows.append(_row(method, seeds, values))
+        reasons = dict.fromkeys(estimate.why for estimate in estimates.values() if estimate.why)
+        remarks = [text.removeprefix(f"{method.label}: ") for text in (*method.notes(), *reasons)]
+        record: dict[str, Any] = {
+            "method": method.label,
+            "seeds": seeds,
+            "note": "; ".join(remarks),
+        }
         for metric, estimate in estimates.items():
             record |= {metric.column: estimate.mean, f"{metric.column}_std": estimate.std}
         records.append(record)
+    notes = [f"Window: {describe_window(experiment.setting('window'))}."]
     if any(record["seeds"] == 1 for record in records):
         notes.append("A mean over one seed has no standard deviation.")
     if any(method.centralized for method in methods):
         notes.append("Centralised methods average over all agents: they are not ranked.")
-    header = ["Method", "Seeds", *(metric.title for metric in metrics)]
-    return Section(experiment.name, header, rows, notes + disclosures(experiment)), records
+    header = cells.header(["Method", "Seeds"], shown)
+    return Part(Section(experiment.name, header, rows, notes + disclosures(experiment)), records)
 
 
 def summary_table(results: Results) -> Table:
@@ -68,28 +73,33 @@ def summary_table(results: Results) -> Table:
         "Each run is averaged over its records in the window; cells give the mean ± standard "
         "deviation of that over seeds. The best is in bold and the second best underlined."
     )
-    values = [column for name in results.metrics for column in (name, f"{name}_std")]
+    values = [column for name in results.metric_columns for column in (name, f"{name}_std")]
     columns = ["experiment", "method", "seeds", *values, "note"]
     return cells.fill(Table("Summary", caption, columns), results, _summary)
 
 
 def _intervals(experiment: Experiment, baseline: Outcome | None = None) -> Part:
-    metrics = experiment.compared
-    rows, records = [], []
+    """Each method's means with their intervals, or its paired differences from `baseline`."""
+    metrics = experiment.table_metrics
+    rows = []
+    records = []
     for method in outcomes(experiment).values():
         if baseline and method.label == baseline.label:
             continue
-        row, seeds = [], 0
+        key = {"method": method.label, "baseline": baseline.label if baseline else None}
+        values = []
+        seeds = 0
         for metric in metrics:
             sample = method.sample(metric)
-            estimate = (sample.minus(baseline.sample(metric)) if baseline else sample).estimate()
+            if baseline:
+                sample = sample.minus(baseline.sample(metric))
+            estimate = sample.estimate()
             seeds = max(seeds, estimate.n)
-            row.append(cells.with_interval(estimate, metric, difference=bool(baseline)))
-            names = {"method": method.label, "baseline": baseline and baseline.label}
-            records.append({**names, "metric": metric.column, **interval_record(estimate)})
-        rows.append([Cell(method.shown), _seeds(seeds, method), *row])
-    header = ["Method", "Seeds", *(metric.title for metric in metrics)]
-    return Section(experiment.name, header, rows, disclosures(experiment)), records
+            values.append(cells.with_interval(estimate, metric, difference=bool(baseline)))
+            records.append({**key, "metric": metric.column, **interval_record(estimate)})
+        rows.append(_row(method, seeds, values))
+    header = cells.header(["Method", "Seeds"], metrics)
+    return Part(Section(experiment.name, header, rows, disclosures(experiment)), records)
 
 
 def intervals_table(results: Results) -> Table:
@@ -99,16 +109,17 @@ def intervals_table(results: Results) -> Table:
 
 
 def _differences(experiment: Experiment) -> Part:
-    methods, wanted = outcomes(experiment), experiment.options.baseline
+    methods = outcomes(experiment)
+    label = experiment.options.baseline
     if len(methods) < 2:
-        return Section(experiment.name, notes=["There is only one method."]), []
-    if wanted is not None and wanted not in methods:
-        return Section(experiment.name, notes=[f"The baseline, {wanted}, was not run."]), []
+        return Part(Section(experiment.name, notes=["There is only one method."]), [])
+    if label is not None and label not in methods:
+        return Part(Section(experiment.name, notes=[f"The baseline, {label}, was not run."]), [])
     with_runs = [method for method in methods.values() if method.kept] or list(methods.values())
-    baseline = with_runs[0] if wanted is None else methods[wanted]
-    section, records = _intervals(experiment, baseline)
-    section.notes.insert(0, f"Each method minus {baseline.shown}.")
-    return section, records
+    baseline = with_runs[0] if label is None else methods[label]
+    part = _intervals(experiment, baseline)
+    part.section.notes.insert(0, f"Each method minus {baseline.display_name}.")
+    return part
 
 
 def differences_table(results: Results) -> Table:
@@ -121,74 +132,9 @@ def differences_table(results: Results) -> Table:
     return cells.fill(Table("Paired differences", caption, columns), results, _differences)
 
 
-def target_level(experiment: Experiment) -> float:
-    """The stated level, or else nine tenths of the way from the start to the best mean."""
-    if experiment.options.target.value is not None:
-        return experiment.options.target.value
-    metric, methods = (
-        experiment.metric(experiment.options.target.metric),
-        outcomes(experiment).values(),
-    )
-    means = [e.mean for method in methods if (e := method.sample(metric).estimate()).known]
-    if not means:
-        return math.nan
-    best = max(means) if metric.higher_is_better else min(means)
-    columns = (run.columns[metric.column] for method in methods for run in method.kept)
-    start = np.mean([c[np.isfinite(c)][0] for c in columns if np.isfinite(c).any()])
-    if metric.scale == "residual" and min(start, best) > 0:  # these fall by powers of ten
-        return float(f"{start**0.1 * best**0.9:.4g}")
-    return float(f"{0.1 * start + 0.9 * best:.4g}")
-
-
-def _targets(experiment: Experiment) -> Part:
-    metric, level = experiment.metric(experiment.options.target.metric), target_level(experiment)
-    if math.isnan(level):
-        why = f"There is no target: no method has a mean {metric.noun} in the window."
-        return Section(experiment.name, notes=[why]), []
-    shown = [
-        COSTS[name]
-        for name in ("passes", "rounds", "bytes", "simulated_seconds")
-        if name in experiment.costs
-    ]
-    rows, records = [], []
-    for method in outcomes(experiment).values():
-        costs = {
-            c: method.cost_to_reach(metric, level, c).estimate() for c in experiment.costs.values()
-        }
-        reached = Cell(f"{costs[COSTS['passes']].n} of {len(method.runs)}")
-        values = [cells.with_interval(costs[cost], cost) for cost in shown]
-        rows.append([Cell(method.shown), reached, *values])
-        common = {"method": method.label, "metric": metric.column, "target": level}
-        records += [
-            {**common, "cost": name, "runs": len(method.runs), **interval_record(costs[cost])}
-            for name, cost in experiment.costs.items()
-        ]
-    note = f"Target: {metric.noun} at {'least' if metric.higher_is_better else 'most'} {level:g}"
-    if experiment.options.target.value is None:
-        note += ", nine tenths of the way from the start to the best method's mean"
-    notes = [f"{note}."]
-    if (every := experiment.record.settings.get("record_every", 1)) != 1:
-        ((unit, gap),) = ({"iterations": every} if isinstance(every, int) else every).items()
-        apart = f"{gap:,.10g} {unit.replace('_', ' ').replace('passes', 'pass(es)')}"
-        notes.append(
-            f"Records are {apart} apart. A run may have met the target that much "
-            "sooner, and the intervals do not show this."
-        )
-    header = ["Method", "Reached", *(cost.title for cost in shown)]
-    return Section(experiment.name, header, rows, notes + disclosures(experiment)), records
-
-
-def targets_table(results: Results) -> Table:
-    caption = (
-        "The cost at the first record that meets the target: the mean over the kept runs that "
-        "met it, with its 95% interval. Where some did not, the mean understates the cost."
-    )
-    columns = ["experiment", "method", "metric", "target", "cost", "runs", *INTERVAL_COLUMNS]
-    return cells.fill(Table("Cost to reach a target", caption, columns), results, _targets)
-
-
 def _runs(experiment: Experiment) -> Part:
-    rows, records = [], []
+    rows = []
+    records = []
     for method in outcomes(experiment).values():
         groups = {
             "runs": method.runs,
@@ -200,12 +146,13 @@ def _runs(experiment: Experiment) -> Part:
         by_seed = {run.seed: run.model_nonzeros_pct for run in method.kept}
         saved = Sample(by_seed, "no run kept").estimate()
         cell = cells.with_std(saved, METRICS["nonzeros_pct"])
-        rows.append([Cell(method.shown), *(Cell(str(count)) for count in counts.values()), cell])
+        count_cells = [Cell(str(count)) for count in counts.values()]
+        rows.append([Cell(method.display_name), *count_cells, cell])
         model = {"model_nonzeros_pct": saved.mean, "model_nonzeros_pct_std": saved.std}
-        names = {"method": method.label, "centralized": method.centralized}
-        records.append({**names, **counts, **model, "note": saved.why})
+        key = {"method": method.label, "centralized": method.centralized}
+        records.append({**key, **counts, **model, "note": saved.why})
     header = ["Method", "Runs", "Diverged", "All-zero", "Kept", "Saved model's non-zeros (%)"]
-    return Section(experiment.name, header, rows, disclosures(experiment)), records
+    return Part(Section(experiment.name, header, rows, disclosures(experiment)), records)
 
 
 def runs_table(results: Results) -> Table:
@@ -219,28 +166,29 @@ def runs_table(results: Results) -> Table:
 
 
 def _sparse(experiment: Experiment) -> Part:
-    metrics = [metric for metric in experiment.compared if metric.column != "stationarity"]
-    rows, records = [], []
+    # An export is one model, while stationarity is measured over all the agents' models.
+    metrics = [metric for metric in experiment.table_metrics if metric.column != "stationarity"]
+    rows = []
+    records = []
     for method in outcomes(experiment).values():
         exports = {run.seed: run.sparse for run in method.kept if run.sparse}
-        row = [Cell(method.shown), _seeds(len(exports), method)]
+        values = []
         for metric in metrics:
-            values = {seed: one.get(metric.column, math.nan) for seed, one in exports.items()}
-            estimate = Sample(values, "no export").estimate()
-            row.append(cells.with_std(estimate, metric))
-            records.append(
-                {"method": method.label, "metric": metric.column, **interval_record(estimate)}
-            )
-        rows.append(row)
-    header = ["Method", "Seeds", *(metric.title for metric in metrics)]
-    return Section(experiment.name, header, rows, disclosures(experiment)), records
+            by_seed = {
+                seed: export.get(metric.column, math.nan) for seed, export in exports.items()
+            }
+            estimate = Sample(by_seed, "no export").estimate()
+            values.append(cells.with_std(estimate, metric))
+            key = {"method": method.label, "metric": metric.column}
+            records.append(key | interval_record(estimate))
+        rows.append(_row(method, len(exports), values))
+    header = cells.header(["Method", "Seeds"], metrics)
+    return Part(Section(experiment.name, header, rows, disclosures(experiment)), records)
 
 
 def sparse_table(results: Results) -> Table | None:
-    every = (
-        runs for experiment in results.experiments.values() for runs in experiment.runs.values()
-    )
-    if not any(run.sparse for runs in every for run in runs):
+    experiments = results.experiments.values()
+    if not any(run.sparse for experiment in experiments for run in experiment.stored.runs):
         return None
     caption = (
         "Each run's sparse.safetensors: the agents' last average, with an exact zero wherever at "

@@ -1,6 +1,7 @@
-"""The points of each sweep, and the slopes through them."""
+"""The tables of sweeps: their points, and the slopes through them."""
 
 from dstorm.analysis.results import Results
+from dstorm.analysis.statistics import Estimate
 from dstorm.analysis.sweeps import measure_sweeps, slope_interval
 from dstorm.analysis.tables import cells
 from dstorm.analysis.tables.cells import INTERVAL_COLUMNS, interval_record
@@ -17,13 +18,19 @@ def sweeps_table(results: Results) -> Table | None:
             for point in line.points:
                 seeds = Cell(f"{point.y.n} of {point.runs}", "" if point.fitted else "not fitted")
                 value = cells.with_interval(point.y, sweep.quantity)
-                rows.append([Cell(line.shown), Cell(f"{point.x:,.10g}"), seeds, value])
-                table.records.append(
-                    {"sweep": sweep.title, "line": line.name, "experiment": point.experiment}
-                    | {"method": point.method, "setting": sweep.options.setting, "value": point.x}
-                    | {"quantity": sweep.y_title, "fitted": point.fitted, "runs": point.runs}
-                    | interval_record(point.y)
-                )
+                rows.append([Cell(line.display_name), Cell(f"{point.x:,.10g}"), seeds, value])
+                record = {
+                    "sweep": sweep.title,
+                    "line": line.name,
+                    "experiment": point.experiment,
+                    "method": point.method,
+                    "setting": sweep.options.setting,
+                    "value": point.x,
+                    "quantity": sweep.y_title,
+                    "fitted": point.fitted,
+                    "runs": point.runs,
+                }
+                table.records.append(record | interval_record(point.y))
         header = ["Line", sweep.options.setting, "Seeds", sweep.y_title]
         table.sections.append(Section(sweep.title, header, rows, sweep.notes))
     return table if table.sections else None
@@ -38,19 +45,29 @@ def slopes_table(results: Results) -> Table | None:
     columns = ["sweep", "line", "points", "slope", "low", "high", "reference_slope", "note"]
     table = Table("Slopes", caption, columns)
     for sweep in measure_sweeps(results):
-        reference, rows = sweep.options.reference_slope, []
+        reference = sweep.options.reference_slope
+        rows = []
         for line in sweep.lines:
-            slope, stated = line.slope, cells.missing("none stated")
-            fitted = Cell(f"{slope.mean:.2f}", slope_interval(slope))
-            if reference is not None:
-                side = "inside" if slope.low <= reference <= slope.high else "outside"
-                stated = Cell(f"{reference:.2f}", f"{side} the interval" * slope.has_interval)
+            slope = line.slope
             points = Cell(f"{slope.n} of {len(line.points)}")
-            fitted = fitted if slope.known else cells.missing(slope.why)
-            rows.append([Cell(line.shown), points, fitted, stated])
+            name = Cell(line.display_name)
+            rows.append([name, points, _slope_cell(slope), _reference_cell(reference, slope)])
             values = (slope.n, slope.mean, slope.low, slope.high, reference, slope.why)
             table.records.append(dict(zip(columns, (sweep.title, line.name, *values), strict=True)))
         notes = [f"{sweep.y_title}, against {sweep.options.setting}.", *sweep.notes]
         header = ["Line", "Points", "Slope", "Reference"]
         table.sections.append(Section(sweep.title, header, rows, notes))
     return table if table.sections else None
+
+
+def _slope_cell(slope: Estimate) -> Cell:
+    if not slope.known:
+        return cells.missing(slope.why)
+    return Cell(f"{slope.mean:.2f}", slope_interval(slope))
+
+
+def _reference_cell(reference: float | None, slope: Estimate) -> Cell:
+    if reference is None:
+        return cells.missing("none stated")
+    side = "inside" if slope.low <= reference <= slope.high else "outside"
+    return Cell(f"{reference:.2f}", f"{side} the interval" if slope.has_interval else "")

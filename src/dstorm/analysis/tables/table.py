@@ -9,6 +9,7 @@ from dstorm.base.io.spreadsheet import csv_text
 from dstorm.base.io.text import one_line
 
 Mark = Literal["", "bold", "underlined", "missed", "missing"]
+"""How a cell stands out. "missed" is a published value not reproduced; "missing" has no value."""
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,12 @@ class Section:
 
 @dataclass(frozen=True)
 class Table:
+    """A table in two shapes: `sections` for people to read, and `records` for its CSV file."""
+
     title: str
     caption: str
     columns: list[str]
-    """The columns of the CSV form, which has one of `records` in each row."""
+    """The keys of `records` that the CSV file has, in order."""
     sections: list[Section] = field(default_factory=list)
     records: list[dict[str, Any]] = field(default_factory=list)
 
@@ -49,6 +52,7 @@ def to_csv(table: Table) -> str:
 
 
 def _markdown(text: str) -> str:
+    """The text with everything escaped that Markdown would read as markup."""
     return re.sub(r"([\\`*_<>|&~$#]|\](?=[(\[:]))", r"\\\1", one_line(text).strip())
 
 
@@ -60,39 +64,46 @@ def _markdown_item(text: str) -> str:
 def to_markdown(table: Table) -> str:
     marks = {"bold": "**{}**", "missed": "**{}**", "underlined": "<ins>{}</ins>", "missing": "*{}*"}
 
-    def cell(one: Cell) -> str:
-        text = marks.get(one.mark, "{}").format(_markdown(one.text))
-        return f"{text} {_markdown(one.detail)}".strip()
+    def cell_text(cell: Cell) -> str:
+        text = marks.get(cell.mark, "{}").format(_markdown(cell.text))
+        return f"{text} {_markdown(cell.detail)}".strip()
 
     blocks = [f"# {table.title}", _markdown(table.caption)]
     for section in table.sections:
         blocks.append(f"## {_markdown(section.name)}")
         if section.rows:
-            lines = [map(_markdown, section.header), [":--"] + ["--:"] * (len(section.header) - 1)]
-            lines += [map(cell, row) for row in section.rows]
+            alignments = [":--"] + ["--:"] * (len(section.header) - 1)
+            lines = [map(_markdown, section.header), alignments]
+            lines += [map(cell_text, row) for row in section.rows]
             blocks.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
         if section.notes:
             blocks.append("\n".join(map(_markdown_item, section.notes)))
     return "\n\n".join(blocks) + "\n"
 
 
-def to_text(table: Table, width: int = 100) -> str:
-    def cell(one: Cell) -> str:
-        mark = {"bold": " *", "underlined": " +"}.get(one.mark, "  ")
-        return one_line(f"{one.text} {one.detail}").strip() + mark
+def _aligned_lines(section: Section) -> list[str]:
+    """A section's rows as plain text, below a header that has its name in the corner."""
 
+    def cell_text(cell: Cell) -> str:
+        mark = {"bold": " *", "underlined": " +"}.get(cell.mark, "  ")
+        return one_line(f"{cell.text} {cell.detail}").strip() + mark
+
+    header = [Cell(text) for text in (section.name, *section.header[1:])]
+    rows = [[cell_text(cell) for cell in row] for row in (header, *section.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for name, *values in rows:
+        lines.append(
+            " ".join([name.ljust(widths[0]), *map(str.rjust, values, widths[1:])]).rstrip()
+        )
+    lines.insert(1, "-" * len(lines[0]))
+    return lines
+
+
+def to_text(table: Table, width: int = 100) -> str:
     blocks = []
     for section in table.sections:
-        lines = [one_line(section.name)]
-        if section.rows:
-            rows = [[Cell(text) for text in (section.name, *section.header[1:])], *section.rows]
-            texts = [[cell(one) for one in row] for row in rows]
-            first, *others = (max(map(len, column)) for column in zip(*texts, strict=True))
-            lines = [
-                " ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]).rstrip()
-                for row in texts
-            ]
-            lines.insert(1, "-" * len(lines[0]))
+        lines = _aligned_lines(section) if section.rows else [one_line(section.name)]
         for note in section.notes:
             lines += textwrap.wrap(
                 one_line(note), width, initial_indent="  ", subsequent_indent="    "

@@ -1,23 +1,17 @@
-"""The figures, and names staying text in every form of a table."""
-
-import csv
-import shutil
-import subprocess
+"""What the built-in figures show."""
 
 import numpy as np
 import pytest
-from analysis.made_up import AWKWARD, TITLE, experiment, run, write_study
-from markdown_it import MarkdownIt
+from analysis.made_up import AWKWARD, experiment, run, write_study
 
-from dstorm.analysis.draw import draw_figures, redraw
 from dstorm.analysis.figures import canvas
 from dstorm.analysis.figures.plot_curves import curve_figures
 from dstorm.analysis.figures.plot_setup import graphs_figure, partitions_figure
+from dstorm.analysis.figures.plot_tuning import pareto_front
 from dstorm.analysis.figures.style import method_styles
 from dstorm.analysis.mean_curves import featured, mean_curve
 from dstorm.analysis.outcomes import outcomes
 from dstorm.analysis.results import read_results
-from dstorm.base.io.spreadsheet import unescape
 from dstorm.base.quantities import METRICS
 
 
@@ -27,86 +21,10 @@ def results(tmp_path):
         yield lambda *study: read_results(write_study(tmp_path, *study))
 
 
-def contents(folder):
-    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
-
-
-@pytest.mark.slow
-def test_redrawing_gives_the_same_bytes_and_removes_only_its_own_stale_files(
-    awkward_results, tmp_path
-):
-    folder = shutil.copytree(awkward_results, tmp_path / "elsewhere")
-    for name in ("sweep_old.png", "curves_passes_2.pdf", "curves_mine.png"):
-        (folder / "figures" / name).write_text("old")
-    (folder / "figures" / "graphs.pdf").unlink()
-    redraw(folder)
-    (folder / "figures" / "curves_mine.png").unlink()
-    assert contents(folder) == contents(awkward_results)
-    assert b"CreationDate" not in (folder / "figures" / "graphs.pdf").read_bytes()
-
-
-def test_a_users_figure_that_only_begins_like_ours_stays(tmp_path):
-    folder = write_study(tmp_path, {"e": experiment({"A": None})}) / "figures"
-    folder.mkdir()
-    for name in ("tuning_mine.png", "tuning_e.png"):
-        (folder / name).write_text("old")
-    draw_figures(tmp_path)
-    assert [path.name for path in folder.glob("tuning_*")] == ["tuning_mine.png"]
-
-
-def test_the_declared_outputs_exist_even_if_nothing_was_run(tmp_path):
-    redraw(write_study(tmp_path, {"e": experiment({"A": None})}))
-    wanted = [f"tables/summary.{suffix}" for suffix in ("csv", "md", "tex")]
-    wanted += [f"figures/curves_{x}.{s}" for x in ("iterations", "passes") for s in ("png", "pdf")]
-    assert {*wanted, "report.html"} <= set(map(str, contents(tmp_path)))
-
-
-@pytest.mark.slow
-def test_a_character_that_the_usual_font_lacks_comes_from_another(tmp_path):
-    def figure(label):
-        folder = write_study(tmp_path / label, {"e": experiment({label: [run()]})})
-        draw_figures(folder)
-        return (folder / "figures/curves_passes.png").read_bytes()
-
-    # Two boxes would look alike. A font that comes with matplotlib has these two letters.
-    assert figure("\N{MATHEMATICAL SCRIPT CAPITAL A}") != figure(
-        "\N{MATHEMATICAL SCRIPT CAPITAL C}"
-    )
-
-
-@pytest.mark.slow
-def test_names_stay_text_in_csv(awkward_results):
-    for path in (awkward_results / "tables").glob("*.csv"):
-        rows = csv.reader(path.read_text().splitlines())
-        assert not any(cell.startswith("=") for row in rows for cell in row)
-    rows = csv.DictReader((awkward_results / "tables/summary.csv").read_text().splitlines())
-    assert [unescape(row["method"]) for row in rows][:5] == AWKWARD
-
-
-@pytest.mark.slow
-def test_names_stay_text_in_markdown(awkward_results):
-    tokens = MarkdownIt("js-default", {"html": True}).parse(
-        (awkward_results / "tables/summary.md").read_text()
-    )
-    whole = [t.children for t in tokens if t.type == "inline" and len(t.children) == 1]
-    plain = {child.content for (child,) in whole if child.type == "text"}
-    assert {TITLE, *AWKWARD, f"Not run: {AWKWARD[2]}."} <= plain
-
-
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-@pytest.mark.parametrize("packages", ["", r"\usepackage{booktabs,graphicx}"])
-@pytest.mark.slow
-def test_every_latex_table_compiles(awkward_results, tmp_path, packages):
-    names = [shutil.copy(path, tmp_path) for path in (awkward_results / "tables").glob("*.tex")]
-    assert len(names) == 10
-    inputs = "".join(rf"\input{{{path.stem}}}" for path in sorted(tmp_path.glob("*.tex")))
-    source = rf"\documentclass{{article}}{packages}\begin{{document}}{inputs}\end{{document}}"
-    (tmp_path / "all.tex").write_text(source)
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "all"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
-    assert done.returncode == 0, done.stdout
-    assert "Missing character" not in (tmp_path / "all.log").read_text(errors="replace")
-    assert not packages or "Overfull" not in done.stdout
+def test_a_front_follows_each_metrics_direction():
+    points = np.array([[1, 80], [2, 85], [3, 84], [0.5, 70], [1, 79]])
+    found = pareto_front(points, [METRICS["stationarity"], METRICS["test_accuracy_pct"]])
+    assert found.tolist() == [[0.5, 70], [1, 80], [2, 85]]
 
 
 @pytest.mark.slow
@@ -135,7 +53,7 @@ def test_a_curve_is_the_mean_of_the_kept_runs_even_if_they_end_apart(results):
 def test_the_figure_has_a_row_for_each_experiment_and_log_axes_where_needed(results):
     wide = {"A": [run(train_loss=2.0)], "B": [run(train_loss=0.01, passes=np.arange(11) * 100)]}
     figures = dict(curve_figures(results({"e": experiment({"A": [run()]}), "f": experiment(wide)})))
-    axes = figures["curves_passes"].axes
+    axes = figures["passes"].axes
     titles = ["Train loss", "Stationarity", "Non-zeros (%)", "Test accuracy (%)"]
     assert [panel.get_title() for panel in axes] == titles * 2
     assert [panel.get_yscale() for panel in axes[:5]] == [

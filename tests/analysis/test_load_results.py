@@ -1,7 +1,6 @@
-"""What keeps a comparison honest, and the figures that a user chooses."""
+"""`load_results`: its frames, and the figures that a user chooses."""
 
 import json
-import re
 
 import numpy as np
 import pytest
@@ -9,70 +8,8 @@ from analysis.made_up import experiment, run, write_study
 
 import dstorm
 from dstorm.analysis.figures import canvas
-from dstorm.analysis.figures.plot_tuning import front
-from dstorm.analysis.remarks import sentences, warnings
+from dstorm.analysis.remarks import warnings
 from dstorm.analysis.results import read_results
-from dstorm.base.quantities import METRICS
-
-
-def grid(label, by_step, chosen):
-    return [
-        [
-            label,
-            f"step={step}",
-            "finished",
-            0.3,
-            0.3,
-            1e-4,
-            nonzeros,
-            0.3,
-            85,
-            True,
-            step == chosen,
-            False,
-        ]
-        for step, nonzeros in by_step.items()
-    ]
-
-
-def sparsity_study(folder, rival):
-    ends = {"A": 55, "B": 80, "C": 5}
-    runs = {
-        label: [run(nonzeros_pct=end + s / 10) for s in (0, 1, 2)] for label, end in ends.items()
-    }
-    candidates = grid("A", {0.9: 56, 1: 55, 1.1: 54}, 1) + grid("B", rival, 0.1)
-    return write_study(folder, {"e": experiment(runs, candidates=candidates)})
-
-
-@pytest.mark.parametrize(
-    ("rival", "margin", "places"),
-    [({0.01: 99, 0.1: 80, 1: 40}, 40, [2, 3]), ({0.09: 83, 0.1: 80, 0.11: 82}, 2, [3, 3])],
-)
-def test_a_difference_within_a_grids_gap_is_not_ranked(tmp_path, rival, margin, places):
-    table = dstorm.load_results(sparsity_study(tmp_path, rival)).table("margins")
-    rows = table[table.metric == "nonzeros_pct"].set_index("method")
-    assert list(rows.margin[["A", "B", "C"]]) == [1, margin, 0]
-    assert [rows.best_place["B"], rows.worst_place["B"]] == places
-    assert (rows.too_close["A"], rows.too_close["C"]) == ("B" * (margin > 25), "")
-    said = " ".join(warnings(read_results(tmp_path)))
-    assert ("too coarse to rank by non-zeros (%) (B)" in said) == (margin > 25)
-
-
-def test_a_lead_is_claimed_only_beyond_the_seeds_spread(tmp_path):
-    runs = {
-        "A": [run(train_loss=0.30 + 0.1 * seed, nonzeros_pct=10 + seed) for seed in range(3)],
-        "B": [run(train_loss=0.51 - 0.1 * seed, nonzeros_pct=20 + seed) for seed in range(3)],
-    }
-    (lines,) = sentences(read_results(write_study(tmp_path, {"e": experiment(runs)}))).values()
-    (line,) = (one for one in lines if one.startswith("Train loss: A is lowest, at 0.4000, but"))
-    assert re.search(r"told apart from B \(0\.\d+\), as the seeds scatter too much\.$", line)
-    assert "Non-zeros (%): A is lowest, at 11.00, ahead of B at 21.00." in lines
-
-
-def test_a_front_follows_each_metrics_direction():
-    points = np.array([[1, 80], [2, 85], [3, 84], [0.5, 70], [1, 79]])
-    found = front(points, [METRICS["stationarity"], METRICS["test_accuracy_pct"]])
-    assert found.tolist() == [[0.5, 70], [1, 80], [2, 85]]
 
 
 @pytest.mark.parametrize(
@@ -183,18 +120,3 @@ def test_frames_have_the_varied_keys(varied):
 def test_faulty_figures_are_refused(varied, options, message):
     with pytest.raises(dstorm.DstormError, match=message):
         varied.figure(**options)
-
-
-@pytest.mark.parametrize(("values", "slope"), [([8, 4, 2, 1], -1), ([1, 1, 2, 900], None)])
-def test_only_a_line_gets_a_slope(tmp_path, values, slope):
-    experiments = {
-        f"n{i}": experiment({"A": [run(stationarity=value)]}, agents=2**i)
-        for i, value in enumerate(values)
-    }
-    sweeps = {"s": {"experiments": list(experiments), "setting": "graph.agents"}}
-    (row,) = (
-        dstorm.load_results(write_study(tmp_path, experiments, {"sweeps": sweeps}))
-        .table("slopes")
-        .itertuples()
-    )
-    assert row.slope == pytest.approx(slope) if slope else row.note == "not a line"

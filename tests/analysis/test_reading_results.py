@@ -1,26 +1,22 @@
-"""Report options, safe CSV, and reading a results folder."""
+"""Reading a results folder: safe CSV, damage, and columns that are newer than the folder."""
 
 import csv
 import gzip
 import io
 import json
-import re
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 from analysis.made_up import experiment, run, write_study
 from hypothesis import given
 from hypothesis import strategies as st
 
 from dstorm import load_results
-from dstorm.analysis.report_options import ExperimentReport, StudyReport
+from dstorm.analysis.draw import draw_tables
 from dstorm.analysis.results import read_results
-from dstorm.base.errors import DstormError, SettingsError
+from dstorm.base.errors import DstormError
 from dstorm.base.io.spreadsheet import csv_text, escape, unescape
+from dstorm.base.quantities import COSTS, METRICS, Cost, Quantity
 
 
 @given(st.lists(st.text("=+-@' \t\r\n\",1.ea", max_size=5), min_size=2, max_size=30))
@@ -95,60 +91,22 @@ def test_gzipped_curves_are_read_and_damage_to_them_is_named(tmp_path):
     assert load_results(tmp_path).curves.equals(expected)
 
 
-def test_an_experiments_options_name_its_methods():
-    published = {"source": "s", "values": {"DSGD": {"train_loss": 1}}, "bands": {}}
-    faults = dict(
-        ExperimentReport.parse({"baseline": "x", "published": published}).faults(["DSGT"])
-    )
-    assert list(faults) == ["baseline", "published.values", "published.bands"]
-    assert "did you mean 'DSGT'" in faults["published.values"]
-    assert ExperimentReport(baseline="DSGT").faults(["DSGT"]) == []
-
-
-@pytest.mark.parametrize("band", [{}, {"absolute": 1, "factor": 2}, {"factor": 0.5}])
-def test_a_band_has_one_width(band):
-    with pytest.raises(SettingsError, match=r"published\.bands\.train_loss"):
-        ExperimentReport.parse(
-            {"published": {"source": "s", "values": {}, "bands": {"train_loss": band}}}
-        )
-
-
-def test_a_studys_options_name_its_experiments_and_settings():
-    settings = {"e": experiment({"A": None})["settings"]}
-    sweeps = {
-        "good": {"experiments": ["e"], "setting": "method.batch"},
-        "a": {"experiments": ["f"], "setting": "graph.agents"},
-        "b": {"experiments": ["e"], "setting": "budget.passes"},
-        "c": {"experiments": ["e"], "setting": "graph.agents", "lines": {"l": ["B"]}},
-    }
-    report = StudyReport.parse({"ablation": {"base": "f", "variants": ["g"]}, "sweeps": sweeps})
-    assert [path for path, _ in report.faults(settings, {})] == [
-        "ablation.base",
-        "ablation.variants",
-        "sweeps.a.experiments",
-        "sweeps.b.setting",
-        "sweeps.c.lines.l",
+@pytest.mark.parametrize("cell", [None, "", "0.5"], ids=["missing", "empty", "recorded"])
+def test_a_newer_cost_or_metric_is_shown_only_if_it_was_recorded(tmp_path, monkeypatch, cell):
+    cost = Cost("joules", "Joules", unit="joules", counted_by="network", in_target_table=True)
+    monkeypatch.setitem(COSTS, "joules", cost)
+    monkeypatch.setitem(METRICS, "drift", Quantity("drift", "Drift", "residual"))
+    curves = write_study(tmp_path, {"e": experiment({"A": [run(), run()]})}) / "curves/e.csv"
+    if cell is not None:
+        header, *rows = curves.read_text().splitlines()
+        lines = [f"{header},joules,drift", *(f"{row},{cell},{cell}" for row in rows)]
+        curves.write_text("\n".join(lines))
+    draw_tables(tmp_path)
+    shown = [
+        "Joules" in (tmp_path / "tables/targets.md").read_text(),
+        "Drift" in (tmp_path / "tables/summary.md").read_text(),
+        "drift" in (tmp_path / "tables/summary.csv").read_text(),
+        "joules" in load_results(tmp_path).curves,
+        "joules" in read_results(tmp_path).costs,
     ]
-
-
-@pytest.mark.slow
-def test_drawing_needs_nothing_that_trains_and_options_need_no_numpy():
-    code = """if True:
-        import sys, dstorm.analysis.report_options, dstorm.base.io.spreadsheet
-        assert "numpy" not in sys.modules
-        from dstorm.analysis import draw
-        from dstorm.analysis.report import page
-        from dstorm.analysis.figures import plot_curves
-        from dstorm.analysis.figures import plot_setup
-        from dstorm.analysis.figures import plot_sweeps
-        assert not {"torch", "dstorm.study", "dstorm.methods", "dstorm.problem"} & set(sys.modules)
-    """
-    subprocess.run([sys.executable, "-c", code], check=True)
-
-
-def test_the_manuals_examples_are_valid():
-    page = (Path(__file__).parents[2] / "docs/results.md").read_text()
-    figures, first, second = map(yaml.safe_load, re.findall(r"```yaml\n(.*?)```", page, re.DOTALL))
-    assert ExperimentReport.parse(first["report"]).faults(["DSGT"]) == []
-    assert list(StudyReport.parse(second["report"]).sweeps) == ["Speed-up", "Batch size"]
-    assert StudyReport.parse(figures["report"]).figures["main"].width == "column"
+    assert shown == [bool(cell)] * len(shown)

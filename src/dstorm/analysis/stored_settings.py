@@ -1,0 +1,51 @@
+"""Reading settings in the form that study.json stores them: nested dictionaries.
+
+A parameter that is declared with `added` is left out of that form while it is at its default.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dstorm.base.settings import Settings
+
+Varied = Mapping[str, Mapping[str, Mapping[str, Any]]]
+"""By each experiment with `vary`, then by each of its combinations: the value of each key."""
+
+SweptDefaults = Mapping[str, Mapping[str, Mapping[str, Any]]]
+"""By experiment, method label and key path: the defaults that are left out but a sweep needs."""
+
+
+def read_setting(settings: Mapping[str, Any] | Settings, path: str, default: Any = None) -> Any:
+    """The value at a key path, or `default` if it is unset or left out.
+
+    >>> read_setting({"graph": {"agents": 8}}, "graph.agents")
+    8
+    >>> read_setting({"tuning": None}, "tuning.select", "pareto")
+    'pareto'
+    """
+    value: Any = settings
+    for key in path.split("."):
+        value = dict(value).get(key) if isinstance(value, Mapping | Settings) else None
+    return default if value is None else value
+
+
+def given_cost(section: Mapping[str, Any] | None) -> tuple[str, Any] | None:
+    """The one cost that a budget, a window or `record_every` is given in, and its value.
+
+    >>> given_cost({"iterations": None, "passes": 20})
+    ('passes', 20)
+    """
+    given = [(cost, value) for cost, value in (section or {}).items() if value is not None]
+    return given[0] if given else None
+
+
+def varied_values(varied: Varied) -> dict[str, Mapping[str, Any]]:
+    """For each combination of any `vary`, by its name, the value of each varied key."""
+    return {
+        name: values for combinations in varied.values() for name, values in combinations.items()
+    }
+
+
+def varied_keys(combinations: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """The keys of one `vary`. All its combinations have the same ones."""
+    return list(next(iter(combinations.values())))
