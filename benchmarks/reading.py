@@ -1,4 +1,4 @@
-"""Rows for data files: their reading beside a library's, and whole runs on large sparse sets."""
+"""Benchmarks of data files: the time to read them, and the memory of runs on large sparse sets."""
 
 import gc
 import sys
@@ -19,10 +19,12 @@ from sklearn.datasets import load_svmlight_file
 from timing import peak_bytes
 
 from dstorm.data.data_settings import DataSettings
-from dstorm.data.formats import read_table
+from dstorm.data.formats.data_file import DataFile
+from dstorm.data.formats.reading import read_table
 from dstorm.data.preparation.prepare import prepare
 
 Cells = tuple[str, str, str, str]
+"""A row of the results: what is measured, our figure, the other figure, and their ratio."""
 Shape = tuple[int, int, int]
 """Rows, features, and non-zeros in a row."""
 
@@ -34,17 +36,20 @@ SPARSE_SETS: dict[str, Shape] = {
 _PIECE_VALUES = 2**21
 
 
-def _write(path: Path, rows: int, width: int, gap: str, cells: Callable[[int], Any]) -> None:
-    """`cells` gives the labels and the other cells of that many rows."""
+def _append_rows(
+    path: Path, rows: int, width: int, delimiter: str, cells: Callable[[int], Any]
+) -> None:
+    """Append rows to a file. `cells(count)` gives the labels and other cells of `count` rows."""
     step = max(1, _PIECE_VALUES // width)
     with path.open("a") as file:
         for start in range(0, rows, step):
             labels, texts = cells(min(step, rows - start))
             lines = pc.binary_join(
-                pa.FixedSizeListArray.from_arrays(texts, width).cast(pa.list_(pa.string())), gap
+                pa.FixedSizeListArray.from_arrays(texts, width).cast(pa.list_(pa.string())),
+                delimiter,
             )
             file.writelines(
-                f"{y}{gap}{line}\n" for y, line in zip(labels, lines.to_pylist(), strict=True)
+                f"{y}{delimiter}{line}\n" for y, line in zip(labels, lines.to_pylist(), strict=True)
             )
 
 
@@ -56,32 +61,32 @@ def write_csv(path: Path, rows: int, columns: int) -> None:
         return rng.integers(2, size=count), pa.array(values).cast(pa.string())
 
     path.write_text(",".join(["y", *(f"x{number}" for number in range(columns))]) + "\n")
-    _write(path, rows, columns, ",", cells)
+    _append_rows(path, rows, columns, ",", cells)
 
 
 def write_libsvm(path: Path, rows: int, features: int, filled: int) -> None:
     """A linear rule gives the labels, so that there is something to learn."""
-    rng, band = np.random.default_rng(0), features // filled
+    rng = np.random.default_rng(0)
+    band = features // filled  # a row has one non-zero in each band of features
     weights = rng.standard_normal(features + 1)
 
     def cells(count: int) -> Any:
-        places = (
-            features
-            - band * np.arange(filled)[::-1]
-            - (band * rng.random((count, filled)) ** 3).astype(int)
-        )
+        band_ends = features - band * np.arange(filled)[::-1]
+        places = band_ends - (band * rng.random((count, filled)) ** 3).astype(int)
         values = (0.01 + rng.random(places.shape)).round(6)
         texts = (pa.array(part.ravel()).cast(pa.string()) for part in (places, values))
-        labels = np.where(((weights[places] - weights[places].mean(0)) * values).sum(1) > 0, 1, -1)
+        scores = ((weights[places] - weights[places].mean(0)) * values).sum(1)
+        labels = np.where(scores > 0, 1, -1)
         return labels, pc.binary_join_element_wise(*texts, ":")
 
     path.write_text("")
-    _write(path, rows, filled, " ", cells)
+    _append_rows(path, rows, filled, " ", cells)
 
 
-def _against(figure: str, path: Path, name: str, library: Callable[[Path], object]) -> Cells:
+def _compare(figure: str, path: Path, name: str, library: Callable[[Path], object]) -> Cells:
+    """The time to read a file, and to prepare it, beside that of the reader `library`."""
     settings = DataSettings(train=path.name, target="y")
-    read = partial(read_table, path, settings, lambda _: None, part="train")
+    read = partial(read_table, DataFile(path, settings, note=lambda _: None, part="train"))
     works = read, partial(prepare, settings, path.parent), partial(library, path)
     rounds = 3 if path.stat().st_size < 2**27 or name == "pandas" else 1
     times = [
@@ -99,11 +104,11 @@ def reading() -> Iterator[Cells]:
         path = Path(folder, "data")
         for rows, columns in (130_000, 50), (1_300_000, 50), (100, 100_000):
             write_csv(path, rows, columns)
-            yield _against(f"CSV, {rows:,} × {columns:,}", path, "pandas", pd.read_csv)
+            yield _compare(f"CSV, {rows:,} × {columns:,}", path, "pandas", pd.read_csv)
         for shape in (130_000, 50, 50), (1_300_000, 50, 50), (20_000, 100_000, 75):
             write_libsvm(path, *shape)
             figure = "LIBSVM, {:,} × {:,}, {} in a row".format(*shape)
-            yield _against(figure, path, "scikit-learn", load_svmlight_file)
+            yield _compare(figure, path, "scikit-learn", load_svmlight_file)
 
 
 def sparse() -> Iterator[Cells]:

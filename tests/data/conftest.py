@@ -1,3 +1,5 @@
+"""Fixtures for the tests of data."""
+
 import pytest
 
 from dstorm.data.data_settings import DataSettings

@@ -1,3 +1,5 @@
+"""Dividing the training rows among the agents."""
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -13,7 +15,7 @@ def dataset_of(labels, sites=None, classes=5):
     inputs = np.zeros((len(labels), 1), np.float32)
     names = [] if sites is None else [f"site {n}" for n in range(max(sites) + 1)]
     groups = None if sites is None else np.array(sites)
-    return Dataset(inputs, labels, inputs, labels, groups, names, list("abcde"[:classes]), {}, [])
+    return Dataset(inputs, labels, inputs, labels, groups, names, list("abcde"[:classes]), None, [])
 
 
 BALANCED = dataset_of(np.arange(4003) % 5)

@@ -1,1 +1,1 @@
-"""Data: its sources, its preparation and its partition among the agents."""
+"""Data: where it comes from, how it is read and prepared, and how the agents share it."""

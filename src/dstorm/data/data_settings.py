@@ -1,6 +1,7 @@
-"""The `data:` section of a study."""
+"""The settings in the `data:` section of a study."""
 
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -13,17 +14,19 @@ from pydantic import (
 )
 
 from dstorm.base.settings import OneOrMany, Settings, added
+from dstorm.data.formats.registry import FORMATS
 from dstorm.data.sources.synthetic import Synthetic
 
-Format = Literal[
-    "csv", "tsv", "parquet", "libsvm", "arff", "npz", "idx", "npy", "mat", "mtx", "xlsx", "images",
-    "cifar",
-]  # fmt: skip
+if TYPE_CHECKING:
+    Format = str
+else:
+    Format = Literal[tuple(FORMATS)]
 Name = Annotated[str, Field(min_length=1)]
 Texts = Annotated[list[str], OneOrMany]
 FILE_KEYS = ("train", "train_labels", "test", "test_labels")
 MISSING_VALUES = ["?", "NA", "N/A", "#N/A", "NaN", "null"]
 
+_SPLIT_KEYS = ("holdout", "shuffle", "split_seed")
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -60,7 +63,8 @@ class Expected(Settings):
     """Their standard deviation, to within 0.1%."""
 
 
-# A check changes no data, so making it stricter runs nothing again. These have always counted.
+# A check changes no data, so making `expect` stricter should run nothing again. But these keys
+# are part of stored jobs' digests, and so must still count.
 _IDENTIFYING = ("train_rows", "test_rows", "features", "class_counts")
 
 
@@ -129,9 +133,11 @@ class DataSettings(Settings):
 
     def identity(self) -> dict[str, Any]:
         settings = super().identity()
-        if facts := settings.pop("expect", None):
-            facts = {key: value for key, value in facts.items() if key in _IDENTIFYING}
-        return settings | {"expect": facts} if facts or self.expect == Expected() else settings
+        expected = settings.pop("expect", {})
+        identifying = {key: value for key, value in expected.items() if key in _IDENTIFYING}
+        if identifying or self.expect == Expected():
+            settings["expect"] = identifying
+        return settings
 
     @property
     def unlabelled(self) -> str | None:
@@ -140,7 +146,13 @@ class DataSettings(Settings):
         return word if word in ("none", "inputs") else None
 
     @property
+    def lists_targets(self) -> bool:
+        """Whether `target` is a list. Its columns are then numbers, whatever the task."""
+        return isinstance(self.target, list)
+
+    @property
     def target_column(self) -> str | None:
+        """The target, or the first of several."""
         return self.target[0] if isinstance(self.target, list) else self.target
 
     @field_validator("holdout")
@@ -153,8 +165,10 @@ class DataSettings(Settings):
     @field_validator("delimiter")
     @classmethod
     def _one_character(cls, value: str | None) -> str | None:
-        mark = value and _DELIMITERS.get(value.strip().casefold(), value)
-        if mark is not None and (len(mark) != 1 or mark in '"\r\n'):
+        if value is None:
+            return None
+        mark = _DELIMITERS.get(value.strip().casefold(), value)
+        if len(mark) != 1 or mark in '"\r\n':
             raise ValueError(f"should be one character, `tab` or `space`, but is {value!r}")
         return mark
 
@@ -169,42 +183,36 @@ class DataSettings(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        splits = (self.holdout, self.shuffle, self.split_seed) != (0.2, True, 0)
-        given = self.builtin, self.openml, self.train, self.synthetic, self.python
-        sources = sum(map(bool, given))
-        rules = {
-            "needs a source: `builtin`, `openml`, `synthetic`, `python`, or a `train` file": (
-                not sources
-            ),
-            "`synthetic` and `python` cannot be combined with another source": (
-                (self.synthetic or self.python) and sources > 1
-            ),
-            "`arguments` are for the function that `python` names": self.arguments
-            and not self.python,
-            "`builtin` cannot be combined with `openml` or `train`": (
-                self.builtin and (self.openml or self.train)
-            ),
-            "`test` and `train_labels` need a `train` file": (
-                (self.test or self.train_labels) and not self.train
-            ),
-            "`test_labels` needs a `test` file": self.test_labels and not self.test,
-            "IDX files need their labels: set `train_labels`": (
-                self.format == "idx" and self.train and not (self.train_labels or self.unlabelled)
-            ),
-            "`train_labels` and `test_labels` go together when there is a `test` file": (
-                self.test and bool(self.train_labels) != bool(self.test_labels)
-            ),
-            "`holdout`, `shuffle` and `split_seed` have no effect beside a `test` file": (
-                splits and self.test and not self.openml
-            ),
-            "with both `openml` and a `test` file, set `holdout` to the file's number of rows and "
-            "`shuffle: false`, so that both sources give the same split": (
-                self.openml and self.test and (self.shuffle or self.holdout < 1)
-            ),
-            "a regression has no `expect.class_counts`": (
-                self.task == "regression" and self.expect and self.expect.class_counts
-            ),
-        }
-        if broken := [message for message, is_broken in rules.items() if is_broken]:
-            raise ValueError("; ".join(broken))
+        if conflicts := list(self._conflicts()):
+            raise ValueError("; ".join(conflicts))
         return self
+
+    def _conflicts(self) -> Iterator[str]:
+        sources = [self.builtin, self.openml, self.train, self.synthetic, self.python]
+        if not any(sources):
+            yield "needs a source: `builtin`, `openml`, `synthetic`, `python`, or a `train` file"
+        if (self.synthetic or self.python) and sum(map(bool, sources)) > 1:
+            yield "`synthetic` and `python` cannot be combined with another source"
+        if self.arguments and not self.python:
+            yield "`arguments` are for the function that `python` names"
+        if self.builtin and (self.openml or self.train):
+            yield "`builtin` cannot be combined with `openml` or `train`"
+        if (self.test or self.train_labels) and not self.train:
+            yield "`test` and `train_labels` need a `train` file"
+        if self.test_labels and not self.test:
+            yield "`test_labels` needs a `test` file"
+        if self.format == "idx" and self.train and not (self.train_labels or self.unlabelled):
+            yield "IDX files need their labels: set `train_labels`"
+        if self.test and bool(self.train_labels) != bool(self.test_labels):
+            yield "`train_labels` and `test_labels` go together when there is a `test` file"
+        fields = type(self).model_fields
+        sets_split = any(getattr(self, key) != fields[key].default for key in _SPLIT_KEYS)
+        if sets_split and self.test and not self.openml:
+            yield "`holdout`, `shuffle` and `split_seed` have no effect beside a `test` file"
+        if self.openml and self.test and (self.shuffle or self.holdout < 1):
+            yield (
+                "with both `openml` and a `test` file, set `holdout` to the file's number of rows "
+                "and `shuffle: false`, so that both sources give the same split"
+            )
+        if self.task == "regression" and self.expect and self.expect.class_counts:
+            yield "a regression has no `expect.class_counts`"

@@ -1,4 +1,4 @@
-"""Dealing the training rows to the agents."""
+"""Partitions: the rules that divide the training rows into a shard for each agent."""
 
 import zipfile
 from abc import abstractmethod
@@ -16,6 +16,7 @@ from dstorm.base.settings import Component, Family
 from dstorm.data.dataset import Dataset
 
 FORMAT = 1
+_NAMES_SHOWN = 12
 
 
 class Partition(Component):
@@ -27,7 +28,7 @@ class Partition(Component):
         return None
 
     @abstractmethod
-    def deal(
+    def divide(
         self, dataset: Dataset, rows: np.ndarray, agents: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
         """One shard for each agent out of `rows`, which come in random order."""
@@ -36,7 +37,7 @@ class Partition(Component):
 class Uniform(Partition):
     """Random shards of equal size."""
 
-    def deal(
+    def divide(
         self, dataset: Dataset, rows: np.ndarray, agents: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
         return np.split(rows[: len(rows) // agents * agents], agents)
@@ -45,7 +46,7 @@ class Uniform(Partition):
 class Sorted(Partition):
     """Shards of equal size, cut from the rows in order of their target."""
 
-    def deal(
+    def divide(
         self, dataset: Dataset, rows: np.ndarray, agents: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
         if dataset.train_targets is None or dataset.train_targets[0].size != 1:
@@ -63,7 +64,7 @@ class Dirichlet(Partition):
     min_rows: PositiveInt = 1
     """The least size of a shard. A smaller one is filled up with random rows of the largest."""
 
-    def deal(
+    def divide(
         self, dataset: Dataset, rows: np.ndarray, agents: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
         if not dataset.has_labels:
@@ -76,17 +77,22 @@ class Dirichlet(Partition):
         labels = dataset.train_targets[rows]
         owners = np.empty(len(rows), np.int64)
         for members in _positions(labels, len(dataset.classes)):
-            ends = np.cumsum(rng.dirichlet(np.full(agents, self.alpha)))[:-1] * len(members)
+            shares = rng.dirichlet(np.full(agents, self.alpha))
+            ends = np.cumsum(shares)[:-1] * len(members)
             owners[members] = np.searchsorted(ends, np.arange(len(members)) + 0.5)
         shards = [rng.permutation(rows[members]) for members in _positions(owners, agents)]
+        return self._filled_up(shards)
+
+    def _filled_up(self, shards: list[np.ndarray]) -> list[np.ndarray]:
         sizes = np.array([len(shard) for shard in shards])
         # Each move fills a shard or uses up a donor's surplus, so there are at most `agents` moves.
         while sizes.min() < self.min_rows:
-            poor, rich = sizes.argmin(), sizes.argmax()
-            moved = min(self.min_rows - sizes[poor], sizes[rich] - self.min_rows)
-            shards[poor] = np.concatenate([shards[poor], shards[rich][:moved]])
-            shards[rich] = shards[rich][moved:]
-            sizes[[poor, rich]] += [moved, -moved]
+            smallest = sizes.argmin()
+            largest = sizes.argmax()
+            moved = min(self.min_rows - sizes[smallest], sizes[largest] - self.min_rows)
+            shards[smallest] = np.concatenate([shards[smallest], shards[largest][:moved]])
+            shards[largest] = shards[largest][moved:]
+            sizes[[smallest, largest]] += [moved, -moved]
         return shards
 
 
@@ -100,14 +106,14 @@ class ByColumn(Partition):
     def group(self) -> str:
         return self.column
 
-    def deal(
+    def divide(
         self, dataset: Dataset, rows: np.ndarray, agents: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
         names = dataset.group_names
         if dataset.groups is None:
             raise DstormError(f"the data was not prepared with the column '{self.column}'")
         if len(names) != agents:
-            shown = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
+            shown = ", ".join(names[:_NAMES_SHOWN]) + (", …" if len(names) > _NAMES_SHOWN else "")
             raise DstormError(
                 f"the column '{self.column}' has {len(names)} values in the training rows "
                 f"({shown}), but the graph has {agents} agents: give it {len(names)}"
@@ -126,20 +132,21 @@ PARTITIONS = Family("partition", Partition, _KINDS)
 
 @dataclass(eq=False)
 class Shards:
-    """Numbers of training rows. Each row is in one agent's `rows`, `validation` or `remainder`."""
+    """The indices of all training rows, each in just one of these three fields."""
 
     rows: list[np.ndarray]
+    """Each agent's shard."""
     validation: np.ndarray
     remainder: np.ndarray
+    """Rows that no agent gets, so that the shards are of equal size."""
     names: list[str] | None = None
     """The agents' names in a partition by column."""
 
     def summary(self, dataset: Dataset) -> dict[str, Any]:
+        counts = [dataset.class_counts(shard) for shard in self.rows] if dataset.has_labels else []
         return {
             "sizes": [len(shard) for shard in self.rows],
-            "class_counts": [dataset.class_counts(s) for s in self.rows]
-            if dataset.has_labels
-            else [],
+            "class_counts": counts,
             "remainder": len(self.remainder),
             "names": self.names,
         }
@@ -171,7 +178,7 @@ class Shards:
 def split(
     partition: Partition, dataset: Dataset, agents: int, seed: int, validation: float = 0.0
 ) -> Shards:
-    """Set a `validation` share of the training rows aside, and deal the rest to the agents."""
+    """Set a `validation` share of the training rows aside, and divide the rest among the agents."""
     total = dataset.train_rows
     count = max(1, round(validation * total)) if validation else 0
     if total - count < agents:
@@ -181,11 +188,13 @@ def split(
         )
     if partition.group and dataset.groups is not None:
         strata = dataset.groups
+    elif dataset.has_labels:
+        strata = dataset.train_targets
     else:
-        strata = dataset.train_targets if dataset.has_labels else np.zeros(total, np.int64)
+        strata = np.zeros(total, np.int64)
     rows, held = hold_out(strata, count, stream(seed, "validation"))
     rng = stream(seed, "partition")
-    shards = partition.deal(dataset, rng.permutation(rows), agents, rng)
+    shards = partition.divide(dataset, rng.permutation(rows), agents, rng)
     remainder = np.setdiff1d(rows, np.concatenate(shards))
     return Shards(shards, held, remainder, dataset.group_names if partition.group else None)
 
@@ -193,9 +202,13 @@ def split(
 def hold_out(
     strata: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Positions kept, and `count` taken from the strata in proportion; last rows are taken last."""
+    """The positions that are kept, and `count` random ones that are held out.
+
+    `strata` has each row's class or site. Each gives up rows in proportion to its size, and its
+    last row only once no other has more than one.
+    """
     order = rng.permutation(len(strata))
-    turn = np.empty(len(strata))
+    turn = np.empty(len(strata))  # from 0 to 1 within each stratum; low ones are held out first
     for members in _positions(strata[order], int(strata.max()) + 1):
         turn[members] = (np.arange(len(members)) + 0.5) / max(len(members), 1)
         turn[members[-1:]] = 1
@@ -204,6 +217,6 @@ def hold_out(
 
 
 def _positions(codes: np.ndarray, count: int) -> list[np.ndarray]:
-    """For each code below `count`, where it occurs."""
+    """For each code below `count`, the positions at which it occurs."""
     ends = np.cumsum(np.bincount(codes, minlength=count))
     return np.split(np.argsort(codes, kind="stable"), ends[:-1])

@@ -1,4 +1,4 @@
-"""What every reader gives: named columns, still as the file spelled them."""
+"""`Table`, which every reader gives: named columns, still as the file spelled them."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -13,18 +13,19 @@ import pyarrow as pa
 from dstorm.base.errors import DstormError, suggest
 from dstorm.base.io.text import tidy
 from dstorm.data.data_settings import MISSING_VALUES
-from dstorm.data.notation import NUMBER, fold, name_key
+from dstorm.data.notation import MAX_EXACT, NUMBER, fold, name_key
 
 MAX_VALUES = 2**30
 MAX_COLUMNS = 1_000_000
 MAX_SPARSE_COLUMNS = 2**25
-WIDE = 1000
+MIN_SPARSE_FEATURES = 1000
 """The number of features from which data may stay sparse."""
 LABEL = "label"
+"""The name of the target column, in formats that give it none."""
 
 
 @dataclass(slots=True)
-class Parsed:
+class ParsedColumn:
     """A text file's column of plain numbers. Its text is read again only if it is asked for."""
 
     values: np.ndarray
@@ -41,8 +42,9 @@ class Parsed:
 
 @dataclass(slots=True)
 class SparseColumn:
+    """One column of a SciPy CSC matrix, which many such columns share."""
+
     matrix: Any
-    """In compressed columns."""
     index: int
 
     def __len__(self) -> int:
@@ -50,14 +52,16 @@ class SparseColumn:
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         start, stop = self.matrix.indptr[self.index : self.index + 2]
-        places, low, high = self.matrix.indices[start:stop], rows[0], rows[-1] + 1
-        span = slice(*places.searchsorted(np.array([low, high], places.dtype)))
+        filled = self.matrix.indices[start:stop]
+        low = rows[0]
+        high = rows[-1] + 1
+        span = slice(*filled.searchsorted(np.array([low, high], filled.dtype)))
         values = np.zeros(high - low)
-        values[places[span] - low] += self.matrix.data[start:stop][span]
+        values[filled[span] - low] += self.matrix.data[start:stop][span]
         return values[rows - low]
 
 
-Column: TypeAlias = np.ndarray | Parsed | SparseColumn | pa.ChunkedArray
+Column: TypeAlias = np.ndarray | ParsedColumn | SparseColumn | pa.ChunkedArray
 """Numbers, which `take` gives for some ascending rows; or else text."""
 
 
@@ -67,6 +71,8 @@ def is_text(column: Column) -> bool:
 
 @dataclass
 class Table:
+    """A file's rows, and all that its format declares about them."""
+
     source: str
     """The file's name, for messages."""
     columns: dict[str, Column]
@@ -93,20 +99,22 @@ class Table:
     delimiter: str | None = None
     named_target: bool = False
     """Whether `target` picked the labels from among the file's arrays."""
-    arrays: np.ndarray | None = None
+    target_arrays: np.ndarray | None = None
     """Targets that are an array for each row, and so no column."""
     samples: Any = None
     """The features as one array or sparse matrix, in place of a column for each."""
-    first: int = 1
-    """The number of the first of those."""
+    first_index: int = 1
+    """The number that the first feature of `samples` goes by."""
     sample_names: list[str] | None = None
-    """The columns that they were gathered from, if any."""
+    """The columns that `samples` were gathered from, if any."""
     images: bool = False
+    """Whether `samples` are bytes, as [rows, channels, height, width]."""
 
     @classmethod
     def of_samples(cls, source: str, samples: Any, labels: Any) -> Self:
-        """An array or sparse matrix with one sample in each row, and the column `label`."""
-        rows, shape = samples.shape[0], samples.shape[1:] or (1,)
+        """The table of an array or sparse matrix with a sample in each row, and of any labels."""
+        rows = samples.shape[0]
+        shape = samples.shape[1:] or (1,)
         if not rows * prod(shape):
             raise DstormError(f"{source} has no rows")
         is_sparse = not isinstance(samples, np.ndarray)
@@ -120,13 +128,13 @@ class Table:
             samples.sum_duplicates()
         table = cls(source, {}, target=LABEL, shape=shape, numbered=True, samples=samples)
         if getattr(labels, "ndim", 1) > 1:
-            table.arrays = labels
+            table.target_arrays = labels
         elif labels is not None:
             table.columns[LABEL] = labels
         return table
 
-    def spread(self) -> Self:
-        """With a column for each feature of the samples, named by its number."""
+    def split_into_columns(self) -> Self:
+        """The table with a column for each feature of `samples`, named by its number."""
         if self.samples is None:
             return self
         width = prod(self.samples.shape[1:])
@@ -137,8 +145,16 @@ class Table:
         else:
             matrix = self.samples.tocsc()
             by_feature = (SparseColumn(matrix, index) for index in range(width))
-        columns = {str(number): one for number, one in enumerate(by_feature, self.first)}
+        columns = {str(n): column for n, column in enumerate(by_feature, self.first_index)}
         return replace(self, columns=columns | self.columns, samples=None)
+
+    def sparse_matrix(self, names: list[str]) -> Any:
+        """These columns as one CSR matrix, or None unless they are all sparse."""
+        columns = [self.columns[name] for name in names]
+        sparse = [column for column in columns if isinstance(column, SparseColumn)]
+        if not names or len(sparse) < len(names):
+            return None
+        return sparse[0].matrix[:, [column.index for column in sparse]].tocsr()
 
     def declare_levels(self, name: str, levels: Iterable[str]) -> None:
         """These are the column's categories, however alike they look."""
@@ -146,15 +162,17 @@ class Table:
         self._keep_apart(name, levels, set(map(fold, MISSING_VALUES)))
 
     def declare_text(self, name: str) -> None:
-        """So 007 and 7 are two values."""
+        """The column is text and not numbers, so that 007 and 7 are two values."""
         self.texts.add(name)
         values = self.columns[name].unique().drop_null().to_pylist()  # type: ignore[union-attr]
         self._keep_apart(name, filter(NUMBER.fullmatch, values), set())
 
     def _keep_apart(self, name: str, values: Iterable[str], marks: set[str]) -> None:
+        """Add to `literal` the values that look like each other, or like `marks` for missing."""
         keys = {text: _likeness(text) for text in map(tidy, values) if text}
         counts = Counter(keys.values())
-        if apart := [text for text, key in keys.items() if counts[key] > 1 or fold(text) in marks]:
+        apart = [text for text, key in keys.items() if counts[key] > 1 or fold(text) in marks]
+        if apart:
             self.literal[name] = apart
 
     def __len__(self) -> int:
@@ -163,6 +181,7 @@ class Table:
         return len(next(iter(self.columns.values()), ()))
 
     def where(self, row: int) -> str:
+        """The file and the line of a row, for a message."""
         place = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{self.source}, {place}"
 
@@ -196,8 +215,8 @@ class Table:
 def _likeness(text: str) -> float | str:
     """What is the same for the spellings that a table's reader would merge."""
     with suppress(ValueError):
-        if NUMBER.fullmatch(text) and abs(value := float(text)) < 1e15:
-            return value
+        if NUMBER.fullmatch(text) and abs(float(text)) < MAX_EXACT:
+            return float(text)
     return fold(text)
 
 
@@ -218,15 +237,15 @@ def array_column(source: str, array: np.ndarray) -> Column:
     return array.ravel() if is_number else text_column(array.ravel().astype(str).tolist())
 
 
-def is_too_large(rows: int, columns: int) -> bool:
-    """To be dense."""
+def is_too_large_for_dense(rows: int, columns: int) -> bool:
     return columns > MAX_COLUMNS or rows * columns > MAX_VALUES
 
 
 def check_size(source: str, rows: int, columns: int, sparse: bool = False) -> None:
     """Refuse data that would not fit, before any memory is taken for it."""
-    most, kind = (MAX_SPARSE_COLUMNS, "sparse") if sparse else (MAX_COLUMNS, "dense")
+    most = MAX_SPARSE_COLUMNS if sparse else MAX_COLUMNS
     if columns > most:
+        kind = "sparse" if sparse else "dense"
         raise DstormError(
             f"{source} has {columns:,} features; the limit is {most:,} for {kind} data"
         )

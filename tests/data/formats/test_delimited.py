@@ -1,3 +1,5 @@
+"""CSV and TSV, as programs write them and as spreadsheets save them."""
+
 import csv
 import io
 from contextlib import suppress

@@ -1,3 +1,5 @@
+"""Every format gives the same arrays, and names its faults."""
+
 import gzip
 import io
 import struct

@@ -5,6 +5,7 @@ import gzip
 import io
 import pickle
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -17,9 +18,10 @@ from scipy import sparse
 
 from dstorm.base.errors import DstormError
 from dstorm.data.data_settings import DataSettings
-from dstorm.data.formats import csv_arrow
-from dstorm.data.formats.delimited import read_delimited
-from dstorm.data.preparation.prepare import _prepare
+from dstorm.data.formats.csv import arrow
+from dstorm.data.formats.csv.delimited import read_delimited
+from dstorm.data.formats.data_file import DataFile
+from dstorm.data.preparation.prepare import prepare_table
 from dstorm.data.preparation.transform import read_new_rows
 
 X = np.array([[0.5, 0, 3], [0, -2, 0], [1, 0, 0.25], [4, 5, 6]])
@@ -302,23 +304,23 @@ def test_the_quick_reader_gives_what_the_careful_one_does(edits, delimiter, cate
     def result():
         notes = []
         try:
-            table = read_delimited("f", text, rules, notes.append, None, True)
-            dataset = _prepare(rules, table, None, None, notes)
+            table = read_delimited(text, DataFile(Path("f"), rules, notes.append, part="train"))
+            dataset = prepare_table(rules, table, None, None, notes)
         except DstormError as error:
             return str(error)
         return dataset.digest, dataset.preparation, dataset.notes
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dstorm.data.formats.sniffing._SAMPLE_ROWS", 3)
-        patch.setattr(csv_arrow, "_PIECE", 20)
-        patch.setattr(csv_arrow, "_PIECE_PER_COLUMN", 1)
+        patch.setattr("dstorm.data.formats.csv.sniffing._SAMPLE_ROWS", 3)
+        patch.setattr(arrow, "_PIECE", 20)
+        patch.setattr(arrow, "_PIECE_PER_COLUMN", 1)
         fast = result()
-        patch.setattr(csv_arrow.Body, "read", lambda *_: None)
+        patch.setattr(arrow.Body, "read", lambda *_: None)
         assert fast == result()
 
 
 def test_a_clean_table_never_meets_the_careful_reader(load, monkeypatch):
-    monkeypatch.setattr("dstorm.data.formats.delimited._records", None)
+    monkeypatch.setattr("dstorm.data.formats.csv.delimited._data_rows", None)
     for gap in ",", "; ", "   ":
         dataset = load(gap.join(["x", "kind", "y\n1.5", "u", "a\nNA", "v", "b\n"]), target="y")
         assert dataset.test_inputs.tolist() == [[1.5, 1, 0], [1.5, 0, 1]]

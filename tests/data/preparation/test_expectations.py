@@ -1,3 +1,5 @@
+"""The setting `expect`, which refuses other data than it describes."""
+
 import zlib
 
 import numpy as np

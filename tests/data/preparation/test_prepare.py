@@ -1,3 +1,5 @@
+"""From files and settings to arrays, and from a preparation to new rows."""
+
 import json
 import subprocess
 import sys
@@ -8,6 +10,7 @@ import pytest
 from dstorm.base.errors import DstormError, SettingsError
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.dataset import Dataset
+from dstorm.data.fitted import Preparation
 from dstorm.data.preparation.prepare import prepare
 from dstorm.data.preparation.transform import decode, read_new_rows
 from dstorm.data.sources.locate import local_files
@@ -163,7 +166,7 @@ def test_the_group_column_is_no_feature_and_keeps_small_sites(load):
 
 def test_new_rows(load, write, caplog):
     dataset = load(GAPS.replace(",a", ",Très bien"), target="y", scale={"std": 2})
-    saved = json.loads(json.dumps(dataset.preparation))
+    saved = Preparation.from_json(json.loads(json.dumps(dataset.preparation.to_json())))
     new = write("new", "remark;KIND;x\nhello;V;1,5\n;w;\n")
     assert read_new_rows(saved, new).tolist() == [[0.75, 0, 0.5], [1.5, 0, 0]]
     assert "no training row has ('w')" in caplog.text
@@ -172,7 +175,7 @@ def test_new_rows(load, write, caplog):
     with pytest.raises(DstormError, match=r"lacks the column 'kind'.*did you mean 'kinds'"):
         read_new_rows(saved, write("new", "x,kinds\n1,u\n"))
     with pytest.raises(DstormError, match="upgrade"):
-        read_new_rows(saved | {"format": 99}, new)
+        Preparation.from_json(saved.to_json() | {"format": 99})
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def test_sparse_data_has_the_values_and_the_digest_of_dense(
     new = [write(f"new{at}", one(MATRIX[2:5])) for at, one in enumerate((libsvm, arff))]
     new = new[: 1 if "drop" in settings and form is libsvm else 2]
     found = [read_new_rows(opened.preparation, file).toarray() for file in new]
-    monkeypatch.setattr("dstorm.data.preparation.sparse_and_images.MOST_DENSITY", 0)
+    monkeypatch.setattr("dstorm.data.preparation.sparse_and_images.MAX_DENSITY", 0)
     dense = load(form(MATRIX), **settings)
     assert opened.digest == dense.digest
     assert (opened.train_inputs.toarray() == dense.train_inputs).all()
@@ -224,7 +224,8 @@ def test_predictions(load, write, tmp_path, pictures, kind):
         dataset, new = prepared(tmp_path, "set", scale={"mean": 128, "std": 64}), pictures / "val/A"
     module = build_module(MODELS.build("mlp"), dataset.shape, 2, seed=0)
     header = {"model": {"kind": "mlp"}, "code_folder": ".", "dtype": "float32", "outputs": 2}
-    header |= {"shape": dataset.shape, "preparation": dataset.preparation | {"classes": []}}
+    as_regression = dataset.preparation.to_json() | {"classes": []}
+    header |= {"shape": dataset.shape, "preparation": as_regression}
     saved_model.save_model(tmp_path / saved_model.FILE, module, header)
     expected = module(torch.tensor(rows).float()).detach()
     np.testing.assert_allclose(

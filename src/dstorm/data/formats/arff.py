@@ -14,9 +14,10 @@ from scipy.sparse import csc_array
 
 from dstorm.base.errors import DstormError
 from dstorm.base.io.text import tidy
+from dstorm.data.formats.data_file import DataFile
 from dstorm.data.notation import fold, to_numbers
 from dstorm.data.raw_table import (
-    WIDE,
+    MIN_SPARSE_FEATURES,
     Column,
     SparseColumn,
     Table,
@@ -27,40 +28,47 @@ from dstorm.data.raw_table import (
 
 _CHUNK_VALUES = 2**22
 _ATTRIBUTE = re.compile(
-    r"""@attribute\s+(?:'((?:\\.|[^'\\])*)'|"((?:\\.|[^"\\])*)"|([^\s{]+))\s*(\S.*)""",
+    r"""@attribute\s+(?:'((?:\\.|[^'\\])*)'|"((?:\\.|[^"\\])*)"|([^\s{]+))\s*(?P<type>\S.*)""",
     re.IGNORECASE,
 )
-_TYPES = ("numeric", "real", "integer", "string", "date", "{")
+_NUMBER_TYPES = ("numeric", "real", "integer")
+_TYPES = (*_NUMBER_TYPES, "string", "date", "{")
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _VALUE = re.compile(rf"{_QUOTED}|[^\s,]+")
 
 Rows = list[tuple[int, str]]
+"""Each row's line number and text."""
 
 
-def read_arff(source: str, text: str) -> Table:
+def recognises(start: str) -> bool:
+    declaration = r"^[ \t]*@(relation|attribute)\s"
+    return "@" in start and bool(re.search(declaration, start, re.IGNORECASE | re.MULTILINE))
+
+
+def from_text(text: str, file: DataFile) -> Table:
     """The last attribute is the target, as in Weka, unless the study or OpenML names another."""
-    content = _content(text)
-    names, kinds = _header(source, content)
-    numbered = list(content)
-    if not numbered:
+    source = file.name
+    content = _lines_with_content(text)
+    names, kinds = _read_header(source, content)
+    rows = list(content)
+    if not rows:
         raise DstormError(f"{source} has no rows")
-    known = cache(_levels)
-    levels = [known(kind) for kind in kinds]
+    levels = list(map(cache(_levels), kinds))
     if None in levels:
         at = levels.index(None)
         raise DstormError(f"{source}: cannot read the values of '{names[at]}': {kinds[at][:60]}")
     # A sparse row leaves out what is 0, which for a nominal attribute means its first value.
-    zeros = [values[0] if values else "0" for values in levels]
+    defaults = [values[0] if values else "0" for values in levels]
     columns = None
-    if len(names) >= WIDE and all(line.startswith("{") for _, line in numbered):
+    if len(names) >= MIN_SPARSE_FEATURES and all(line.startswith("{") for _, line in rows):
         is_number = [
-            values == ["0", "1"] or kind.lower().startswith(_TYPES[:3])
+            values == ["0", "1"] or kind.lower().startswith(_NUMBER_TYPES)
             for kind, values in zip(kinds, levels, strict=True)
         ]
-        columns = _sparse(source, numbered, zeros, np.array(is_number))
-    columns = columns or _dense(source, numbered, zeros)
-    lines = np.array([number for number, _ in numbered])
-    table = Table(source, dict(zip(names, columns, strict=True)), lines, names[-1])
+        columns = _sparse_columns(source, rows, defaults, np.array(is_number))
+    columns = columns or _text_columns(source, rows, defaults)
+    lines = np.array([number for number, _ in rows])
+    table = Table(source, dict(zip(names, columns, strict=True)), lines, target=names[-1])
     for name, kind, values, column in zip(names, kinds, levels, columns, strict=True):
         if values and not isinstance(column, SparseColumn):
             if not set(values) <= {"0", "1"}:  # which is one feature already
@@ -71,21 +79,24 @@ def read_arff(source: str, text: str) -> Table:
     return table
 
 
-def _dense(source: str, numbered: Rows, zeros: list[str]) -> list[Column]:
-    width = len(zeros)
-    check_size(source, len(numbered), width)
-    step, chunks = max(100, _CHUNK_VALUES // width), []
-    for start in range(0, len(numbered), step):
-        rows = numbered[start : start + step]
-        if not (chunk := _plain(rows, width)):
-            rows = [(number, _with_commas(line, width)) for number, line in rows]
-            chunk = _plain(rows, width) or _general(source, rows, zeros)
+def _text_columns(source: str, rows: Rows, defaults: list[str]) -> list[Column]:
+    """Each chunk of rows is read in the fastest way that takes it."""
+    width = len(defaults)
+    check_size(source, len(rows), width)
+    step = max(100, _CHUNK_VALUES // width)
+    chunks = []
+    for start in range(0, len(rows), step):
+        some = rows[start : start + step]
+        chunk = _parse_with_arrow(some, width)
+        if not chunk:
+            some = [(number, _with_commas(line, width)) for number, line in some]
+            chunk = _parse_with_arrow(some, width) or _parse_with_liac(source, some, defaults)
         chunks.append(chunk)
     return [pa.chunked_array(parts) for parts in zip(*chunks, strict=True)]
 
 
 def _with_commas(line: str, width: int) -> str:
-    """Weka takes any run of commas and blanks for one separator."""
+    """The row with single commas. Weka takes any run of commas and blanks for one separator."""
     if "%" in line:  # a comment at the end
         line = re.sub(rf"({_QUOTED})|\s+%\s*\w.*", lambda found: found[1] or "", line)
     if line.startswith("{") or re.sub(_QUOTED, "", line).count(",") == width - 1:
@@ -94,39 +105,44 @@ def _with_commas(line: str, width: int) -> str:
     return ",".join(values) if len(values) == width else line
 
 
-def _sparse(
-    source: str, rows: Rows, zeros: list[str], is_number: np.ndarray
+def _sparse_columns(
+    source: str, rows: Rows, defaults: list[str], is_number: np.ndarray
 ) -> list[Column] | None:
-    """The number columns stay sparse. None if they hold anything else, which `_dense` names."""
-    places, texts = [], []
-    for entries in _decoded(source, rows, len(zeros), sparse=True):
+    """The number columns stay sparse. None if they hold other text, which is named later."""
+    width = len(defaults)
+    places = []
+    texts = []
+    for entries in _decode_rows(source, rows, width, sparse=True):
         places.append(np.fromiter(entries, np.int32))
         texts.append(pa.array(entries.values(), pa.large_string()))
-    owners = np.repeat(np.arange(len(rows), dtype=np.int32), [*map(len, places)])
-    columns, cells = np.concatenate(places), pa.chunked_array([pa.concat_arrays(texts)])
-    numeric = is_number[columns]
+    row_of = np.repeat(np.arange(len(rows), dtype=np.int32), [*map(len, places)])
+    column_of = np.concatenate(places)
+    cells = pa.chunked_array([pa.concat_arrays(texts)])
+
+    numeric = is_number[column_of]
     numbers = cells.filter(numeric)
     values = to_numbers(numbers, ".")
     if np.isnan(values).sum() > numbers.null_count:
         return None
-    matrix = csc_array((values, (owners[numeric], columns[numeric])), (len(rows), len(zeros)))
-    result: list[Column] = [SparseColumn(matrix, index) for index in range(len(zeros))]
-    others = np.flatnonzero(~is_number)
-    check_size(source, len(rows), len(others))
-    words = np.tile(np.array(zeros, object)[others], (len(rows), 1))
-    at = owners[~numeric], np.searchsorted(others, columns[~numeric])
+    matrix = csc_array((values, (row_of[numeric], column_of[numeric])), shape=(len(rows), width))
+    columns: list[Column] = [SparseColumn(matrix, index) for index in range(width)]
+
+    textual = np.flatnonzero(~is_number)
+    check_size(source, len(rows), len(textual))
+    words = np.tile(np.array(defaults, object)[textual], (len(rows), 1))
+    at = row_of[~numeric], np.searchsorted(textual, column_of[~numeric])
     words[at] = cells.filter(~numeric).to_pylist()
-    for index, column in zip(others, words.T, strict=True):
-        result[index] = text_column(column)
-    return result
+    for index, column in zip(textual, words.T, strict=True):
+        columns[index] = text_column(column)
+    return columns
 
 
-def _content(text: str) -> Iterator[tuple[int, str]]:
+def _lines_with_content(text: str) -> Iterator[tuple[int, str]]:
     lines = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1))
     return ((number, line) for number, line in lines if line and not line.startswith("%"))
 
 
-def _header(source: str, content: Iterator[tuple[int, str]]) -> tuple[list[str], list[str]]:
+def _read_header(source: str, content: Iterator[tuple[int, str]]) -> tuple[list[str], list[str]]:
     """Names and types. liac-arff would refuse dates, and tabs between a header's words."""
     names: list[str] = []
     kinds: list[str] = []
@@ -134,9 +150,11 @@ def _header(source: str, content: Iterator[tuple[int, str]]) -> tuple[list[str],
         if line.lower().startswith("@data") and names:
             check_distinct(source, names)
             return names, kinds
-        if (found := _ATTRIBUTE.match(line)) and found[4].lower().startswith(_TYPES):
-            names.append(re.sub(r"\\(.)", r"\1", found[1] or found[2] or found[3] or ""))
-            kinds.append(found[4])
+        found = _ATTRIBUTE.match(line)
+        if found and found["type"].lower().startswith(_TYPES):
+            name = found[1] or found[2] or found[3] or ""  # in either kind of quotes, or bare
+            names.append(re.sub(r"\\(.)", r"\1", name))
+            kinds.append(found["type"])
         elif not line.lower().startswith("@relation"):
             raise DstormError(
                 f"{source}, line {number}: expected `@attribute NAME TYPE`, with a numeric, "
@@ -146,6 +164,7 @@ def _header(source: str, content: Iterator[tuple[int, str]]) -> tuple[list[str],
 
 
 def _levels(kind: str) -> list[str] | None:
+    """The values of a nominal type, and none of any other. None if they cannot be read."""
     if not kind.startswith("{"):
         return []
     import arff
@@ -160,8 +179,8 @@ def _levels(kind: str) -> list[str] | None:
         return None
 
 
-def _plain(rows: Rows, width: int) -> list[pa.Array] | None:
-    """Columns of dense rows without quotes, many times faster than the general way."""
+def _parse_with_arrow(rows: Rows, width: int) -> list[pa.Array] | None:
+    """Many times faster than liac-arff. None unless the rows are dense and have no quotes."""
     body = "\n".join(line for _, line in rows).encode() + b"\n"
     if any(mark in body for mark in b"'\"{%"):
         return None
@@ -179,11 +198,11 @@ def _plain(rows: Rows, width: int) -> list[pa.Array] | None:
     return columns
 
 
-def _general(source: str, rows: Rows, zeros: list[str]) -> list[pa.Array]:
-    cells = np.tile(np.array(zeros, object), (len(rows), 1))
+def _parse_with_liac(source: str, rows: Rows, defaults: list[str]) -> list[pa.Array]:
+    cells = np.tile(np.array(defaults, object), (len(rows), 1))
     for sparse in (False, True):
         places = [at for at, (_, line) in enumerate(rows) if line.startswith("{") == sparse]
-        decoded = _decoded(source, [rows[at] for at in places], len(zeros), sparse)
+        decoded = _decode_rows(source, [rows[at] for at in places], len(defaults), sparse)
         for place, values in zip(places, decoded, strict=True):
             if sparse:
                 cells[place, list(values)] = list(values.values())
@@ -192,8 +211,8 @@ def _general(source: str, rows: Rows, zeros: list[str]) -> list[pa.Array]:
     return [pa.array(column, pa.string()) for column in cells.T]
 
 
-def _decoded(source: str, rows: Rows, width: int, sparse: bool) -> Iterator[Any]:
-    """Each row's values as text, to be read by the same rules as in any other table."""
+def _decode_rows(source: str, rows: Rows, width: int, sparse: bool) -> Iterator[Any]:
+    """Each row's values, as text for the rules of any table: a list, or by index if `sparse`."""
     import arff
 
     header = ["@relation r", *(f"@attribute a{n} string" for n in range(width)), "@data"]

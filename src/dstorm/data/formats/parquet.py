@@ -1,21 +1,24 @@
 """Parquet files, whose columns have the types that they declare."""
 
-from collections.abc import Callable
-
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dstorm.base.errors import DstormError
+from dstorm.data.formats.data_file import DataFile
 from dstorm.data.raw_table import Column, Table, check_distinct, check_size
 
 
-def read_parquet(source: str, content: bytes, note: Callable[[str], object]) -> Table:
+def from_bytes(content: bytes, file: DataFile) -> Table | None:
+    if not (content.startswith(b"PAR1") and b"\0" in content):
+        return None
+    file.confirm_format("parquet")
     from pyarrow import parquet
 
+    source = file.name
     try:
-        file = parquet.ParquetFile(pa.BufferReader(content))
-        check_size(source, file.metadata.num_rows, file.metadata.num_columns)
-        stored = file.read(use_threads=False)
+        reader = parquet.ParquetFile(pa.BufferReader(content))
+        check_size(source, reader.metadata.num_rows, reader.metadata.num_columns)
+        stored = reader.read(use_threads=False)
     except (OSError, pa.ArrowException) as error:
         raise DstormError(f"{source} is cut off or damaged: {error}") from error
     if not stored.num_rows:
@@ -23,22 +26,23 @@ def read_parquet(source: str, content: bytes, note: Callable[[str], object]) -> 
     check_distinct(source, stored.column_names)
     table = Table(source, {})
     for name, column in zip(stored.column_names, stored.columns, strict=True):
-        if name.startswith("__index_level_"):
+        if name.startswith("__index_level_"):  # pandas' row index
             continue
         try:
-            if has_levels := pa.types.is_dictionary(column.type):
+            has_levels = pa.types.is_dictionary(column.type)
+            if has_levels:
                 column = column.cast(column.type.value_type)
-            table.columns[name] = _parquet_column(column)
+            table.columns[name] = _as_numbers_or_text(column)
             if has_levels:
                 table.declare_levels(name, map(str, column.unique().drop_null().to_pylist()))
             elif "string" in str(column.type):
                 table.declare_text(name)
         except pa.ArrowException:
-            note(f"{source}: left out the column '{name}', which holds {column.type}")
+            file.note(f"{source}: left out the column '{name}', which holds {column.type}")
     return table
 
 
-def _parquet_column(column: pa.ChunkedArray) -> Column:
+def _as_numbers_or_text(column: pa.ChunkedArray) -> Column:
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         return column.to_numpy()
     if pa.types.is_boolean(column.type):

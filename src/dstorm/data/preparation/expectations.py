@@ -1,4 +1,4 @@
-"""Whether prepared data is what a study's `expect` describes."""
+"""Checking that prepared data is what a study's `expect` describes."""
 
 import math
 import zlib
@@ -10,17 +10,25 @@ from dstorm.base.errors import DstormError
 from dstorm.data.data_settings import Expected
 from dstorm.data.dataset import Dataset
 
+_TOLERANCE = 1e-3
+"""For the mean and the standard deviation, as a share of the latter."""
+_BLOCK_VALUES = 2**20
 _COMPLETE = "the files are the right ones, and complete"
-_ORDER, _SCALE = "the rows are in the same order", "the values are on the same scale"
-_HINTS = dict.fromkeys(["train_class_counts", "test_class_counts", "label_order"], _ORDER)
-_HINTS |= {"mean": _SCALE, "std": _SCALE}
+_HINTS = {
+    **dict.fromkeys(
+        ["train_class_counts", "test_class_counts", "label_order"], "the rows are in the same order"
+    ),
+    **dict.fromkeys(["mean", "std"], "the values are on the same scale"),
+}
 
 
 def check_expected(expect: Expected, dataset: Dataset) -> None:
-    expected, found = expect.model_dump(exclude_none=True), _counts(dataset)
-    if {"mean", "std"} & set(expected):
-        for key, value in (moments := _moments(dataset.train_inputs)).items():
-            if key in expected and abs(value - expected[key]) <= 1e-3 * moments["std"]:
+    expected = expect.model_dump(exclude_none=True)
+    found = _counts(dataset)
+    if "mean" in expected or "std" in expected:
+        moments = _moments(dataset.train_inputs)
+        for key, value in moments.items():
+            if key in expected and abs(value - expected[key]) <= _TOLERANCE * moments["std"]:
                 del expected[key]
             found[key] = float(f"{value:.9g}")
     if wrong := [key for key, value in expected.items() if found.get(key) != value]:
@@ -33,6 +41,7 @@ def check_expected(expect: Expected, dataset: Dataset) -> None:
 
 
 def _counts(dataset: Dataset) -> dict[str, Any]:
+    """The facts that must match exactly, under the keys of `Expected`."""
     found: dict[str, Any] = {
         "train_rows": dataset.train_rows,
         "test_rows": dataset.test_rows,
@@ -40,23 +49,24 @@ def _counts(dataset: Dataset) -> dict[str, Any]:
     }
     if dataset.train_targets is None:
         return found
-    parts = {"train_": dataset.train_targets, "test_": dataset.test_targets}
-    parts[""] = np.concatenate([*parts.values()])
-    found["label_order"] = zlib.crc32(parts[""].astype("<f4").tobytes())
-    for prefix, labels in parts.items() if dataset.has_labels else ():
-        counts = np.bincount(labels, minlength=len(dataset.classes))
-        found[f"{prefix}class_counts"] = counts.tolist()
+    both = np.concatenate([dataset.train_targets, dataset.test_targets])
+    found["label_order"] = zlib.crc32(both.astype("<f4").tobytes())
+    if dataset.has_labels:
+        for key, labels in (
+            ("train_class_counts", dataset.train_targets),
+            ("test_class_counts", dataset.test_targets),
+            ("class_counts", both),
+        ):
+            found[key] = np.bincount(labels, minlength=len(dataset.classes)).tolist()
     return found
 
 
 def _moments(inputs: Any) -> dict[str, float]:
-    """In blocks, so that no copy of all the data is made in float64."""
-    size, stored = (
-        math.prod(inputs.shape),
-        inputs if isinstance(inputs, np.ndarray) else inputs.data,
-    )
+    """The mean and the deviation. In blocks, so that no copy of all the data is made in float64."""
+    size = math.prod(inputs.shape)
+    stored = inputs if isinstance(inputs, np.ndarray) else inputs.data
     mean = stored.sum(dtype=np.float64) / size
-    blocks = np.array_split(stored, 1 + stored.size // 2**20)
+    blocks = np.array_split(stored, 1 + stored.size // _BLOCK_VALUES)
     squares = sum(np.square(block.astype(np.float64) - mean).sum() for block in blocks)
     squares += (size - stored.size) * mean**2  # the zeros that a sparse matrix leaves out
     return {"mean": float(mean), "std": math.sqrt(squares / size)}

@@ -1,16 +1,23 @@
 """Deciding, from the training rows alone, what each column becomes."""
 
 import re
-from typing import Any
+from itertools import compress
 
 import numpy as np
 
 from dstorm.base.errors import DstormError
-from dstorm.data.columns import Categories, Cells, listing
+from dstorm.data.cells import Categories, Cells
+from dstorm.data.fitted import CategoryFeature, Feature, NumberFeature
 from dstorm.data.notation import NUMBER, is_number
+from dstorm.data.notes import listing
 from dstorm.data.raw_table import is_text, text_column
 
 MANY_VALUES = 20
+"""More different values than this are no longer plainly categories or classes."""
+_FEW_VALUES = MANY_VALUES // 2
+_ID_SAMPLE_ROWS = 100
+"""Most columns show within this many rows that they are no ids."""
+_SAMPLE_CATEGORIES = 200
 _ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid|key|index|idx|row|no|nr|number|unnamed)(\W*\d*$|_*$)|^#$"
     r"|^(row|line|case|obs(ervation)?|rec(ord)?|sample|seq(uence)?|serial|instan(t|ce)|s[lr]?)"
@@ -23,85 +30,89 @@ _DATE = re.compile(
     rf"|\d\d?[-. ]+{_MONTH}[-., ]+\d\d|{_MONTH}\.? \d\d?,? \d{{4}}",
     re.IGNORECASE,
 )
+# Loosely, a number with a unit or a prefix: 12 kg, <5, EUR 3.50.
 _QUANTITY = re.compile(r"[-+－<>~]? ?\d[\d.,．]* ?[^\d\s]{0,8}|[A-Za-z]{1,3} \d+[.,][\d.,]+")
-_AMOUNT = re.compile(r"[-+－<>~≤≥]? ?(?:0|[1-9]\d*)(?:,\d{3})*([.,．]\d+)?( ?)([^\d\s]{0,8})")
+# Strictly, a well-formed number and perhaps a unit.
+_AMOUNT = re.compile(
+    r"[-+－<>~≤≥]? ?(?:0|[1-9]\d*)(?:,\d{3})*"
+    r"(?P<fraction>[.,．]\d+)?(?P<blank> ?)(?P<unit>[^\d\s]{0,8})"
+)
+# The last of a few levels: 3+, 5more, >4.
 _OPEN_LEVEL = re.compile(r"\d+ ?(\+|-?(or )?(more|plus))|[<>≤≥]=? ?\d+", re.IGNORECASE)
 OR_DECLARE = "; or list the column under `categorical` or `drop`"
 _IS_CODES = "holds ids or codes; list it under `categorical` to use it"
 
-Fit = dict[str, Any] | str
+Fit = Feature | str
 """What a column becomes, or the reason to leave it out."""
 
 
-def fit_features(cells: Cells, names: list[str], rows: np.ndarray) -> list[dict[str, Any]]:
-    """For each usable column its `name`, and either its `categories` or its `mean` and `std`."""
+def fit_features(cells: Cells, names: list[str], rows: np.ndarray) -> list[Feature]:
+    """A feature for each of these columns that is usable. The others get a note."""
     table = cells.table
     asked = {table.find(name, "categorical") for name in cells.settings.categorical}
     declared = asked | table.categorical | table.texts
-    plain = _fit_plain(
-        cells, [n for n in names if n not in declared and not is_text(table.columns[n])], rows
-    )
-    features: list[dict[str, Any]] = []
+    numeric = [name for name in names if name not in declared and not is_text(table.columns[name])]
+    plain = _fit_plain_numbers(cells, numeric, rows)
+    features = []
     for name in names:
         if name in declared:
-            feature = _fit_categories(cells, name, rows, name in asked)
+            fit = _fit_categories(cells, name, rows, asked=name in asked)
         else:
-            feature = plain.get(name) or _fit_undeclared(cells, name, rows)
-        if isinstance(feature, str):
-            cells.note(f"{table.source}: left out the column '{name}', which {feature}")
+            fit = plain.get(name) or _fit_undeclared(cells, name, rows)
+        if isinstance(fit, str):
+            cells.note(f"{table.source}: left out the column '{name}', which {fit}")
         else:
-            features.append({"name": name, **feature})
+            features.append(fit)
     if not features:
         raise DstormError(f"{table.source} has no column that can serve as a feature")
-    if encoded := [
-        f"'{f['name']}' ({len(f['categories'])})" for f in features if "categories" in f
-    ]:
-        cells.note(f"{table.source}: one feature for each category of {listing(encoded, 30)}")
+    one_hot = [feature for feature in features if isinstance(feature, CategoryFeature)]
+    if one_hot:
+        sizes = (f"'{feature.name}' ({len(feature.categories)})" for feature in one_hot)
+        cells.note(f"{table.source}: one feature for each category of {listing(sizes, 30)}")
     return features
 
 
-def _fit_plain(cells: Cells, names: list[str], rows: np.ndarray) -> dict[str, Fit]:
-    """Many columns at once: those of numbers that have no gaps, and cannot be ids."""
-    fits: dict[str, Fit] = {}
-    for some, values in cells.blocks(names, rows, OR_DECLARE):
-        start = np.sort(values[:, :100])
+def _fit_plain_numbers(cells: Cells, names: list[str], rows: np.ndarray) -> dict[str, Feature]:
+    """The fast way, for many columns at once: those that have no gaps, and cannot be ids."""
+    features: dict[str, Feature] = {}
+    for block, values in cells.number_blocks(names, rows, OR_DECLARE):
+        start = np.sort(values[:, :_ID_SAMPLE_ROWS])
         may_be_id = (start == start.round()).all(1) & (np.diff(start) > 0).all(1)
-        means, stds = values.mean(1), np.where(np.ptp(values, 1) > 0, values.std(1), 1)
+        means = values.mean(1)
+        stds = np.where(np.ptp(values, 1) > 0, values.std(1), 1)
         is_plain = ~np.isnan(means) & ~may_be_id
-        fits |= {
-            name: {"mean": mean, "std": std}
-            for name, mean, std, plain in zip(
-                some, means.tolist(), stds.tolist(), is_plain.tolist(), strict=True
-            )
-            if plain
-        }
-    return fits
+        fitted = map(NumberFeature, block, means.tolist(), stds.tolist())
+        features |= {feature.name: feature for feature in compress(fitted, is_plain.tolist())}
+    return features
 
 
 def _fit_undeclared(cells: Cells, name: str, rows: np.ndarray) -> Fit:
     """Words beside numbers are categories or codes if they look it, and otherwise faults."""
-    values, texts = cells.parse(name, rows)
+    values, text_rows = cells.parse(name, rows)
     numbers = values[~np.isnan(values)]
-    if len(texts):
-        words, distinct = cells.categories(name, texts), np.unique(numbers)
+    if len(text_rows):
+        words = cells.categories(name, text_rows)
         other_mark = "." if cells.table.decimal == "," else ","
+        # Numbers with the wrong decimal mark are no words, but faults.
         if not is_number(text_column(words.names), other_mark).all():
-            few = len(distinct) <= MANY_VALUES // 2
-            if len(texts) >= len(numbers) and (few or len(distinct) * 4 < len(words.names)):
-                return _fit_categories(cells, name, rows, False)
+            distinct = np.unique(numbers)
+            few_numbers = len(distinct) <= _FEW_VALUES
+            far_more_words = len(distinct) * 4 < len(words.names)
+            if len(text_rows) >= len(numbers) and (few_numbers or far_more_words):
+                return _fit_categories(cells, name, rows, asked=False)
             if (distinct == distinct.round()).all():
-                if few and _are_levels(words, len(rows)):
-                    return _fit_categories(cells, name, rows, False)
+                if few_numbers and _are_levels(words, len(rows)):
+                    return _fit_categories(cells, name, rows, asked=False)
                 if _are_codes(name, words.names):
                     return _IS_CODES
-    cells.check_numbers(name, rows, values, texts, OR_DECLARE)
+    cells.check_numbers(name, rows, values, text_rows, OR_DECLARE)
     return _fit_numbers(cells, name, numbers)
 
 
 def _are_levels(words: Categories, rows: int) -> bool:
-    """Such as `5more`, or a word that recurs. A slip of the hand does neither."""
+    """Whether each word among numbers is like `5more`, or recurs. A typing error does neither."""
     often = np.bincount(words.codes) >= max(2, rows // 100)
-    return len(words.names) <= MANY_VALUES // 2 and all(
+    return len(words.names) <= _FEW_VALUES and all(
         _OPEN_LEVEL.fullmatch(word)
         or (recurs and word[0].isalnum() and not _AMOUNT.fullmatch(word))
         for word, recurs in zip(words.names, often, strict=True)
@@ -115,18 +126,19 @@ def _are_codes(name: str, words: list[str]) -> bool:
         return False
     if _ID_NAME.search(name) or re.search(r"code|ticket|zip", name, re.IGNORECASE):
         return True
-    amounts = [found for word in coded if (found := _AMOUNT.fullmatch(word))]
+    amounts = list(filter(None, map(_AMOUNT.fullmatch, coded)))
     if len(amounts) * 2 <= len(coded):
         return len(coded) > 1
-    if any(found[1] or found[2] for found in amounts):  # a fraction, or a blank before the unit
+    if any(amount["fraction"] or amount["blank"] for amount in amounts):
         return False
-    is_stamped = len({len(word) for word in coded}) == 1 and len(coded[0]) > 5 < len(coded)
-    return is_stamped or len({found[3] for found in amounts}) > 3
+    have_one_length = len({len(word) for word in coded}) == 1
+    are_serial_numbers = have_one_length and len(coded[0]) > 5 and len(coded) > 5
+    return are_serial_numbers or len({amount["unit"] for amount in amounts}) > 3
 
 
 def _fit_numbers(cells: Cells, name: str, values: np.ndarray) -> Fit:
     if not len(values):
-        if not cells.table.shape:
+        if not cells.table.shape:  # which needs all its columns
             return "is empty"
         values = np.zeros(1)
     if not (cells.table.shape or cells.table.sparse) and _looks_like_id(name, values):
@@ -138,29 +150,32 @@ def _fit_numbers(cells: Cells, name: str, values: np.ndarray) -> Fit:
         )
     # Rounding gives a constant column a tiny deviation, which must not be divided by.
     is_constant = values.min() == values.max()
-    return {"mean": float(values.mean()), "std": 1.0 if is_constant else float(values.std())}
+    return NumberFeature(name, float(values.mean()), 1.0 if is_constant else float(values.std()))
 
 
 def _looks_like_id(name: str, values: np.ndarray) -> bool:
-    """Different whole numbers that are called an id, or that nearly count up."""
-    start = values[:100]
+    """Whether they are different whole numbers that are called an id, or that nearly count up."""
+    start = values[:_ID_SAMPLE_ROWS]
     if len(values) < 4 or (start % 1).any() or len(np.unique(start)) < len(start):
         return False
     if (values % 1).any() or len(np.unique(values)) < len(values):
         return False
     counts_up = np.ptp(values) < 2 * len(values) or (np.diff(values) > 0).all()
-    return bool(_ID_NAME.search(name) or (counts_up and len(values) >= MANY_VALUES // 2))
+    return bool(_ID_NAME.search(name) or (counts_up and len(values) >= _FEW_VALUES))
 
 
 def _fit_categories(cells: Cells, name: str, rows: np.ndarray, asked: bool) -> Fit:
-    table, found = cells.table, cells.categories(name, rows, report=True)
-    count, filled = len(found.keys), np.count_nonzero(found.codes >= 0)
-    sample = found.names[:: max(1, count // 200)]
+    """`asked` says that the study lists the column as `categorical`, which settles it."""
+    table = cells.table
+    found = cells.categories(name, rows, report=True)
+    count = len(found.keys)
+    filled = np.count_nonzero(found.codes >= 0)
+    sample = found.names[:: max(1, count // _SAMPLE_CATEGORIES)]
     if not count:
         return "is empty"
-    is_unique = count == filled >= MANY_VALUES // 2
+    is_unique = count == filled and count >= _FEW_VALUES
     if asked or (name in table.categorical and not is_unique):
-        return {"categories": found.keys}
+        return CategoryFeature(name, found.keys)
     if sum(bool(_DATE.match(text)) for text in sample) * 2 > len(sample):
         return "holds dates or times; turn them into numbers, or list it under `categorical`"
     if name in table.texts and all(map(NUMBER.fullmatch, sample)):
@@ -180,4 +195,4 @@ def _fit_categories(cells: Cells, name: str, rows: np.ndarray, asked: bool) -> F
         )
     if is_unique or (count > MANY_VALUES and count * 2 > filled):
         return "looks like a row id or free text; list it under `categorical` to use it"
-    return {"categories": found.keys}
+    return CategoryFeature(name, found.keys)

@@ -1,219 +1,150 @@
-"""Samples that stay whole, and never become columns: sparse rows, and the bytes of images.
+"""Preparing samples that stay whole, and never become columns: sparse rows, and images' bytes."""
 
-Their preparation has no `features`, but an entry `whole`.
-"""
-
-from collections.abc import Callable
 from dataclasses import replace
-from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dstorm.base.errors import DstormError
-from dstorm.data.columns import LARGEST, Cells, listing
+from dstorm.data.cells import MAX_FLOAT32, Cells, Selection, missing_numbers
 from dstorm.data.data_settings import DataSettings, FixedScale
-from dstorm.data.raw_table import WIDE, SparseColumn, Table, check_size, is_too_large
+from dstorm.data.fitted import Images, Preparation, SparseRows
+from dstorm.data.raw_table import MIN_SPARSE_FEATURES, Table, check_size, is_too_large_for_dense
 
-MOST_DENSITY = 0.1
-"""Dense products are faster for narrower or fuller data."""
+MAX_DENSITY = 0.1
+"""The largest share of non-zeros that stays sparse. Dense products are faster for fuller data."""
+_CHUNK_PIXELS = 2**22
 
 
-def arranged(settings: DataSettings, table: Table, group: str | None) -> Table:
-    """The table with its samples as columns, unless they can stay whole."""
+def split_unless_whole(settings: DataSettings, table: Table, group: str | None) -> Table:
+    """The table with its samples split into columns, unless they can stay whole."""
     if table.samples is None:
         return table
-    names_one = settings.drop or settings.categorical or (group and not table.lookup([group]))
+    names_a_feature = settings.drop or settings.categorical or (group and not table.lookup([group]))
     if table.images:
         stays = settings.scale != "unit_rows" and settings.unlabelled != "inputs"
     else:
         stays = sparse.issparse(table.samples) and _stays_sparse(settings, table, table.samples)
-    return table if stays and not names_one else table.spread()
+    return table if stays and not names_a_feature else table.split_into_columns()
 
 
-def gathered(settings: DataSettings, table: Table, names: list[str]) -> Table:
-    """The table with these features as its samples, if they are sparse and can stay so."""
-    if settings.categorical or (samples := _sparse_columns(table, names)) is None:
-        return table
-    if not _stays_sparse(settings, table, samples):
+def gather_if_sparse(settings: DataSettings, table: Table, names: list[str]) -> Table:
+    """The table with these columns as its samples, if they are sparse and can stay so."""
+    samples = None if settings.categorical else table.sparse_matrix(names)
+    if samples is None or not _stays_sparse(settings, table, samples):
         return table
     return replace(table, samples=samples, sample_names=names)
 
 
 def _stays_sparse(settings: DataSettings, table: Table, samples: Any) -> bool:
     rows, width = samples.shape
-    scale = settings.scale
-    hindrances = {
-        "a `scale` that subtracts a mean (`unit_rows` does not)": (
-            scale == "standard" or (isinstance(scale, FixedScale) and scale.mean)
-        ),
-        "a `shape` of several axes": len(settings.shape or ()) > 1,
-        "`target: inputs`": settings.unlabelled == "inputs",
-        "0 among the `missing_values`": 0 in Cells(table, settings, print).missing_numbers,
-    }
-    if hindrance := next((what for what, holds in hindrances.items() if holds), None):
-        check_size(f"{table.source}, which {hindrance} makes dense,", rows, width)
+    if cause := _setting_that_makes_dense(settings):
+        check_size(f"{table.source}, which {cause} makes dense,", rows, width)
         return False
-    is_thin = width >= WIDE and samples.nnz <= MOST_DENSITY * rows * width
-    return is_thin or is_too_large(rows, width)
+    pays_off = width >= MIN_SPARSE_FEATURES and samples.nnz <= MAX_DENSITY * rows * width
+    return pays_off or is_too_large_for_dense(rows, width)
 
 
-def _sparse_columns(table: Table, names: list[str]) -> Any:
-    columns = [one for name in names if isinstance(one := table.columns[name], SparseColumn)]
-    if not names or len(columns) < len(names):
-        return None
-    return columns[0].matrix[:, [column.index for column in columns]].tocsr()
+def _setting_that_makes_dense(settings: DataSettings) -> str | None:
+    scale = settings.scale
+    if scale == "standard" or (isinstance(scale, FixedScale) and scale.mean):
+        return "a `scale` that subtracts a mean (`unit_rows` does not)"
+    if len(settings.shape or ()) > 1:
+        return "a `shape` of several axes"
+    if settings.unlabelled == "inputs":
+        return "`target: inputs`"
+    if 0 in missing_numbers(settings):
+        return "0 among the `missing_values`"
+    return None
 
 
-def describe(cells: Cells, rows: np.ndarray) -> dict[str, Any]:
-    """The entry `whole`. For images it has what is to be subtracted and divided by."""
+def fit(train: Selection) -> SparseRows | Images:
+    cells, rows = train
     table = cells.table
     if not table.images:
-        return {"names": table.sample_names} if table.sample_names else {"first": table.first}
-    return {"shape": list(table.samples.shape[1:]), **_pixel_scale(cells, rows)}
-
-
-def _pixel_scale(cells: Cells, rows: np.ndarray) -> dict[str, list[float]]:
-    """One mean and deviation, or one for each channel."""
-    table, scale = cells.table, cells.settings.scale
-    channels = table.samples.shape[1]
+        if table.sample_names:
+            return SparseRows(names=table.sample_names)
+        return SparseRows(first=table.first_index)
+    shape = list(table.samples.shape[1:])
+    scale = cells.settings.scale
     if isinstance(scale, FixedScale):
-        return {"mean": [scale.mean], "std": [scale.std]}
+        return Images(shape, mean=[scale.mean], std=[scale.std])
     if scale == "none":
         cells.note(f"{table.source}: pixels run from 0 to 255; `scale: standard` suits most models")
-        return {"mean": [0.0], "std": [1.0]}
-    counts, levels = np.zeros((channels, 256)), np.arange(256)
-    for piece in np.array_split(rows, 1 + table.samples.size // 2**22):
+        return Images(shape, mean=[0.0], std=[1.0])
+    mean, std = _channel_moments(table.samples, rows)
+    return Images(shape, mean=mean.tolist(), std=np.where(std > 0, std, 1).tolist())
+
+
+def _channel_moments(images: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's mean and deviation. Its histogram gives them without a copy in floats."""
+    channels = images.shape[1]
+    levels = np.arange(256)
+    counts = np.zeros((channels, len(levels)))
+    for chunk in np.array_split(rows, 1 + images.size // _CHUNK_PIXELS):
         for channel in range(channels):
-            counts[channel] += np.bincount(table.samples[piece, channel].ravel(), minlength=256)
+            counts[channel] += np.bincount(images[chunk, channel].ravel(), minlength=len(levels))
     shares = counts / counts.sum(1, keepdims=True)
     mean = shares @ levels
-    std = np.sqrt((shares * (levels - mean[:, None]) ** 2).sum(1))
-    return {"mean": mean.tolist(), "std": np.where(std > 0, std, 1).tolist()}
+    return mean, np.sqrt((shares * (levels - mean[:, None]) ** 2).sum(1))
 
 
-def align(preparation: dict[str, Any], cells: Cells, targets: list[str]) -> Table:
-    """Another file's table, with samples like those of the training file."""
-    table, own, width = cells.table, preparation["whole"], prod(preparation["shape"])
-    names = own.get("names")
-    if table.samples is None:
-        samples = _from_columns(cells, names, width, preparation["target"])
-    elif table.sparse:
-        samples = _renumbered(preparation, table, cells.note)
-    else:
-        samples, shape = table.samples, list(table.samples.shape[1:])
-        # Images with their axes in another order have as many values.
-        if prod(shape) != width or (len(shape) > 1 and "mean" in own and shape != own["shape"]):
-            raise DstormError(
-                f"{table.source} has samples of shape {shape}, but those of the training data"
-                f" have {own.get('shape', [width])}"
-            )
-    if "mean" in own:
-        samples = samples.toarray() if sparse.issparse(samples) else samples
-        if samples.dtype != np.uint8 and not np.isin(samples, range(256)).all():
-            raise DstormError(f"{table.source} must have pixels from 0 to 255, as training had")
-        samples = samples.astype(np.uint8, copy=False)
-    elif not sparse.issparse(samples):
-        samples = sparse.csr_array(samples.reshape(len(samples), -1).astype(np.float64))
-    found = table.lookup(targets)
-    columns = {name: table.columns[found[name]] for name in found}
-    if len(targets) == 1 and not found and table.target in table.columns:
-        columns = {targets[0]: table.columns[str(table.target)]}
-    if absent := [name for name in targets if name not in columns]:
-        raise DstormError(f"{table.source} lacks the column {absent[0]!r} of the training data")
-    return replace(table, samples=samples, columns=columns)
-
-
-def _renumbered(preparation: dict[str, Any], table: Table, note: Callable[[str], object]) -> Any:
-    """Features that a LIBSVM file does not mention are zero."""
-    own, entries = preparation["whole"], table.samples.tocoo()
-    width, numbers = prod(preparation["shape"]), entries.col + table.first
-    if "names" in own:
-        columns = [name for name in preparation["columns"] if name != preparation["target"]]
-        first = int(columns[0]) if preparation["sparse"] else table.first
-        place_of = {name: place for place, name in enumerate(own["names"])}
-        places = np.array([*(place_of.get(name, -1) for name in columns), -1])
-        known = (numbers >= first) & (numbers < first + len(columns))
-        places = places[np.where(known, numbers - first, -1)]
-    else:
-        places = numbers - (own["first"] if preparation["sparse"] else table.first)
-        known = (places >= 0) & (places < width)
-    if len(extra := np.unique(numbers[~known & (entries.data != 0)])):
-        note(f"{table.source}: ignored the features {listing(extra)}, which training never had")
-    kept = known & (places >= 0)
-    return sparse.csr_array(
-        (entries.data[kept], (entries.row[kept], places[kept])), (len(table), width)
-    )
-
-
-def _from_columns(cells: Cells, names: list[str] | None, width: int, target: str) -> Any:
-    table = cells.table
-    found = table.lookup(names or ())
-    if names and len(found) == len(names):
-        given = [found[name] for name in names]
-    else:
-        label = cells.settings.target_column or target
-        others = {table.target, *table.lookup([label]).values(), *table.ignored}
-        given = [name for name in table.columns if name not in others]
-        if len(given) != width or (names and found and not table.numbered):
-            raise DstormError(
-                f"{table.source} has {len(given):,} columns besides any label, which are not the"
-                f" {width:,} features of the training data"
-            )
-    if (samples := _sparse_columns(table, given)) is not None:
-        return samples
-    blocks = cells.blocks(given, np.arange(len(table)))
-    return sparse.vstack([sparse.csr_array(values) for _, values in blocks]).T.tocsr()
-
-
-def complete_rows(cells: Cells, rows: np.ndarray) -> np.ndarray:
-    """Whether each of these rows has all its values."""
-    if not sparse.issparse(samples := cells.table.samples):
+def is_complete(cells: Cells, rows: np.ndarray) -> np.ndarray:
+    """Whether each of these rows has all its values. Only sparse samples can lack any."""
+    samples = cells.table.samples
+    if not sparse.issparse(samples):
         return np.ones(len(rows), bool)
-    return ~np.isin(rows, _rows_of(samples, np.flatnonzero(_gaps(cells, samples))))
+    gaps = np.flatnonzero(_is_missing(cells, samples))
+    return ~np.isin(rows, _rows_of_entries(samples, gaps))
 
 
-def _gaps(cells: Cells, samples: Any) -> np.ndarray:
+def _is_missing(cells: Cells, samples: Any) -> np.ndarray:
+    """For each stored entry of a sparse matrix."""
     return np.isnan(samples.data) | np.isin(samples.data, cells.missing_numbers)
 
 
-def _rows_of(samples: Any, entries: Any) -> Any:
+def _rows_of_entries(samples: Any, entries: Any) -> Any:
     return np.searchsorted(samples.indptr, entries, side="right") - 1
 
 
-def encode(
-    preparation: dict[str, Any], cells: Cells, rows: np.ndarray, training: Any = None
-) -> Any:
-    """These rows. A missing value takes its feature's mean over `training`: cells and rows."""
-    table, scale = cells.table, preparation["scale"]
+def encode(preparation: Preparation, selection: Selection, training: Selection | None) -> Any:
+    """The rows as bytes, or as a scaled sparse matrix. Gaps take their mean over `training`."""
+    cells, rows = selection
+    table = cells.table
     samples = table.samples if len(rows) == len(table) else table.samples[rows]
     if not sparse.issparse(samples):
-        return samples.reshape(len(rows), *preparation["shape"])
-    values, gaps = samples.data, _gaps(cells, samples)
-    fills = training and cells.settings.missing != "error"
-    faults = {
-        "a value is infinite or too large; correct it": np.abs(values) > LARGEST,
-        "a value is missing; fill it in": gaps & (not fills),
-    }
-    for fault, wrong in faults.items():
-        if wrong.any():
-            raise DstormError(f"{table.where(rows[_rows_of(samples, wrong.argmax())])}: {fault}")
+        return samples.reshape(len(rows), *preparation.shape)
+
+    def error_at_first(wrong: np.ndarray, fault: str) -> DstormError:
+        row = rows[_rows_of_entries(samples, wrong.argmax())]
+        return DstormError(f"{table.where(row)}: {fault}")
+
+    values = samples.data
+    too_large = np.abs(values) > MAX_FLOAT32
+    if too_large.any():
+        raise error_at_first(too_large, "a value is infinite or too large; correct it")
+    gaps = _is_missing(cells, samples)
     if gaps.any():
-        values = np.where(gaps, _means(*training)[samples.indices], values)
+        if training is None or cells.settings.missing == "error":
+            raise error_at_first(gaps, "a value is missing; fill it in")
+        values = np.where(gaps, _feature_means(training)[samples.indices], values)
         cells.note(f"{table.source}: filled {gaps.sum():,} missing values with the training mean")
-    values = values.astype(preparation.get("dtype", "float32"))
+    values = values.astype(preparation.dtype)
     inputs = sparse.csr_array((values, samples.indices, samples.indptr), samples.shape)
-    if scale == "unit_rows":
+    if preparation.scale == "unit_rows":
         norms = np.sqrt(inputs.astype(np.float64).power(2).sum(axis=1))
         inputs.data[:] = values / np.repeat(np.where(norms > 0, norms, 1), np.diff(inputs.indptr))
-    elif isinstance(scale, dict):
-        inputs.data[:] = values.astype(np.float64) / scale["std"]
+    elif isinstance(preparation.scale, FixedScale):
+        inputs.data[:] = values.astype(np.float64) / preparation.scale.std
     return inputs
 
 
-def _means(cells: Cells, rows: np.ndarray) -> np.ndarray:
+def _feature_means(training: Selection) -> np.ndarray:
+    cells, rows = training
     samples = cells.table.samples[rows]
-    gaps, width = _gaps(cells, samples), samples.shape[1]
-    sums = np.bincount(samples.indices, np.where(gaps, 0, samples.data), width)
-    return sums / np.maximum(len(rows) - np.bincount(samples.indices, gaps, width), 1)
+    width = samples.shape[1]
+    gaps = _is_missing(cells, samples)
+    sums = np.bincount(samples.indices, np.where(gaps, 0, samples.data), minlength=width)
+    counts = len(rows) - np.bincount(samples.indices, gaps, minlength=width)
+    return sums / np.maximum(counts, 1)

@@ -12,6 +12,7 @@ import signal
 import subprocess
 import sys
 import time
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,11 @@ from dstorm.base.io.files import check_format, digest, read_json, write_json
 FORMAT = 1
 DEADLINE_SECONDS = 1800.0
 SILENCE_SECONDS = 60.0
+"""An attempt fails if the server sends nothing for this long."""
 PAUSES_SECONDS = (1.0, 3.0)
+"""The wait before each further attempt."""
+_SERVER_IS_BUSY = 107
+"""OpenML's error code."""
 
 
 def cache_folder(dataset: int) -> Path:
@@ -58,14 +63,14 @@ def download(dataset: int) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / "lock"):
             if not is_cached(dataset):
-                _download_alone(dataset, folder)
+                _download_in_subprocess(dataset, folder)
     except OSError as error:
         raise DstormError(
             f"cannot write to {folder}: {error.strerror}; set DSTORM_CACHE to another folder"
         ) from error
 
 
-def _download_alone(dataset: int, folder: Path) -> None:
+def _download_in_subprocess(dataset: int, folder: Path) -> None:
     scratch = folder / f"partial-{os.getpid()}"
     # Its Parquet copies have no checksum, so the client is told to take the ARFF file.
     environment = os.environ | {"OPENML_CACHE_DIR": str(scratch), "OPENML_SKIP_PARQUET": "true"}
@@ -93,34 +98,52 @@ def _run_client(dataset: int, deadline: float, silence: float, *pauses: float) -
     signal.alarm(math.ceil(deadline) + 5)  # ends it even if its parent was killed
     logging.disable(logging.WARNING)
     import openml
-    from requests import Session
 
-    get, statuses = Session.get, [200]
-
-    def watched_get(*arguments: Any, **options: Any) -> Any:
-        """The client has no setting for a timeout, and most of its errors omit the status."""
-        response = get(*arguments, **options, timeout=silence)
-        statuses.append(response.status_code)
-        return response
-
-    Session.get = watched_get  # type: ignore[method-assign]
     openml.config.set_retry_policy("human", n_retries=1)
     if server := os.environ.get("DSTORM_OPENML_SERVER"):
-        openml.config.server, openml.config.apikey = server, ""
+        openml.config.server = server
+        openml.config.apikey = ""
     else:
         openml.config.server = "https://www.openml.org/api/v1/xml"
+    statuses = _watch_requests(timeout=silence)
     causes = []
     for pause in [0, *pauses]:
         time.sleep(pause)
-        statuses.append(200)
+        statuses.clear()
         try:
             found = openml.datasets.get_dataset(dataset, download_data=True)
             break
         except Exception as error:
             cause, is_final = _cause(error)
-            causes.append(cause if statuses[-1] == 200 else f"{cause} ({_named(statuses[-1])})")
+            if statuses and statuses[-1] != HTTPStatus.OK:
+                cause += f" ({_describe_status(statuses[-1])})"
+            causes.append(cause)
             if is_final or len(causes) > len(pauses):
                 sys.exit("; then ".join(dict.fromkeys(causes)))
+    _store_in_scratch(found)
+
+
+def _watch_requests(timeout: float) -> list[int]:
+    """Give every request a timeout, and add its HTTP status to the list that is returned.
+
+    The client has no setting for a timeout, and most of its errors omit the status.
+    """
+    from requests import Session
+
+    get = Session.get
+    statuses = []
+
+    def watched_get(*arguments: Any, **options: Any) -> Any:
+        response = get(*arguments, **options, timeout=timeout)
+        statuses.append(response.status_code)
+        return response
+
+    Session.get = watched_get  # type: ignore[method-assign]
+    return statuses
+
+
+def _store_in_scratch(found: Any) -> None:
+    """Put the client's data set into the two files that `cached` reads."""
     scratch = Path(os.environ["OPENML_CACHE_DIR"])
     path = Path(str(found.data_file)).replace(scratch / "data.arff")
     ignored = ",".join([found.row_id_attribute or "", *(found.ignore_attribute or [])])
@@ -139,7 +162,7 @@ def _cause(error: Exception) -> tuple[str, bool]:
     from openml import exceptions
 
     if isinstance(error, exceptions.OpenMLServerException | exceptions.OpenMLPrivateDatasetError):
-        is_busy = getattr(error, "code", None) == 107
+        is_busy = getattr(error, "code", None) == _SERVER_IS_BUSY
         return f"the server says: {' '.join(str(error.message).split())}", not is_busy
     if isinstance(error, exceptions.OpenMLHashException):
         return "the file does not match its checksum", False
@@ -156,7 +179,7 @@ def _cause(error: Exception) -> tuple[str, bool]:
     return "the server sent an error page", False
 
 
-def _named(status: int) -> str:
+def _describe_status(status: int) -> str:
     from http.client import responses
 
     return f"HTTP status {status} {responses.get(status, '')}".strip()

@@ -18,9 +18,11 @@ from dstorm.data.partitions import PARTITIONS, Partition
 AGENT = "agent"
 """The column that says whose each row is."""
 Arrays = tuple[Any, np.ndarray | None]
+"""Inputs, as an array or a sparse matrix, and any targets."""
 
 
 def function_of(settings: DataSettings, folder: Path) -> Callable[..., Any]:
+    """The user's function that the setting `python` names."""
     function = plugins.load(str(settings.python), folder)
     if not inspect.isfunction(function):
         raise DstormError(f"`python` must name a function, which {settings.python} is not")
@@ -35,15 +37,18 @@ def by_agent(settings: DataSettings, folder: Path) -> bool:
 
 
 def default_partition(settings: DataSettings, folder: Path) -> Partition:
-    own = by_agent(settings, folder)
-    return PARTITIONS.build({"kind": "column", "column": AGENT} if own else "uniform")
+    """Data that is made for an agent stays with it. Other data is divided uniformly."""
+    if by_agent(settings, folder):
+        return PARTITIONS.build({"kind": "column", "column": AGENT})
+    return PARTITIONS.build("uniform")
 
 
 def generate(settings: DataSettings, folder: Path, agents: int) -> dict[str, list[Arrays]]:
     """The `train` part and any `test` part: one piece for each agent, or one for all."""
     if settings.synthetic:
         return {"train": [settings.synthetic.samples(agent) for agent in range(agents)]}
-    function, parts = function_of(settings, folder), dict[str, list[Arrays]]()
+    function = function_of(settings, folder)
+    parts: dict[str, list[Arrays]] = {}
     columns: Columns = {}
     wanted = inspect.signature(function).parameters
     for agent in range(agents if AGENT in wanted else 1):
@@ -52,30 +57,37 @@ def generate(settings: DataSettings, folder: Path, agents: int) -> dict[str, lis
         arguments = {key: value for key, value in offered.items() if key in wanted}
         with plugins.blamed(f"{settings.python} fails"), seeded(seed):
             made = function(**arguments | settings.arguments)
-        for part, samples in (made if isinstance(made, Mapping) else {"train": made}).items():
-            parts.setdefault(part, []).append(
-                _arrays(in_known_order(samples, columns), str(settings.python))
-            )
+        if not isinstance(made, Mapping):
+            made = {"train": made}
+        for part, samples in made.items():
+            arrays = _as_arrays(in_known_order(samples, columns), str(settings.python))
+            parts.setdefault(part, []).append(arrays)
     if "train" not in parts or parts.keys() - {"train", "test"}:
         raise DstormError(f"{settings.python} gives a dict, whose keys must be train and test")
     return parts
 
 
-def _arrays(samples: Any, source: str) -> Arrays:
+def _as_arrays(samples: Any, source: str) -> Arrays:
+    """What the user's function gave for one part: (inputs, targets), or the inputs alone."""
     pair = samples if isinstance(samples, tuple) else (samples, None)
-    with plugins.blamed(f"{source} must give arrays"):
-        pieces = samples[:1] if isinstance(samples, list) else ()  # rows, or else agents' data
-        nested = any(isinstance(part, tuple | Mapping) for part in (*pair, *pieces))
-        arrays = [
-            part
-            if part is None or (hasattr(part, "tocsr") and part is pair[0])
-            else np.asarray(part.detach().cpu() if hasattr(part, "detach") else part)
-            for part in ([] if nested else pair)
-        ]
-        if len(arrays) == 2 and arrays[0] is not None and arrays[0].ndim:
-            inputs = arrays[0] if arrays[0].dtype.kind in "biuf" else arrays[0].astype(float)
-            return inputs, arrays[1]
+    # A list is taken for rows, unless its first item shows that it holds each agent's data.
+    first_items = samples[:1] if isinstance(samples, list) else []
+    is_nested = any(isinstance(item, tuple | Mapping) for item in (*pair, *first_items))
+    if len(pair) == 2 and pair[0] is not None and not is_nested:
+        inputs, targets = pair
+        with plugins.blamed(f"{source} must give arrays"):
+            if not hasattr(inputs, "tocsr"):
+                inputs = _as_array(inputs)
+            if targets is not None:
+                targets = _as_array(targets)
+            if inputs.ndim:
+                return inputs if inputs.dtype.kind in "biuf" else inputs.astype(float), targets
     raise DstormError(
         f"{source} must give (inputs, targets) as two arrays, or the inputs alone; to make each"
         " agent's data, give it the argument `agent`"
     )
+
+
+def _as_array(values: Any) -> np.ndarray:
+    is_tensor = hasattr(values, "detach")
+    return np.asarray(values.detach().cpu() if is_tensor else values)

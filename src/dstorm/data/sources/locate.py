@@ -10,8 +10,9 @@ from dstorm.data.sources import download
 
 def local_files(settings: DataSettings, folder: Path) -> dict[str, Path]:
     """The files that will be read, by key: none for built-in data or if OpenML stands in."""
-    named = _named(settings)
-    found = {key: path for key, name in named.items() if (path := _find(name, folder))}
+    named = _file_names(settings)
+    paths = {key: _find(name, folder) for key, name in named.items()}
+    found = {key: path for key, path in paths.items() if path}
     if len(found) == len(named):
         return found
     if settings.openml:
@@ -35,7 +36,7 @@ def fetch(settings: DataSettings, folder: Path) -> None:
     try:
         download.download(settings.openml)
     except DstormError as error:
-        if names := [name for name in _named(settings).values() if not _find(name, folder)]:
+        if names := [name for name in _file_names(settings).values() if not _find(name, folder)]:
             remedy = f"put {', '.join(names)} in {describe_places(folder)}"
         else:
             remedy = (
@@ -49,5 +50,5 @@ def _find(name: str, folder: Path) -> Path | None:
     return find_file(name, folder) or find_folder(name, folder)
 
 
-def _named(settings: DataSettings) -> dict[str, str]:
-    return {key: name for key in FILE_KEYS if (name := getattr(settings, key))}
+def _file_names(settings: DataSettings) -> dict[str, str]:
+    return {key: getattr(settings, key) for key in FILE_KEYS if getattr(settings, key)}

@@ -30,12 +30,13 @@ class Synthetic(Settings):
     """The data's own seed. All the runs of an experiment share the data."""
 
     def samples(self, agent: int) -> tuple[np.ndarray, np.ndarray]:
+        """One agent's inputs, [rows, features], and its targets, [rows]."""
         from scipy.fft import dct
 
-        common, own = stream(self.seed, "synthetic"), stream(self.seed, "synthetic", agent)
-        support = common.permutation(self.features) >= min(
-            round(self.sparsity * self.features), self.features - 1
-        )
+        common = stream(self.seed, "synthetic")
+        own = stream(self.seed, "synthetic", agent)
+        zeros = min(round(self.sparsity * self.features), self.features - 1)
+        support = common.permutation(self.features) >= zeros
 
         def direction(rng: np.random.Generator) -> np.ndarray:
             values = rng.normal(size=self.features) * support

@@ -1,4 +1,7 @@
-"""A run's trained model: a plain state dict, with the recipe and data preparation in its header."""
+"""Saving a run's trained model, loading it again, and predicting with it.
+
+The file is a plain state dict. Its header has the model's settings and the data's preparation.
+"""
 
 import os
 from math import prod
@@ -10,6 +13,7 @@ from torch import nn
 
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
+from dstorm.data.fitted import Preparation
 from dstorm.problem.losses import Function, Logistic
 from dstorm.problem.models import MODELS, build_module
 from dstorm.training import tensor_file
@@ -21,40 +25,50 @@ if TYPE_CHECKING:
     from dstorm.training.task import Task
 
 FORMAT = 1
-FILE, SPARSE_FILE = "model.safetensors", "sparse.safetensors"
-CHUNK, CHUNK_VALUES = 4096, 2**24
+FILE = "model.safetensors"
+SPARSE_FILE = "sparse.safetensors"
+_CHUNK_ROWS = 4096
+_CHUNK_VALUES = 2**24
 
 
 def header_for(
     run: Path, model: dict[str, Any], code: Path, task: "Task", dataset: "Dataset"
 ) -> dict[str, Any]:
-    """All that is needed to build a run's module again, and to apply it to new rows."""
-    autograd, shape = task.evaluator().autograd, dataset.shape
-    logistic = isinstance(task.loss, Logistic)
-    class_axis = 0 if logistic else 1
-    if autograd.gives_outputs and dataset.classes and not logistic:
-        with autograd.evaluating(task.start[0]):
-            sizes = list(getattr(autograd.outputs(task.example[0]), "shape", ()))[1:]
-        second = getattr(task.loss, "class_axis", None) == "second" or isinstance(
-            task.loss, Function
-        )
-        if sizes == [1]:
-            class_axis = 0
-        elif not second and sizes[:-1] == list(task.example[1].shape[1:]):
-            class_axis = len(sizes)
+    """All that is needed to build a run's module again, and to apply it to new rows.
+
+    `run` is the run's folder, `model` the model's settings, and `code` the study's folder.
+    """
+    inputs, targets = task.example
+    # Only a model from the user's own file is looked up again, and it may move with the run.
+    code_folder = os.path.relpath(code.resolve(), run.resolve()) if ".py:" in model["kind"] else "."
     return {
         "model": model,
-        # Only a model from the user's own file is looked up again, and it may move with the run.
-        "code_folder": os.path.relpath(code.resolve(), run.resolve())
-        if ".py:" in model["kind"]
-        else ".",
+        "code_folder": code_folder,
         "dtype": str(task.start.dtype).removeprefix("torch."),
-        "inputs": str(task.example[0].dtype).removeprefix("torch."),
-        "shape": shape,
-        "outputs": task.example[1][0].numel() if logistic else dataset.outputs,
-        "class_axis": class_axis,
-        "preparation": dataset.preparation,
+        "inputs": str(inputs.dtype).removeprefix("torch."),
+        "shape": dataset.shape,
+        "outputs": targets[0].numel() if isinstance(task.loss, Logistic) else dataset.outputs,
+        "class_axis": _class_axis(task, dataset),
+        "preparation": dataset.preparation.to_json(),
     }
+
+
+def _class_axis(task: "Task", dataset: "Dataset") -> int:
+    """The axis of the outputs that has a score for each class; or 0 if a score's sign decides."""
+    if isinstance(task.loss, Logistic):
+        return 0
+    autograd = task.evaluator().autograd
+    if not autograd.gives_outputs or not dataset.classes:
+        return 1
+    inputs, targets = task.example
+    with autograd.evaluating(task.start[0]):
+        sizes = list(getattr(autograd.outputs(inputs), "shape", ()))[1:]
+    if sizes == [1]:
+        return 0
+    if isinstance(task.loss, Function) or getattr(task.loss, "class_axis", None) == "second":
+        return 1
+    classes_come_last = sizes[:-1] == list(targets.shape[1:])
+    return len(sizes) if classes_come_last else 1
 
 
 def save_model(path: Path, module: nn.Module, header: dict[str, Any]) -> None:
@@ -62,14 +76,33 @@ def save_model(path: Path, module: nn.Module, header: dict[str, Any]) -> None:
 
 
 def load_model(run: str | Path) -> nn.Module:
-    """The module of a run's folder, or of one of its files, on the CPU, in evaluation mode."""
-    return _open(Path(run))[0]
+    """Load the model that a run saved.
+
+    Args:
+        run: The run's folder, or one of its model files, such as `sparse.safetensors`.
+
+    Returns:
+        The module, on the CPU and in evaluation mode. It takes prepared inputs; to apply it to
+        the rows of a file, use the command `dstorm predict`.
+
+    Example:
+        >>> model = dstorm.load_model("my-run")
+        >>> model(torch.zeros(5, 4, dtype=torch.float64)).shape
+        torch.Size([5, 2])
+    """
+    module, _ = _open(Path(run))
+    return module
 
 
 def column_names(run: Path, count: int) -> list[str]:
-    targets = _open(run)[1]["preparation"].get("targets", [])
-    numbered = [f"prediction_{number + 1}" for number in range(count)]
-    return ["prediction"] if count == 1 else targets if len(targets) == count else numbered
+    """The headings for predictions that have `count` columns."""
+    if count == 1:
+        return ["prediction"]
+    _, header = _open(run)
+    targets = Preparation.from_json(header["preparation"]).targets.listed
+    if len(targets) == count:
+        return targets
+    return [f"prediction_{number}" for number in range(1, count + 1)]
 
 
 def predict(run: Path, rows: Path) -> list[list[str]]:
@@ -77,37 +110,41 @@ def predict(run: Path, rows: Path) -> list[list[str]]:
     from dstorm.data.preparation.transform import decode, read_new_rows
 
     module, header = _open(run)
-    preparation = header["preparation"]
+    preparation = Preparation.from_json(header["preparation"])
     inputs = read_new_rows(preparation, rows)
-    like = torch.empty(0, dtype=getattr(torch, header.get("inputs", header["dtype"])))
-    step = max(2, min(CHUNK, CHUNK_VALUES // prod(header["shape"])))
+    dtype = getattr(torch, header.get("inputs", header["dtype"]))
+    template = torch.empty(0, dtype=dtype), None
+    step = max(2, min(_CHUNK_ROWS, _CHUNK_VALUES // prod(header["shape"])))
 
-    def outputs_of(start: int) -> torch.Tensor:
+    def dense_outputs(start: int) -> torch.Tensor:
         chunk = dense_inputs(preparation, inputs, slice(start, start + step))
-        return module(cast((chunk, None), (like, None), rows.name)[0])
+        chunk, _ = cast((chunk, None), template, rows.name)
+        return module(chunk)
 
     with torch.no_grad(), blamed(f"the model fails on the rows of {rows.name}"):
-        outputs = _of_sparse(module, inputs, like)
-        if outputs is None:
-            outputs = torch.cat([*map(outputs_of, range(0, inputs.shape[0], step))])
+        if hasattr(inputs, "tocsr") and _starts_with_linear(module):
+            outputs = _sparse_outputs(module, inputs, dtype)
+        else:
+            outputs = torch.cat([dense_outputs(start) for start in range(0, inputs.shape[0], step)])
     if not outputs.isfinite().all():
         raise DstormError(f"the model in {run} gives values that are not finite: its run diverged")
-    return decode(header["preparation"], outputs.numpy(), header.get("class_axis", 1))
+    return decode(preparation, outputs.numpy(), header.get("class_axis", 1))
 
 
-def _of_sparse(module: nn.Module, inputs: Any, like: torch.Tensor) -> torch.Tensor | None:
-    """None unless the inputs are sparse, and the module's first layer is a dense one."""
-    layers = [one for one in module.children() if type(one) is not nn.Flatten]
-    if not (
-        hasattr(inputs, "tocsr") and type(module) is nn.Sequential and type(layers[0]) is nn.Linear
-    ):
-        return None
-    rows = as_samples(inputs, "the rows")[0].to(like.dtype)
-    starts = range(0, len(rows), CHUNK)
-    return torch.cat([module(rows[start : start + CHUNK].as_tensor()) for start in starts])
+def _starts_with_linear(module: nn.Module) -> bool:
+    """Such a module takes sparse tensors."""
+    layers = [layer for layer in module.children() if type(layer) is not nn.Flatten]
+    return type(module) is nn.Sequential and type(layers[0]) is nn.Linear
+
+
+def _sparse_outputs(module: nn.Module, inputs: Any, dtype: torch.dtype) -> torch.Tensor:
+    rows = as_samples(inputs, "the rows")[0].to(dtype)
+    starts = range(0, len(rows), _CHUNK_ROWS)
+    return torch.cat([module(rows[start : start + _CHUNK_ROWS].as_tensor()) for start in starts])
 
 
 def _open(run: Path) -> tuple[nn.Module, dict[str, Any]]:
+    """The module, and the header that `header_for` made."""
     path = run if run.is_file() else run / FILE
     if not path.is_file():
         example = next(iter(sorted(run.glob(f"**/{FILE}"))), None) if run.is_dir() else None
@@ -118,7 +155,9 @@ def _open(run: Path) -> tuple[nn.Module, dict[str, Any]]:
         raise DstormError(f"{path} is not a saved model")
     folder = path.parent / header["code_folder"]
     source = header["model"]["kind"].rpartition(":")[0]
-    model = MODELS.build(header["model"], folder if (folder / source).exists() else Path())
+    if not (folder / source).exists():  # the run has moved without the user's file
+        folder = Path()
+    model = MODELS.build(header["model"], folder)
     module = build_module(model, header["shape"], header["outputs"], seed=0)
     try:
         module.to(getattr(torch, header["dtype"])).load_state_dict(weights)

@@ -1,0 +1,1 @@
+"""CSV and other tables of delimited text. `reader.py` is the entry."""
