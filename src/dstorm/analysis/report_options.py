@@ -1,6 +1,7 @@
 """The `report:` sections of a study file. They change what is shown, never what is trained."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -82,8 +83,8 @@ class Published(Settings):
         return self.exceptions.get(method, {}).get(metric, self.bands.get(metric))
 
     def faults(self, methods: list[str], metrics: list[str]) -> Iterator[Fault]:
-        for by_metric in (self.bands, *self.values.values(), *self.exceptions.values()):
-            yield from _unknown("metric", "published", by_metric, metrics)
+        named = chain(self.bands, *self.values.values(), *self.exceptions.values())
+        yield from _unknown("metric", "published", named, metrics)
         yield from _unknown("method", "published.values", self.values, methods)
         yield from _unknown("method", "published.exceptions", self.exceptions, methods)
         for method, values in self.values.items():
