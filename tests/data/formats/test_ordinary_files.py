@@ -315,7 +315,7 @@ def test_the_quick_reader_gives_what_the_careful_one_does(edits, delimiter, cate
         patch.setattr(arrow, "_PIECE", 20)
         patch.setattr(arrow, "_PIECE_PER_COLUMN", 1)
         fast = result()
-        patch.setattr(arrow.Body, "read", lambda *_: None)
+        patch.setattr(arrow.Body, "read", lambda *_, **__: None)
         assert fast == result()
 
 
