@@ -65,9 +65,16 @@ Loop.step, report["wire"] = step, {}
 for name, network in COMPRESSED.items() if world.size > 1 else ():
     spy = Spy(world.comm)
     task = build_task(
-        lasso.model(), lasso.shards(world.size), {"kind": "ring", "agents": world.size}, STORM,
-        "none", iterations=99, loss="mse", network=network, world=MpiWorld(spy),
-    )  # fmt: skip
+        lasso.model(),
+        lasso.shards(world.size),
+        {"kind": "ring", "agents": world.size},
+        STORM,
+        "none",
+        iterations=99,
+        loss="mse",
+        network=network,
+        world=MpiWorld(spy),
+    )
     loop = Loop(task)
     loop.begin()
     for _ in range(5):

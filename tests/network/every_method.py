@@ -1,6 +1,5 @@
 """Run by mpiexec: every variant, with each rank's calls to MPI noted while it iterates."""
 
-import copy
 import json
 import sys
 from pathlib import Path
@@ -15,7 +14,6 @@ from dstorm.training.loop import Loop
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support import VARIANTS
-from tasks import build_task
 
 GRAPH = {"kind": "ladder", "agents": 8}
 L1 = {"kind": "l1", "strength": 1e-2}
@@ -45,10 +43,32 @@ storm = VARIANTS["deepstorm v2"]
 FEW = ("deepstorm v2", "dsgt chebyshev", "sppdm", "central-sgd")
 variants = {name: VARIANTS[name] for name in (VARIANTS if world.size in (1, 3) else FEW)}
 
-runs = {
-    name: dstorm.train(mlp, data, method=method, iterations=12, **common)
-    for name, method in variants.items()
-}
+NOTED_ITERATIONS = 5
+spy = Spy(world.comm) if world.size > 1 else None
+runs, calls = {}, {}
+plain_init, plain_step = MpiWorld.__init__, Loop.step
+
+
+def noting_step(loop):
+    """Note the calls to MPI in the first iterations of the variant `name`. None has a record."""
+    noted = calls.setdefault(name, {"calls": [], "rounds": 0, "iterations": 0})
+    spy.calls, rounds_before = [], loop.network.counts["rounds"]
+    plain_step(loop)
+    if noted["iterations"] < NOTED_ITERATIONS:
+        noted["calls"] += spy.calls
+        noted["rounds"] += loop.network.counts["rounds"] - rounds_before
+        noted["iterations"] += 1
+
+
+if spy:
+    MpiWorld.__init__ = lambda self, comm: plain_init(self, spy)
+    Loop.step = noting_step
+for name, method in variants.items():
+    runs[name] = dstorm.train(
+        mlp, data, method=method, iterations=12, **common | {"record_every": 12}
+    )
+MpiWorld.__init__, Loop.step = plain_init, plain_step
+
 runs["dropout"] = dstorm.train(dropout, data, method=storm, iterations=12, **common)
 streams = {agent: iter([shard(agent, 64 * (14 if agent == 5 else 30))]) for agent in own}
 runs["stream"] = dstorm.train(mlp, streams, method=storm, evaluation=shard(8, 50), **common)
@@ -76,15 +96,27 @@ normed = nn.Sequential(nn.Linear(5, 3), nn.BatchNorm1d(3), nn.Linear(3, 2)).doub
 normed.register_buffer("offset", torch.randn(2), persistent=False)
 normed.register_forward_hook(lambda layer, inputs, outputs: outputs + layer.offset)
 runs["buffers"] = dstorm.train(
-    normed, {agent: Jittered(agent) for agent in own}, method=storm | {"batch": 4}, iterations=6,
-    batch_norm="local", sampling="without_replacement", metrics=["f1", largest],
-    loss=nn.CrossEntropyLoss(torch.tensor([1.0, 3.0]).double()), **common,
-)  # fmt: skip
+    normed,
+    {agent: Jittered(agent) for agent in own},
+    method=storm | {"batch": 4},
+    iterations=6,
+    batch_norm="local",
+    sampling="without_replacement",
+    metrics=["f1", largest],
+    loss=nn.CrossEntropyLoss(torch.tensor([1.0, 3.0]).double()),
+    **common,
+)
 runs["reference"] = dstorm.train(
-    "linear", {"synthetic": {"kind": "logistic", "rows": 30, "features": 3}, "holdout": 0},
-    graph=GRAPH, method=storm | {"batch": "full"}, iterations=3, loss="logistic", dtype="float64",
-    penalty={"kind": "squared_l2", "strength": 0.5}, metrics=["suboptimality", largest],
-)  # fmt: skip
+    "linear",
+    {"synthetic": {"kind": "logistic", "rows": 30, "features": 3}, "holdout": 0},
+    graph=GRAPH,
+    method=storm | {"batch": "full"},
+    iterations=3,
+    loss="logistic",
+    dtype="float64",
+    penalty={"kind": "squared_l2", "strength": 0.5},
+    metrics=["suboptimality", largest],
+)
 half = dstorm.train(nn.Linear(5, 2).bfloat16(), data, method=storm, iterations=3, graph=GRAPH)
 assert half.history.train_loss.is_monotonic_decreasing
 
@@ -107,20 +139,6 @@ for name, changes in unlike.items() if world.size > 1 else ():
         )
     except dstorm.DstormError as error:
         refusals[name] = str(error)
-
-calls = {}
-if world.size > 1:
-    spy = Spy(world.comm)
-    for name, method in variants.items():
-        task = build_task(
-            copy.deepcopy(mlp), data, GRAPH, method, L1, iterations=99, world=MpiWorld(spy)
-        )
-        loop = Loop(task)
-        loop.begin()
-        spy.calls, before = [], loop.network.counts["rounds"]
-        for _ in range(5):
-            loop.step()
-        calls[name] = {"calls": spy.calls.copy(), "rounds": loop.network.counts["rounds"] - before}
 
 report = {"runs": {name: outcome(result) for name, result in runs.items()}, "calls": calls}
 report["refusals"] = refusals

@@ -11,14 +11,12 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-import support
 from support import (
     DSTORM,
     assert_same_run,
     call,
     descendants,
     experiment,
-    lasting,
     metrics,
     wait_for,
     write_study,
@@ -30,21 +28,47 @@ from dstorm.training.storage import checkpoint
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("faults")]
 
 
+ITERATIONS = 100
+PAUSING = """
+import os
+import time
+from dstorm.methods.deepstorm import DeepStorm
+
+class Pausing(DeepStorm):
+    def update(self, *arguments):
+        time.sleep(float(os.environ.get("PAUSE_SECONDS", 0)))
+        return super().update(*arguments)
+"""
+SLOWLY = {"PAUSE_SECONDS": "0.05"}  # for a run that a test must have the time to break
+DATA = {"synthetic": {"kind": "logistic", "rows": 100, "features": 30}}
+
+
 def command(study, out):
-    arguments = ["train", study, "--experiment", "cancer", "--method", "storm", "--out", out]
+    arguments = ["train", study, "--experiment", "e", "--method", "storm", "--out", out]
     return [*DSTORM, *map(str, arguments)]
+
+
+def start(ranks):
+    return subprocess.Popen(ranks, stderr=subprocess.PIPE, text=True, env=os.environ | SLOWLY)
 
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    long = lasting(folder, 3, dtype="float64")
-    return write_study(folder, {"cancer": long}, execution={"checkpoint_seconds": 0.1})
+    (folder / "pausing.py").write_text(PAUSING)
+    pausing = experiment(
+        data=DATA,
+        methods={"storm": {"kind": "pausing.py:Pausing", "batch": 8, "step": 0.3}},
+        budget={"iterations": ITERATIONS},
+        record_every=20,
+        dtype="float64",
+    )
+    return write_study(folder, {"e": pausing}, execution={"checkpoint_seconds": 0.1})
 
 
 @pytest.fixture(scope="module")
-def unbroken(study):
-    call(*support.mpiexec(2), *command(study, study.parent / "unbroken"))
+def unbroken(study, run_script):
+    run_script("train_one.py", study, study.parent / "unbroken", ranks=2)
     return study.parent / "unbroken"
 
 
@@ -56,7 +80,7 @@ def saved_iteration(out):
 def broken(ranks, out, sent):
     """Signal a run's last rank once it has saved a checkpoint of its own."""
     before = saved_iteration(out)
-    job = subprocess.Popen(ranks, stderr=subprocess.PIPE, text=True)
+    job = start(ranks)
     wait_for(lambda: saved_iteration(out) > before)
     rank = descendants(job.pid)[-1]
     shared = re.findall(r"/dev/shm/mpich\S+", Path(f"/proc/{rank}/maps").read_text())
@@ -68,26 +92,25 @@ def broken(ranks, out, sent):
 
 
 def test_a_killed_and_then_terminated_job_ends_as_an_unbroken_one(
-    study, unbroken, tmp_path, mpiexec
+    study, unbroken, tmp_path, mpiexec, run_script
 ):
     out = tmp_path / "run"
-    ranks = [*mpiexec(2), *command(study, out)]
-    broken(ranks, out, signal.SIGKILL)
+    broken([*mpiexec(2), *command(study, out)], out, signal.SIGKILL)
     first = saved_iteration(out)
     seldom = tmp_path / "seldom.yaml"  # so that only the signal can make it save
     seldom.write_text(study.read_text().replace("seconds: 0.1", "seconds: 999"))
-    shutil.copy(study.with_name("slow.py"), tmp_path)
-    job = subprocess.Popen([*mpiexec(2), *command(seldom, out)], stderr=subprocess.PIPE, text=True)
+    shutil.copy(study.with_name("pausing.py"), tmp_path)
+    job = start([*mpiexec(2), *command(seldom, out)])
     assert f"resuming from iteration {first}\n" in job.stderr
     time.sleep(0.3)
     job.terminate()
     job.communicate(timeout=60)
-    assert first < saved_iteration(out) < 600
+    assert first < saved_iteration(out) < ITERATIONS
 
     elsewhere = shutil.copytree(out, tmp_path / "other rank count")
-    assert "resuming" in call(*ranks)
+    assert "resuming" in run_script("train_one.py", study, out, ranks=2, mpiexec=mpiexec)
     assert_same_run(out, unbroken)
-    assert "resuming" in call(*command(study, elsewhere))
+    assert "resuming" in run_script("train_one.py", study, elsewhere)
     pd.testing.assert_frame_equal(metrics(elsewhere), metrics(unbroken), rtol=0, atol=1e-10)
 
 
@@ -98,7 +121,9 @@ def test_one_rank_that_is_asked_to_stop_makes_all_save(study, tmp_path, mpiexec,
     assert f"stopped by {sent.name} at iteration {saved_iteration(tmp_path)}," in log
 
 
-def test_a_full_disk_is_a_clear_error_and_leaves_the_last_checkpoint(study, unbroken, tmp_path):
+def test_a_full_disk_is_a_clear_error_and_leaves_the_last_checkpoint(
+    study, unbroken, tmp_path, run_script
+):
     if subprocess.run(["sh", "-c", "unshare -rm true"], capture_output=True).returncode:
         pytest.skip("needs a mount namespace, for a small disk")
     disk, out = tmp_path / "disk", tmp_path / "run"
@@ -110,9 +135,10 @@ def test_a_full_disk_is_a_clear_error_and_leaves_the_last_checkpoint(study, unbr
         while kill -0 $job; do cat /dev/zero >> disk/filler; sleep 0.02; done 2>/dev/null
         wait $job; status=$?; cp -r disk/run run; exit $status
     """
-    log = call("unshare", "-rm", "sh", "-c", script, cwd=tmp_path, fails=True)
+    log = call("unshare", "-rm", "sh", "-c", script, cwd=tmp_path, env=SLOWLY, fails=True)
     assert re.search("error: cannot write .*checkpoint.safetensors: No space left on device", log)
-    assert f"resuming from iteration {saved_iteration(out)}\n" in call(*command(study, out))
+    resuming = f"resuming from iteration {saved_iteration(out)}\n"
+    assert resuming in run_script("train_one.py", study, out)
     pd.testing.assert_frame_equal(metrics(out), metrics(unbroken), rtol=0, atol=1e-10)
 
 
@@ -134,7 +160,7 @@ class Failing(dstorm.Method):
 def test_an_error_on_one_rank_ends_the_job_with_its_message(tmp_path, mpiexec):
     (tmp_path / "failing.py").write_text(FAILING, "utf-8")
     methods = {"storm": {"kind": "failing.py:Failing"}}
-    study = write_study(tmp_path, {"cancer": experiment(methods=methods)})
+    study = write_study(tmp_path, {"e": experiment(data=DATA, methods=methods)})
     ranks = [*mpiexec(2), *command(study, tmp_path / "run")]
     done = subprocess.run(ranks, capture_output=True, timeout=120)
     assert done.returncode != 0

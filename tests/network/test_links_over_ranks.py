@@ -1,24 +1,24 @@
+"""Compressed, failing and changing links over real MPI ranks, and through checkpoints."""
+
 import json
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import call
 
 pytestmark = [pytest.mark.cluster, pytest.mark.slow, pytest.mark.xdist_group("links")]
 
 
 @pytest.fixture(scope="module")
-def reports(tmp_path_factory, mpiexec):
+def reports(tmp_path_factory, mpiexec, run_script):
     """By rank count. Two ranks stop, and one and three go on from their checkpoints."""
-    script, found = Path(__file__).with_name("every_link.py"), {}
+    found = {}
     stopped = tmp_path_factory.mktemp("stopped")
     for ranks in (2, 1, 3):
         folder = stopped if ranks == 2 else shutil.copytree(stopped, f"{stopped}-{ranks}")
-        launcher = mpiexec(ranks) if ranks > 1 else []
-        call(*launcher, sys.executable, script, folder, "stop" if ranks == 2 else "resume")
+        stage = "stop" if ranks == 2 else "resume"
+        run_script("every_link.py", folder, stage, ranks=ranks, mpiexec=mpiexec)
         found[ranks] = json.loads(Path(folder, "0.json").read_text())
     return found
 

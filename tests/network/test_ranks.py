@@ -1,12 +1,12 @@
+"""Real MPI ranks give the run that one process gives, and send only what they must."""
+
 import json
 import os
-import sys
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pytest
-from support import VARIANTS, call
+from support import VARIANTS
 
 from dstorm.graphs.kinds import topology_of
 
@@ -15,22 +15,21 @@ NOT_PLAIN = ("central", "sgp", "push")  # an all-reduce, or a weight in the mess
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
 
 
-def reports(folder, ranks, mpiexec=None):
-    launcher = mpiexec(ranks) if ranks > 1 else []
-    call(*launcher, sys.executable, Path(__file__).with_name("every_method.py"), folder)
+def reports(run_script, folder, ranks=1, **launcher):
+    run_script("every_method.py", folder, ranks=ranks, **launcher)
     return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(ranks)]
 
 
 @pytest.fixture(scope="module")
-def alone(tmp_path_factory):
-    return reports(tmp_path_factory.mktemp("alone"), 1)[0]
+def alone(tmp_path_factory, run_script):
+    return reports(run_script, tmp_path_factory.mktemp("alone"))[0]
 
 
 @pytest.fixture(
     scope="module", params=[3, *(pytest.param(n, marks=pytest.mark.cluster) for n in (2, 8))]
 )
-def by_rank(request, tmp_path_factory, mpiexec):
-    return reports(tmp_path_factory.mktemp("ranks"), request.param, mpiexec)
+def by_rank(request, tmp_path_factory, mpiexec, run_script):
+    return reports(run_script, tmp_path_factory.mktemp("ranks"), request.param, mpiexec=mpiexec)
 
 
 def test_one_rank_needs_no_mpi(alone):
@@ -63,6 +62,7 @@ def test_every_rank_stops_with_a_stream_that_ends_or_a_run_that_diverges(by_rank
 
 def test_iterations_send_one_flat_message_along_each_edge_between_ranks_and_nothing_else(by_rank):
     ranks = len(by_rank)
+    assert "deepstorm v2" in by_rank[0]["calls"]
     owner = [next(r for r in range(ranks) if agent < (r + 1) * 8 // ranks) for agent in range(8)]
     edges = topology_of({"kind": "ladder", "agents": 8}).edges.tolist()
     links = [(i, j) for i, j in edges + [edge[::-1] for edge in edges] if owner[i] != owner[j]]
@@ -79,11 +79,11 @@ def test_iterations_send_one_flat_message_along_each_edge_between_ranks_and_noth
 
 
 @pytest.mark.cluster
-def test_a_checkpoint_above_2_gib_crosses_ranks_both_ways(tmp_path, mpiexec):
+def test_a_checkpoint_above_2_gib_crosses_ranks_both_ways(tmp_path, mpiexec, run_script):
     if os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") < 12e9:
         pytest.skip("needs 12 GB of memory")
     file = tmp_path / "checkpoint"
-    log = call(*mpiexec(2), sys.executable, Path(__file__).with_name("large_state.py"), file)
+    log = run_script("large_state.py", file, ranks=2, mpiexec=mpiexec)
     assert file.stat().st_size > 2**31
     file.unlink()
     assert "rank 0: True" in log
