@@ -42,10 +42,10 @@ def gradients_in_closed_form(monkeypatch):
     """Ten times as fast as autograd on so small a model. The tests over ranks use autograd."""
     a, b = map(torch.stack, zip(*shards(), strict=True))
 
-    def gradients(self, points, iteration):
+    def gradients(self, points, full):
         return [(a.mT @ (a @ x[..., None] - b))[..., 0] * 2 / 60 for x in points]
 
-    monkeypatch.setattr(Problem, "_on_shards", gradients)
+    monkeypatch.setattr(Problem, "_full_gradients", gradients)
 
 
 @cache
