@@ -1,5 +1,6 @@
 """The task that a run builds from its stored files."""
 
+import ast
 import threading
 from pathlib import Path
 
@@ -41,6 +42,14 @@ def test_a_rank_loads_only_its_own_shards_and_starts(tmp_path, monkeypatch, star
             return build_module(*arguments)
 
     monkeypatch.setattr("dstorm.training.assembly.build_module", build_alone)
+    parse = ast.parse
+    parsing = threading.Lock()  # np.load parses a header, which Python 3.11 cannot do in parallel
+
+    def parse_alone(*arguments, **options):
+        with parsing:
+            return parse(*arguments, **options)
+
+    monkeypatch.setattr(ast, "parse", parse_alone)
     part = in_threads(3, lambda world: stored_task(settings, 0, world))[2]
     inputs = np.load(Path(settings.dataset, "train_inputs.npy"))
     np.testing.assert_array_equal(part.data.inputs, inputs[np.concatenate(shards.rows[2:])])

@@ -114,7 +114,7 @@ class Identities:
             )
             identity = [problem] if is_tuning else problem
             identity += [[method.identity(), method_code], *compression_code]
-        identity += map(self.file_digest, weights)
+        identity.extend(map(self.file_digest, weights))
         if is_tuning:
             select = experiment.tuning.select
             if experiment.tuning.score_on == "train":
