@@ -1,6 +1,19 @@
 """Everything that Numba compiles. Importing it takes about a second, so do so only to use it.
 
 The kernels work on bare float32 pointers and check nothing: their callers vouch for every shape.
-Most buffers have the samples as their innermost axis
-("columns": one row of the buffer for each unit), so that one vector holds 16 samples.
+They allocate nothing either: `plan` sets up their buffers once, and `run` takes addresses.
+
+`dense.py`, `lenet.py` and `mixing.py` each hold one kernel. They are written with the routines of
+`arrays.py`, `criteria.py` and `samples.py`, and those with the SIMD operations of `vectors.py`.
+
+vector    16 floats (`LANES`) that one instruction works on
+group     a few vectors that stay in registers
+pitch     the distance, in floats, from the start of one row of a matrix to the next
+block     the 16 or 32 samples that go through the model together
+rows      a buffer laid out as [sample][unit], as PyTorch has it
+columns   a buffer laid out as [unit][sample], so that a vector holds one unit of 16 samples;
+          most buffers are, and their pitch is the block's size
+tile      the part of a matrix that is worked on at once, sized for the registers or the cache
+slopes    the gradient of the loss in a layer's outputs
+record    a C struct that describes a layer or a loss to a kernel; see `vectors.structure`
 """

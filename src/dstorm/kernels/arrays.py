@@ -1,4 +1,4 @@
-"""Matrix products, copies and elementwise functions. A pitch is the distance between rows."""
+"""Matrix products, copies and elementwise functions."""
 
 from typing import Any
 
@@ -18,19 +18,23 @@ from dstorm.kernels.vectors import (
 Floats = Any
 """A pointer to float32 values."""
 
+Matrix = Any
+"""A pair of a pointer and a pitch."""
+
 TALL = 8 if WIDE else 4
+"""The rows of the largest tile of a product."""
 
 
 @routine
 def clear(target: Floats, count: int) -> None:
-    """Whole vectors only."""
+    """Write zeros. `count` is rounded up to whole vectors."""
     for i in range(0, count, LANES):
         store(target + i, zeros(1))
 
 
 @inlined
 def copy(target: Floats, source: Floats, count: int) -> None:
-    """It touches nothing beyond the `count` floats."""
+    """Copy exactly `count` floats: the last vector overlaps the one before."""
     if count < LANES:
         for i in range(count):
             target[i] = source[i]
@@ -44,7 +48,7 @@ def copy(target: Floats, source: Floats, count: int) -> None:
 def transpose(
     target: Floats, target_pitch: int, source: Floats, pitch: int, rows: int, columns: int
 ) -> None:
-    """The source's rows and columns are rounded up to whole vectors."""
+    """Transpose in squares of 16, so the source's `rows` and `columns` are rounded up to that."""
     for row in range(0, rows, LANES):
         for column in range(0, columns, LANES):
             square = load_rows(source + (row * pitch + column), LANES, 1, pitch)
@@ -52,15 +56,23 @@ def transpose(
             store_rows(to, transposed(square), LANES, target_pitch)
 
 
-def _tiles(height: int, width: int, turned: bool) -> Any:
-    """The part of a product that keeps `height` rows of `width` vectors in registers."""
+def _tiles(height: int, width: int, left_transposed: bool) -> Any:
+    """Make a routine for tiles of a product: `height` rows of `width` vectors, held in registers.
+
+    It goes down from `row` for as long as a whole tile fits, and returns the first row not done.
+    """
     size = height * width
 
     @inlined
-    def tiles(out: Any, left: Any, right: Any, row: int, rows: int, depth: int, add: bool) -> int:
-        down, along = (1, left[1]) if turned else (left[1], 1)
+    def tiles(
+        out: Matrix, left: Matrix, right: Matrix, row: int, rows: int, depth: int, add: bool
+    ) -> int:
+        # The steps in `left` to the next row, and to the next term of a row's sum.
+        down, along = (1, left[1]) if left_transposed else (left[1], 1)
         while row + height <= rows:
-            sums, numbers, vectors = zeros(size), left[0] + row * down, right[0]
+            sums = zeros(size)
+            numbers = left[0] + row * down
+            vectors = right[0]
             for _ in range(depth // 4):
                 for i in range(4):  # unrolled, so that four steps share their address arithmetic
                     sums = add_outer(sums, numbers + i * along, down, load(vectors, width))
@@ -68,7 +80,8 @@ def _tiles(height: int, width: int, turned: bool) -> Any:
                 numbers = numbers + 4 * along
             for _ in range(depth % 4):
                 sums = add_outer(sums, numbers, down, load(vectors, width))
-                numbers, vectors = numbers + along, vectors + right[1]
+                numbers = numbers + along
+                vectors = vectors + right[1]
             to = out[0] + row * out[1]
             if add:
                 sums = sums + load_rows(to, height, width, out[1])
@@ -76,18 +89,23 @@ def _tiles(height: int, width: int, turned: bool) -> Any:
             row += height
         return row
 
-    return variant(tiles, height, width, turned)
+    return variant(tiles, height, width, left_transposed)
 
 
-def _product(turned: bool) -> Any:
-    tall_pairs, short_pairs, flat_pairs = (_tiles(height, 2, turned) for height in (TALL, 2, 1))
-    tall, short, flat = (_tiles(height, 1, turned) for height in (TALL, 2, 1))
+def _product(left_transposed: bool) -> Any:
+    """Make a matrix product. It covers each band of columns with ever lower tiles."""
+    heights = TALL, 2, 1
+    tall_pairs, short_pairs, flat_pairs = (_tiles(h, 2, left_transposed) for h in heights)
+    tall, short, flat = (_tiles(h, 1, left_transposed) for h in heights)
 
     @routine
-    def product(out: Any, left: Any, right: Any, rows: int, depth: int, n: int, add: bool) -> None:
+    def product(
+        out: Matrix, left: Matrix, right: Matrix, rows: int, depth: int, n: int, add: bool
+    ) -> None:
         column = 0
         while column < n:
-            to, panel = (out[0] + column, out[1]), (right[0] + column, right[1])
+            to = (out[0] + column, out[1])
+            panel = (right[0] + column, right[1])
             if WIDE and n - column > LANES:
                 row = tall_pairs(to, left, panel, 0, rows, depth, add)
                 row = short_pairs(to, left, panel, row, rows, depth, add)
@@ -99,17 +117,21 @@ def _product(turned: bool) -> Any:
                 flat(to, left, panel, row, rows, depth, add)
                 column += LANES
 
-    return variant(product, turned)
+    return variant(product, left_transposed)
 
 
 # Set `out` to, or add to it, `left` (rows × depth) times `right` (depth × n, in whole vectors).
-# Each matrix is (pointer, pitch). The second form takes a `left` stored as depth × rows.
-multiply, multiply_transposed = _product(False), _product(True)
+multiply = _product(left_transposed=False)
+# The same, for a `left` that is stored as depth × rows.
+multiply_transposed = _product(left_transposed=True)
 
 
 @routine
 def activate(kind: int, parameter: float, values: Floats, derivatives: Floats, count: int) -> None:
-    """In place. Two vectors at a time, which hides the latency; `count` is rounded up to that."""
+    """Apply an activation in place, and keep its derivatives for the backward pass.
+
+    It takes two vectors at a time, which hides the latency; `count` is rounded up to that.
+    """
     for i in range(0, count, 2 * LANES):
         value, derivative = activation(kind, load(values + i, 2), parameter)
         store(values + i, value)
@@ -118,5 +140,6 @@ def activate(kind: int, parameter: float, values: Floats, derivatives: Floats, c
 
 @routine
 def scale_by(slopes: Floats, derivatives: Floats, count: int) -> None:
+    """The backward pass of `activate`, in place."""
     for i in range(0, count, LANES):
         store(slopes + i, load(slopes + i, 1) * load(derivatives + i, 1))

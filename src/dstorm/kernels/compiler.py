@@ -11,11 +11,11 @@ from numba.core import event
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import register_jitable
 
-_FORCED = vars(config)["CPU_FEATURES"]
+_FORCED = vars(config)["CPU_FEATURES"]  # by the variable NUMBA_CPU_FEATURES
 WIDE = "+avx512f" in (get_host_cpu_features() if _FORCED is None else _FORCED)
 """Whether 32 vectors fit in the registers. Other processors get smaller tiles."""
 
-# Only kernels may call these.
+# Decorators for functions that only compiled code may call.
 routine: Any = register_jitable(error_model="numpy", no_cfunc_wrapper=True)
 inlined: Any = register_jitable(error_model="numpy", no_cfunc_wrapper=True, forceinline=True)
 
@@ -27,15 +27,13 @@ def variant(function: Any, *choices: int) -> Any:
 
 
 class _Announcer(event.Listener):
-    """Numba reports a compilation only when its cache lacks the code."""
+    """Tells the user, once, why a run is slow to start. Loading cached code is no such event."""
 
     said = False
 
     def on_start(self, compilation: event.Event) -> None:
-        if (
-            compilation.data["dispatcher"].py_func.__module__.startswith(__package__)
-            and not self.said
-        ):
+        is_ours = compilation.data["dispatcher"].py_func.__module__.startswith(__package__)
+        if is_ours and not self.said:
             self.said = True
             logging.getLogger("dstorm").warning(
                 "compiling the kernels for this processor, which takes up to a minute, once"

@@ -1,4 +1,8 @@
-"""The loss of a block of samples: it turns their scores into its slopes."""
+"""The losses, which turn the model's scores for up to 16 samples into slopes.
+
+Scores, slopes and targets are columns with the pitch `block`. Only the first `count` lanes are
+samples. The slopes are those of the summed loss, times `factor`.
+"""
 
 import math
 from typing import Any
@@ -21,7 +25,7 @@ from dstorm.kernels.vectors import (
 )
 
 CLASSES = -1
-"""The `kind` of cross-entropy."""
+"""The `kind` of cross-entropy. Any other loss has its place in `ENTRY_LOSSES`."""
 LOSS, loss_at = structure(
     kind=int,
     parameter=float,  # δ, the least target, or the label to ignore
@@ -30,16 +34,17 @@ LOSS, loss_at = structure(
     targets=Pointer,  # of a block, as columns
     weights=Pointer,  # of the classes
     smoothing=float,
-    notes=Pointer,
-    measuring=int,
-    total=float,
+    notes=Pointer,  # room for four vectors, from which single lanes can be read
+    measuring=int,  # whether to add to the next three
+    total=float,  # the summed loss
     correct=float,
-    judged=float,
-    terms=float,
+    judged=float,  # what `correct` is out of
+    terms=float,  # what the last agent's loss is a mean over
 )
 
 
 def plan(memory: Memory, criterion: Any, outputs: int, block: int) -> np.ndarray:
+    """The record of a loss, from a `recognise.Criterion`."""
     classes = criterion.name == "cross_entropy"
     width = 1 if classes else outputs
     return memory.records(
@@ -57,13 +62,21 @@ def plan(memory: Memory, criterion: Any, outputs: int, block: int) -> np.ndarray
 
 @routine
 def cross_entropy(
-    loss: Any, slopes: Floats, scores: Floats, labels: Floats, block: int, count: int, by: float
+    loss: Any, slopes: Floats, scores: Floats, labels: Floats, block: int, count: int, factor: float
 ) -> None:
-    """Of up to 16 samples. With class weights w and smoothing ε, a sample of class y aims at
-    (1 − ε) w[y] for that class, and ε w[c]/C for every class c."""
-    label, spread = load(labels, 1), loss.smoothing / loss.outputs
+    """Softmax cross-entropy. It overwrites the scores.
+
+    With class weights w and smoothing ε, a sample of class y aims at (1 − ε) w[y] for that class,
+    and ε w[c]/C for every class c. Its loss is −Σ aim[c] log softmax[c].
+    """
+    label = load(labels, 1)
+    spread = loss.smoothing / loss.outputs
     counted = if_equal(label, loss.parameter, 0.0, 1.0)
-    top, guess, total, aimed, gaps = load(scores, 1), zeros(1), zeros(1), zeros(1), zeros(1)
+    top = load(scores, 1)  # the largest score
+    guess = zeros(1)  # and its class
+    total = zeros(1)  # Σ exp(score − top)
+    aimed = zeros(1)  # Σ aim
+    gaps = zeros(1)  # Σ aim · (top − score)
     for c in range(loss.outputs):
         score = load(scores + c * block, 1)
         guess = if_greater(score, top, float(c), guess)
@@ -75,11 +88,12 @@ def cross_entropy(
         store(scores + c * block, odds)
         store(slopes + c * block, aim)
         total = total + odds + score * 0.0  # NaN if a score is infinite
-        aimed, gaps = aimed + aim, gaps + aim * (top - score)
+        aimed = aimed + aim
+        gaps = gaps + aim * (top - score)
     share = aimed / total
     for c in range(loss.outputs):
         slope = load(scores + c * block, 1) * share - load(slopes + c * block, 1)
-        store(slopes + c * block, slope * counted * by)
+        store(slopes + c * block, slope * counted * factor)
     if loss.measuring:
         notes = loss.notes
         store(notes, total)
@@ -95,14 +109,20 @@ def cross_entropy(
 
 @routine
 def entry_by_entry(
-    loss: Any, slopes: Floats, scores: Floats, targets: Floats, block: int, count: int, by: float
+    loss: Any,
+    slopes: Floats,
+    scores: Floats,
+    targets: Floats,
+    block: int,
+    count: int,
+    factor: float,
 ) -> None:
-    """Of up to 16 samples. What counts as correct is right for the logistic loss alone."""
+    """A loss with a target for each output. `correct` has a meaning for the logistic one only."""
     for at in range(0, loss.outputs * block, block):
         value, slope = entry_loss(
             loss.kind, load(scores + at, 1), load(targets + at, 1), loss.parameter
         )
-        store(slopes + at, slope * by)
+        store(slopes + at, slope * factor)
         if loss.measuring:
             store(loss.notes, value)
             for i in range(count):

@@ -1,7 +1,7 @@
 """A stack of dense layers and its loss: a whole model, or the end of LeNet.
 
-A call sums g(x) − keep · g(x₋) at once, by scaling the loss's slopes at x₋. A layer's inputs are
-followed by a 1, so that one product sums the gradients of its weights and of its bias.
+A call sums g(x) − keep · g(x_old) at once, by scaling the loss's slopes at x_old. A layer's inputs
+are followed by a 1, so that one product sums the gradients of its weights and of its bias.
 """
 
 from typing import Any
@@ -31,26 +31,33 @@ LAYER, layer_at = structure(
     units=int,
     start=int,  # of its weights, in an agent's row
     biased=int,
-    activation=int,
-    parameter=float,
+    activation=int,  # its place in `ACTIVATIONS`; 0 is none
+    parameter=float,  # of the activation
     pitch=int,  # of `input_rows` and `sums`
-    input_rows=Pointer,
-    input_columns=Pointer,
-    outputs=Pointer,
-    derivatives=Pointer,
+    input_rows=Pointer,  # [sample][input], for the weights' gradient
+    input_columns=Pointer,  # [input][sample]: the `outputs` of the layer before
+    outputs=Pointer,  # [unit][sample], as the next two are
+    derivatives=Pointer,  # of the activation
     slopes=Pointer,
-    sums=Pointer,
+    sums=Pointer,  # [unit][input, and then the bias]: the gradient so far
 )
 STEP = LAYER.itemsize
-# `first` and `last` are addresses of layers. `front` is for a kernel that has more before them.
-STACK, stack_at = structure(size=int, first=int, last=int, loss=int, kept=Pointer, front=int)
+"""From the address of one layer's record to the next."""
+STACK, stack_at = structure(
+    size=int,  # the number of parameters
+    first=int,  # the address of the first layer's record
+    last=int,  # of the last layer's
+    loss=int,  # of the loss's
+    kept=Pointer,  # the first layer's slopes at x, while those at x_old are computed
+    front=int,  # the address of a record for what comes before the layers, in LeNet
+)
 
 
 def plan(memory: Memory, model: Any, criterion: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The records of the stack and of its loss."""
+    """Set up the buffers for a `recognise.Stack`. Returns the records of it and of its loss."""
 
-    def columns(rows: int) -> int:
-        return memory.floats((rows + LANES) * BLOCK)
+    def columns(units: int) -> int:
+        return memory.floats((units + LANES) * BLOCK)
 
     dense = model.layers
     # An odd number of vectors spreads the rows over the cache's sets.
@@ -71,49 +78,62 @@ def plan(memory: Memory, model: Any, criterion: Any) -> tuple[np.ndarray, np.nda
         outputs=outputs,
         derivatives=[columns(layer.units) for layer in dense],
         slopes=[columns(layer.units) for layer in dense],
-        sums=[memory.floats(one.units * pitch) for one, pitch in zip(dense, pitches, strict=True)],
+        sums=[memory.floats(layer.units * p) for layer, p in zip(dense, pitches, strict=True)],
     )
     loss = criteria.plan(memory, criterion, dense[-1].units, BLOCK)
-    ends = {"first": layers.ctypes.data, "last": layers[-1:].ctypes.data}
-    kept = columns(dense[0].units)
-    return memory.records(STACK, size=model.size, loss=loss.ctypes.data, kept=kept, **ends), loss
+    stack = memory.records(
+        STACK,
+        size=model.size,
+        first=layers.ctypes.data,
+        last=layers[-1:].ctypes.data,
+        loss=loss.ctypes.data,
+        kept=columns(dense[0].units),
+    )
+    return stack, loss
 
 
 @routine
-def forward(stack: Any, weights: Floats, block: int, count: int, by: float) -> None:
-    """From the first `input_columns` to the last `slopes`, which are `by` times the loss's."""
+def forward(stack: Any, weights: Floats, block: int, count: int, factor: float) -> None:
+    """From the first layer's `input_columns` to the last one's `slopes`, times `factor`.
+
+    `weights` is an agent's row, and `count` the number of samples in this block.
+    """
     for at in range(stack.first, stack.last + 1, STEP):
         layer = layer_at(at)
-        own, units, inputs, outputs = (
-            weights + layer.start,
-            layer.units,
-            layer.inputs,
-            layer.outputs,
-        )
+        own = weights + layer.start
+        units = layer.units
+        inputs = layer.inputs
+        outputs = layer.outputs
         for unit in range(units):
             bias = own[units * inputs + unit] if layer.biased else np.float32(0)
+            # A block is one vector or two, so these may be the same.
             store(outputs + unit * block, bias)
             store(outputs + ((unit + 1) * block - LANES), bias)
         columns = layer.input_columns, block
         multiply((outputs, block), (own, inputs), columns, units, inputs, count, True)
         if layer.activation:
             activate(layer.activation, layer.parameter, outputs, layer.derivatives, units * block)
-    last, loss = layer_at(stack.last), loss_at(stack.loss)
+    last = layer_at(stack.last)
+    loss = loss_at(stack.loss)
     for i in range(0, count, LANES):
-        places, live = (last.slopes + i, last.outputs + i, loss.targets + i), min(LANES, count - i)
+        places = (last.slopes + i, last.outputs + i, loss.targets + i)
+        live = min(LANES, count - i)
         if loss.kind == CLASSES:
-            cross_entropy(loss, *places, block, live, by)
+            cross_entropy(loss, *places, block, live, factor)
         else:
-            entry_by_entry(loss, *places, block, live, by)
+            entry_by_entry(loss, *places, block, live, factor)
 
 
 @routine
 def add_gradient(layer: Any, block: int, count: int, add: bool) -> None:
-    """From the layer's `slopes` and `input_rows`."""
-    rows, pitch, inputs = layer.input_rows, layer.pitch, layer.inputs
+    """Set the layer's `sums` to its `slopes` times its `input_rows`, or `add` that to them."""
+    rows = layer.input_rows
+    pitch = layer.pitch
+    inputs = layer.inputs
     for sample in range(count):
         rows[sample * pitch + inputs] = 1.0
-    slopes, width = (layer.slopes, block), inputs + layer.biased
+    slopes = (layer.slopes, block)
+    width = inputs + layer.biased
     multiply((layer.sums, pitch), slopes, (rows, pitch), layer.units, count, width, add)
 
 
@@ -122,11 +142,13 @@ def backward(stack: Any, weights: Floats, block: int, count: int, add: bool) -> 
     """After `forward`: sum the gradients of all layers but the first, and fill its `slopes`."""
     for at in range(stack.last, stack.first - 1, -STEP):
         layer = layer_at(at)
-        units, inputs = layer.units, layer.inputs
+        units = layer.units
+        inputs = layer.inputs
         if layer.activation:
             scale_by(layer.slopes, layer.derivatives, units * block)
         if at > stack.first:
-            out, own = (layer_at(at - STEP).slopes, block), (weights + layer.start, inputs)
+            out = (layer_at(at - STEP).slopes, block)
+            own = (weights + layer.start, inputs)
             multiply_transposed(out, own, (layer.slopes, block), inputs, units, count, False)
             transpose(layer.input_rows, layer.pitch, layer.input_columns, block, inputs, count)
             add_gradient(layer, block, count, add)
@@ -134,12 +156,15 @@ def backward(stack: Any, weights: Floats, block: int, count: int, add: bool) -> 
 
 @routine
 def write(stack: Any, out: Floats, scale: float, previous: Floats, keep: float, add: bool) -> None:
-    """`scale` × the sums in the order of the module's parameters, and `keep` × `previous`."""
+    """Write `scale` × the sums in the order of an agent's row; if `add`, plus keep × previous."""
     for at in range(stack.first, stack.last + 1, STEP):
         layer = layer_at(at)
-        units, inputs, start = layer.units, layer.inputs, layer.start
+        units = layer.units
+        inputs = layer.inputs
+        start = layer.start
         for unit in range(units):
-            sums, row = layer.sums + unit * layer.pitch, start + unit * inputs
+            sums = layer.sums + unit * layer.pitch
+            row = start + unit * inputs
             if inputs >= LANES:
                 for column in range(0, inputs, LANES):
                     i = min(column, inputs - LANES)  # the last vector overlaps the one before
@@ -147,6 +172,7 @@ def write(stack: Any, out: Floats, scale: float, previous: Floats, keep: float, 
                     if add:
                         values = values + load(previous + (row + i), 1) * keep
                     store(out + (row + i), values)
+            # One by one: the bias, and the weights too if they do not fill a vector.
             for i in range(0 if inputs < LANES else inputs, inputs + layer.biased):
                 to = row + i if i < inputs else start + units * inputs + unit
                 out[to] = sums[i] * scale + (previous[to] * keep if add else 0.0)
@@ -154,25 +180,40 @@ def write(stack: Any, out: Floats, scale: float, previous: Floats, keep: float, 
 
 @kernel
 def run(
-    about: int, x: int, x_old: int, d: int, out: int, scale: float, keep: float, data: Any
+    stack_address: int, x: int, x_old: int, d: int, out: int, scale: float, keep: float, data: Any
 ) -> bool:
-    """See `compiled.Compiled._call`."""
-    stack, source = stack_at(about), Source(*data)
-    first, loss = layer_at(stack.first), loss_at(stack.loss)
+    """Set `out` to g(x), or to g(x) + keep · (d − g(x_old)), where g is `scale` × the gradient.
+
+    Args:
+        stack_address: Of the record that `plan` made.
+        x, x_old, d, out: Addresses of float32 values of shape (agents, parameters). `x_old` and `d`
+            are 0 for a plain gradient, and `out` is 0 if only the loss is measured.
+        data: The fields of a `Source`.
+
+    Returns:
+        False if an index names no row, or a label no class.
+    """
+    stack = stack_at(stack_address)
+    source = Source(*data)
+    first = layer_at(stack.first)
+    loss = loss_at(stack.loss)
     block = BLOCK if source.samples > LANES else LANES
     for agent in range(source.agents):
-        row, terms = agent * stack.size, terms_of(source, agent, loss)
+        row = agent * stack.size
+        terms = terms_of(source, agent, loss)
         if terms < 0:
             return False
         for start in range(0, source.samples, block):
-            rows, pitch = first.input_rows, first.pitch
+            rows = first.input_rows
+            pitch = first.pitch
             count = gather(rows, pitch, loss, source, agent, start, block)
             transpose(first.input_columns, block, rows, pitch, count, first.inputs)
             for point in range(2 if x_old else 1):
                 weights = pointer(x_old if point else x) + row
                 forward(stack, weights, block, count, -keep if point else 1.0)
                 if out:
-                    backward(stack, weights, block, count, start + point > 0)
+                    add = start + point > 0  # the agent's first pass overwrites the sums
+                    backward(stack, weights, block, count, add)
                 # Both points have the same inputs, so the largest product is needed only once.
                 for i in range(0, first.units * block if x_old else 0, LANES):
                     if point:

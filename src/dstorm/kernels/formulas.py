@@ -1,6 +1,7 @@
 """Activations and losses as formulas on vectors. Each gives its value and its derivative.
 
 They run once, while a kernel is compiled, and write its instructions: Numba need not analyse them.
+All in a table take the same arguments, of which the last is a parameter that most ignore.
 """
 
 import math
@@ -20,7 +21,7 @@ Results = tuple[Lanes, ...]
 
 
 def _polynomial(x: Lanes, *coefficients: float) -> Lanes:
-    """The constant term comes first."""
+    """By Horner's rule. The constant term comes first."""
     total = x * coefficients[-1] + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
@@ -30,6 +31,7 @@ def _polynomial(x: Lanes, *coefficients: float) -> Lanes:
 def _exponential(x: Lanes) -> Results:
     """(eˣ, eˣ − 1). It stops at e⁻⁶⁰, so that the backward pass meets no denormals."""
     x = where(x < -60, -60, x)
+    # eˣ = 2ⁿ eʳ, where r is small enough for a few terms of Taylor's series.
     rounded = x * (1 / math.log(2)) + ROUNDER
     n = rounded - ROUNDER
     r = x - n * LN2_HIGH - n * LN2_LOW
@@ -56,12 +58,13 @@ def _elu(x: Lanes, alpha: Lanes) -> Results:
 
 
 def _decay(x: Lanes) -> Lanes:
+    """exp(−|x|), which cannot overflow."""
     return _exponential(where(x > 0, 0 - x, x))[0]
 
 
 def _sigmoid(x: Lanes, _: Lanes) -> Results:
     small = _decay(x)
-    large = 1 / (1 + small) + x * 0
+    large = 1 / (1 + small) + x * 0  # NaN for an infinite x, as in `_tanh`
     return where(x > 0, large, small * large), small * large * large
 
 
@@ -71,7 +74,7 @@ def _silu(x: Lanes, unused: Lanes) -> Results:
 
 
 def _log_one_plus(small: Lanes) -> Lanes:
-    """From 0 to 1, by the series of artanh."""
+    """log(1 + small) for `small` from 0 to 1, by the series of artanh."""
     z = small / (small + 2)
     return z * _polynomial(z * z, *(2 / k for k in range(1, 15, 2)))
 
@@ -84,8 +87,8 @@ def _gelu(x: Lanes, _: Lanes) -> Results:
     bell = _exponential(x * x * -0.5)[0]
     t = 1 / (1 + where(x > 0, x, 0 - x) * (ERFC_SCALE / math.sqrt(2)))
     tail = _polynomial(t, *ERFC_SERIES) * t * bell * 0.5
-    below = where(x > 0, 1 - tail, tail)
-    return x * below, below + x * bell * (1 / math.sqrt(2 * math.pi))
+    cdf = where(x > 0, 1 - tail, tail)
+    return x * cdf, cdf + x * bell * (1 / math.sqrt(2 * math.pi))
 
 
 ACTIVATIONS = {

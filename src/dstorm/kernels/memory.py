@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-CACHE_LINE = 64
+CACHE_LINE = 64  # bytes
 
 
 class Memory:
-    """It keeps alive all that it has handed out."""
+    """Hands out zeroed memory, and keeps it alive for as long as it lives itself."""
 
     def __init__(self) -> None:
         self._held: list[np.ndarray] = []
@@ -16,12 +16,14 @@ class Memory:
     def floats(self, count: int, values: Any = 0) -> int:
         """The address of a buffer that starts on a cache line. Vectors may run over its end."""
         whole = np.zeros(count + 2 * CACHE_LINE, np.float32)
-        aligned = whole[-whole.ctypes.data % CACHE_LINE // 4 :][:count]
+        start = -whole.ctypes.data % CACHE_LINE // whole.itemsize
+        aligned = whole[start : start + count]
         aligned[:] = values
         self._held.append(whole)
         return aligned.ctypes.data
 
     def records(self, kind: np.dtype, count: int = 1, /, **fields: Any) -> np.ndarray:
+        """An array of `count` records. Each field takes one value for all, or one for each."""
         records = np.zeros(count, kind)
         for name, values in fields.items():
             records[name] = values

@@ -1,4 +1,4 @@
-"""Reading the samples of a call from where they lie."""
+"""Reading the samples of a call from the caller's tensors, by an index."""
 
 from typing import Any, NamedTuple
 
@@ -7,16 +7,18 @@ from dstorm.kernels.compiler import routine
 from dstorm.kernels.criteria import CLASSES
 from dstorm.kernels.vectors import LANES, integers, pointer, prefetch
 
+INDEX_BYTES = 8
+
 
 class Source(NamedTuple):
-    """Addresses and sizes. `order` has the numbers of each agent's rows."""
+    """Where a call's samples are."""
 
-    inputs: int
-    targets: int
+    inputs: int  # the address of float32 values, of shape (rows, width)
+    targets: int  # the same, of shape (rows, the loss's `width`); labels are floats too
     rows: int
     width: int
-    order: int
-    order_pitch: int
+    index: int  # the address of int64 row numbers, of shape (agents, samples)
+    index_pitch: int
     agents: int
     samples: int
 
@@ -24,9 +26,10 @@ class Source(NamedTuple):
 @routine
 def terms_of(source: Source, agent: int, loss: Any) -> float:
     """What the agent's loss is a mean over; or −1 if an index names no row, or a label no class."""
-    order, terms = integers(source.order + 8 * agent * source.order_pitch), 0.0
+    index = integers(source.index + INDEX_BYTES * agent * source.index_pitch)
+    terms = 0.0
     for sample in range(source.samples):
-        row = order[sample]
+        row = index[sample]
         if row < 0 or row >= source.rows:
             return -1.0
         label = pointer(source.targets)[row * loss.width]
@@ -43,14 +46,19 @@ def terms_of(source: Source, agent: int, loss: Any) -> float:
 def gather(
     rows: Floats, pitch: int, loss: Any, source: Source, agent: int, start: int, block: int
 ) -> int:
-    """Copy the inputs of a block as rows, and its targets as columns. Gives their number."""
-    order = integers(source.order + 8 * (agent * source.order_pitch + start))
-    inputs, width, count = pointer(source.inputs), source.width, min(block, source.samples - start)
+    """Copy the block of an agent's samples that begins at `start`, and return how many it has.
+
+    The inputs go to `rows`, and the targets, as columns, to `loss.targets`.
+    """
+    index = integers(source.index + INDEX_BYTES * (agent * source.index_pitch + start))
+    inputs = pointer(source.inputs)
+    width = source.width
+    count = min(block, source.samples - start)
     for i in range(count):  # asking for all the rows first lets their cache misses overlap
         for at in range(0, width + LANES - 1, LANES):
-            prefetch(inputs + (order[i] * width + at))
+            prefetch(inputs + (index[i] * width + at))
     for i in range(count):
-        copy(rows + i * pitch, inputs + order[i] * width, width)
+        copy(rows + i * pitch, inputs + index[i] * width, width)
         for entry in range(loss.width):
-            loss.targets[entry * block + i] = pointer(source.targets)[order[i] * loss.width + entry]
+            loss.targets[entry * block + i] = pointer(source.targets)[index[i] * loss.width + entry]
     return count

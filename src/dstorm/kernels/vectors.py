@@ -2,6 +2,9 @@
 
 A group lives in registers. Arithmetic on groups is elementwise; a number or a group of one
 stretches to fit. LLVM splits the vectors on processors with narrower registers.
+
+A function marked `@_operation` runs while a kernel is compiled, and writes LLVM instructions. The
+kernel calls it without the first argument, and with constants for counts of vectors.
 """
 
 import inspect
@@ -17,18 +20,25 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
-_VECTOR, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
+_FLOAT = ir.FloatType()
+_INT = ir.IntType(32)
+_VECTOR = ir.VectorType(_FLOAT, LANES)
+_INTS = ir.VectorType(_INT, LANES)
+_MANTISSA_BITS = 23
 _FUSE = ("contract",)  # a * b + c may become one instruction; nothing is reordered
 
 
 class Pointer(types.CPointer):
+    """Numba's type for a pointer to float32. Adding n to one moves it by n floats."""
+
     def __init__(self) -> None:
         super().__init__(types.float32)
         self.name = "dstorm.Pointer"
 
 
 class Group(types.Type):
+    """Numba's type for `count` vectors."""
+
     def __init__(self, count: int) -> None:
         self.count = count
         super().__init__(f"dstorm.Group({count})")
@@ -54,7 +64,8 @@ class _Emitter:
     """Writes the instructions of one operation. A group is a list of LLVM vectors here."""
 
     def __init__(self, context: Any, builder: Any) -> None:
-        self.context, self.ir = context, builder
+        self.context = context
+        self.ir = builder
 
     def run(self, emit: Callable[..., Any], signature: Any, values: Any) -> Any:
         result = emit(self, *map(self._unpack, signature.args, values))
@@ -75,6 +86,7 @@ class _Emitter:
         return self.ir.shuffle_vector(first, second, ir.Constant(_INTS, lanes))
 
     def splat(self, number: Any) -> Any:
+        """A vector with this number in every lane."""
         vector = self.ir.insert_element(ir.Constant(_VECTOR, None), number, _INT(0))
         return self.shuffle(vector, vector, [0] * LANES)
 
@@ -84,6 +96,7 @@ class _Emitter:
         return self.ir.gep(pointer, [self.ir.mul(step, index(times))])
 
     def places(self, pointer: Any, rows: int, count: int, pitch: Any) -> list[Any]:
+        """Pointers to `count` vectors in each of `rows` rows."""
         starts = [self.offset(pointer, pitch, row) for row in range(rows)]
         places = [self.offset(start, LANES, i) for start in starts for i in range(count)]
         return [self.ir.bitcast(place, _VECTOR.as_pointer()) for place in places]
@@ -111,11 +124,14 @@ def _widest(*kinds: Any) -> Group:
 
 
 def _stretched(*groups: list[Any]) -> list[tuple[Any, ...]]:
+    """The groups' vectors side by side, with shorter groups repeated to fit."""
     count = max(map(len, groups))
     return list(zip(*(group * (count // len(group)) for group in groups), strict=True))
 
 
 def _arithmetic(function: Any, instruction: str) -> None:
+    """Define an operator for groups, and for a group with a number."""
+
     def emit(e: _Emitter, left: list[Any], right: list[Any]) -> list[Any]:
         return [getattr(e.ir, instruction)(a, b, flags=_FUSE) for a, b in _stretched(left, right)]
 
@@ -147,11 +163,13 @@ def _advance(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @_operation(lambda address: Pointer())
 def pointer(e: _Emitter, address: Any) -> Any:
+    """The pointer to float32 at an address."""
     return e.ir.inttoptr(address, _FLOAT.as_pointer())
 
 
 @_operation(lambda address: types.CPointer(types.int64))
 def integers(e: _Emitter, address: Any) -> Any:
+    """The pointer to int64 at an address."""
     return e.ir.inttoptr(address, ir.IntType(64).as_pointer())
 
 
@@ -168,6 +186,7 @@ def zeros(e: _Emitter, count: int) -> list[Any]:
 
 @_operation(lambda source, count: Group(count.literal_value))
 def load(e: _Emitter, source: Any, count: int) -> list[Any]:
+    """`count` consecutive vectors, which need not be aligned."""
     return [e.ir.load(place, align=4, typ=_VECTOR) for place in e.places(source, 1, count, 0)]
 
 
@@ -192,6 +211,7 @@ def store_rows(e: _Emitter, target: Any, group: list[Any], rows: int, pitch: Any
 
 @_operation(lambda first, second: Group(first.count + second.count))
 def join(e: _Emitter, first: list[Any], second: list[Any]) -> list[Any]:
+    """The vectors of both groups, as one group."""
     return first + second
 
 
@@ -225,9 +245,11 @@ class Lanes:
     """A group as a formula sees it: each operation writes its instructions."""
 
     def __init__(self, e: _Emitter, vectors: list[Any]) -> None:
-        self.e, self.vectors = e, vectors
+        self.e = e
+        self.vectors = vectors
 
     def each(self, emit: Callable[..., Any], *operands: "Lanes | float") -> "Lanes":
+        """`emit` applied to the operands, vector by vector."""
         groups = (
             one.vectors if isinstance(one, Lanes) else [ir.Constant(_VECTOR, [float(one)] * LANES)]
             for one in operands
@@ -264,22 +286,25 @@ class Lanes:
         return self.each(partial(self.e.ir.fcmp_ordered, "<"), self, other)
 
     def low_bits_as_exponent(self) -> "Lanes":
-        build, shift = self.e.ir, ir.Constant(_INTS, [23] * LANES)
+        """Move each float's lowest bits into its exponent, which makes a power of two."""
+        build = self.e.ir
+        shift = ir.Constant(_INTS, [_MANTISSA_BITS] * LANES)
         return self.each(
             lambda v: build.bitcast(build.shl(build.bitcast(v, _INTS), shift), _VECTOR), self
         )
 
 
 def where(condition: Lanes, then: Lanes | float, otherwise: Lanes | float) -> Lanes:
-    """A comparison with NaN gives `otherwise`."""
+    """As `torch.where`. A comparison with NaN gives `otherwise`."""
     return condition.each(condition.e.ir.select, condition, then, otherwise)
 
 
 def one_of(formulas: list[Callable[..., tuple[Lanes, ...]]]) -> Any:
-    """For kernels: a function of (a place in `formulas`, their arguments), with two results."""
+    """Make an operation that picks a formula at run time: `(place, *arguments)` gives a pair."""
 
     def emit(e: _Emitter, choice: Any, *groups: list[Any]) -> Any:
-        end, results = e.ir.append_basic_block(), []
+        end = e.ir.append_basic_block()
+        results = []
         cases = [e.ir.append_basic_block() for _ in formulas]
         switch = e.ir.switch(
             ir.IntType(64)(choice) if isinstance(choice, int) else choice, cases[0]
@@ -297,6 +322,7 @@ def one_of(formulas: list[Callable[..., tuple[Lanes, ...]]]) -> Any:
             chosen.add_incoming(result, case)
         return chosen
 
+    # Numba reads the number of arguments from the signature.
     arguments = inspect.signature(formulas[0]).parameters.values()
     first = [inspect.Parameter(n, inspect.Parameter.POSITIONAL_OR_KEYWORD) for n in ("e", "choice")]
     emit.__signature__ = inspect.Signature([*first, *arguments])  # type: ignore[attr-defined]
@@ -304,24 +330,30 @@ def one_of(formulas: list[Callable[..., tuple[Lanes, ...]]]) -> Any:
 
 
 def structure(**fields: type) -> tuple[np.dtype, Any]:
-    """A record of `int`, `float` and `Pointer` fields: its type in NumPy, where a pointer is an
-    address, and the function by which a kernel reaches the one at an address."""
-    kinds = {int: types.int64, float: types.float64, Pointer: Pointer()}
-    places: Any = [
-        (n, {"type": kinds[k], "offset": 8 * i}) for i, (n, k) in enumerate(fields.items())
+    """Declare a record whose fields are `int`, `float` or `Pointer`, of 8 bytes each.
+
+    Returns:
+        Its type in NumPy, where a pointer is an address; and the operation by which a kernel
+        reaches the record at an address.
+    """
+    numba_types = {int: types.int64, float: types.float64, Pointer: Pointer()}
+    layout: Any = [
+        (name, {"type": numba_types[kind], "offset": 8 * number})
+        for number, (name, kind) in enumerate(fields.items())
     ]
-    record = _Record(places, 8 * len(fields), True)
+    record = _Record(layout, size=8 * len(fields), aligned=True)
 
     @_operation(lambda address: record)
     def record_at(e: _Emitter, address: Any) -> Any:
         return e.ir.inttoptr(address, e.context.get_value_type(record))
 
-    return np.dtype([(n, "f8" if k is float else "i8") for n, k in fields.items()]), record_at
+    dtype = np.dtype([(name, "f8" if kind is float else "i8") for name, kind in fields.items()])
+    return dtype, record_at
 
 
 @_operation(_widest)
 def transposed(e: _Emitter, rows: list[Any]) -> list[Any]:
-    """Of a 16 × 16 square: four perfect shuffles swap the bits of row and lane."""
+    """Transpose a 16 × 16 square: four perfect shuffles swap the bits of row and lane."""
     half = LANES // 2
     low = [lane for i in range(half) for lane in (i, i + LANES)]
     high = [lane + half for lane in low]
@@ -335,4 +367,4 @@ def prefetch(e: _Emitter, source: Any) -> None:
     """Ask for a cache line to be brought into the second-level cache. Any address will do."""
     kind = ir.FunctionType(ir.VoidType(), [source.type, _INT, _INT, _INT])
     function = cgutils.get_or_insert_function(e.ir.module, kind, "llvm.prefetch.p0")
-    e.ir.call(function, [source, _INT(0), _INT(2), _INT(1)])
+    e.ir.call(function, [source, _INT(0), _INT(2), _INT(1)])  # to read; locality 2 of 3; data

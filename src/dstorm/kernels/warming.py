@@ -8,6 +8,7 @@ from numba.core import event
 from dstorm.kernels import dense, mixing
 from dstorm.kernels.compiler import announcer
 
+# The types of the arguments with which runs call each kernel.
 SIGNATURES = {
     dense.run: (*[int64] * 5, float64, float64, types.UniTuple(int64, 8)),
     mixing.run: (*[int64] * 6, float64),
@@ -15,10 +16,12 @@ SIGNATURES = {
 
 
 class _NotCached(Exception):
-    """The run that needs it will compile it, and can say so."""
+    """A kernel is not in the cache. The run that needs it will compile it, and can say so."""
 
 
 class _Refusal(event.Listener):
+    """Stops any compilation as it starts."""
+
     def on_start(self, compilation: event.Event) -> None:
         raise _NotCached
 
@@ -27,8 +30,9 @@ class _Refusal(event.Listener):
 
 
 def load_cached() -> None:
+    """Load those kernels that are in the cache, and compile none."""
     with event.install_listener("numba:compile", _Refusal()):
         for kernel, signature in SIGNATURES.items():
             with suppress(_NotCached):
                 kernel.compile(signature)  # type: ignore[attr-defined]
-    announcer.said = False
+    announcer.said = False  # a fork that does compile must still say so

@@ -79,7 +79,7 @@ def _written_out(autograd: Autograd, example: Samples, demand: Demand) -> tuple[
     if not inputs.is_cpu and is_stream and criterion.name == "cross_entropy":
         raise Unsuited("a stream's labels cannot be checked on this device")
     has_kernel = inputs.dtype == torch.float32 and inputs.is_cpu and not demand.sparse
-    if model.blocks:
+    if model.convolutions:
         if not has_kernel:
             raise Unsuited("LeNet's kernel needs float32 on the CPU")
         return Compiled(model, criterion), "a compiled kernel, since the model is a LeNet"

@@ -32,14 +32,14 @@ class Compiled(GradientPath):
     def __init__(self, model: Stack, criterion: Criterion) -> None:
         from dstorm.kernels.memory import Memory
 
-        kernel = import_module(f"dstorm.kernels.{'lenet' if model.blocks else 'dense'}")
+        kernel = import_module(f"dstorm.kernels.{'lenet' if model.convolutions else 'dense'}")
         self._memory = Memory()
         stack, self._loss_record = kernel.plan(self._memory, model, criterion)
         self._run = kernel.run
         self._stack_address = stack.ctypes.data
         self._size = model.size
         self._classifies = criterion.name in ("cross_entropy", "logistic")
-        self._input_width = math.prod(LENET_INPUT) if model.blocks else model.layers[0].inputs
+        self._input_width = math.prod(LENET_INPUT) if model.convolutions else model.layers[0].inputs
         self._target_width = int(self._loss_record["width"][0])
         # Indexed batches nearly always come from the same inputs and targets.
         self._cached: tuple[Tensor, Tensor, _Source] | None = None

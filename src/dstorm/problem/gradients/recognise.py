@@ -80,7 +80,7 @@ class Convolution(NamedTuple):
 class Stack(NamedTuple):
     """A recognised model: both of LeNet's convolutions or none, and then dense layers."""
 
-    blocks: list[Convolution]
+    convolutions: list[Convolution]
     layers: list[Dense]
     size: int
     """The number of parameters."""
