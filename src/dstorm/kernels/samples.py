@@ -17,7 +17,7 @@ class Source(NamedTuple):
     targets: int  # the same, of shape (rows, the loss's `width`); labels are floats too
     rows: int
     width: int
-    index: int  # the address of int64 row numbers, of shape (agents, samples)
+    indices: int  # the address of int64 row numbers, of shape (agents, samples)
     index_pitch: int
     agents: int
     samples: int
@@ -26,7 +26,7 @@ class Source(NamedTuple):
 @routine
 def terms_of(source: Source, agent: int, loss: Any) -> float:
     """What the agent's loss is a mean over; or −1 if an index names no row, or a label no class."""
-    index = integers(source.index + INDEX_BYTES * agent * source.index_pitch)
+    index = integers(source.indices + INDEX_BYTES * agent * source.index_pitch)
     terms = 0.0
     for sample in range(source.samples):
         row = index[sample]
@@ -50,7 +50,7 @@ def gather(
 
     The inputs go to `rows`, and the targets, as columns, to `loss.targets`.
     """
-    index = integers(source.index + INDEX_BYTES * (agent * source.index_pitch + start))
+    index = integers(source.indices + INDEX_BYTES * (agent * source.index_pitch + start))
     inputs = pointer(source.inputs)
     width = source.width
     count = min(block, source.samples - start)
