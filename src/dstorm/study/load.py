@@ -237,7 +237,8 @@ def _each(build: Callable[[str, Any], Any]) -> Callable[[Any], dict[str, Any]]:
 def _study_faults(study: Study, varied: Varied) -> Found:
     """The faults that lie across experiments."""
     resolved = {name: experiment.resolved() for name, experiment in study.experiments.items()}
-    faults = SettingsError(study.report.faults(resolved, varied)).under("report").faults
+    in_report = study.report.faults(resolved, varied, study.swept_defaults())
+    faults = SettingsError(in_report).under("report").faults
     runs = 0
     for experiment in study.experiments.values():
         for grid in experiment.methods.values():

@@ -170,3 +170,18 @@ class Study(Settings):
     """By name."""
     report: StudyReport = StudyReport()
     """Tables and figures across experiments."""
+
+    def swept_defaults(self) -> dict[str, dict[str, dict[str, Any]]]:
+        """By experiment, label and key path: the swept numbers that stored settings leave out."""
+        found: dict[str, dict[str, dict[str, Any]]] = {}
+        for sweep in self.report.sweeps.values():
+            for name in (name for name in sweep.experiments if name in self.experiments):
+                experiment = self.experiments[name]
+                stored = experiment.resolved()
+                for label, grid in experiment.methods.items():
+                    for method in grid.candidates:
+                        value = sweep.value(dict(experiment), method)
+                        is_left_out = sweep.value(stored, method.model_dump(mode="json")) is None
+                        if is_left_out and type(value) in (int, float):
+                            found.setdefault(name, {}).setdefault(label, {})[sweep.setting] = value
+        return found

@@ -300,6 +300,8 @@ class Plan:
         settings = {"experiments": experiments, "report": study.report.model_dump(mode="json")}
         if self.file.varied:
             settings["varied"] = self.file.varied
+        if swept_defaults := study.swept_defaults():
+            settings["swept_defaults"] = swept_defaults
         about = {
             "name": study.name,
             "description": study.description,
