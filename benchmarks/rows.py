@@ -117,7 +117,7 @@ def operations() -> Iterator[Row]:
 def _metrics(name: str, workload: Workload) -> Row:
     loop = started(workload)
     x, problem = loop.now.state["x"], loop.problem
-    works = lambda: loop.evaluate(x, x), lambda: problem.gradient(x, problem.draw(BATCH))
+    works = lambda: loop.evaluator(x, x), lambda: problem.gradient(x, problem.draw(BATCH))
     evaluation, gradient = medians(works, 11, 0.05)
     ours, training = 1e6 * evaluation / (AGENTS * workload.shard), 1e6 * gradient / (AGENTS * BATCH)
     figure, against = f"{name}: the metrics, for each sample", f"training {training:.3g} µs"

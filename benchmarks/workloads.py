@@ -19,7 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from dstorm.methods.storm_weights import diminishing
 from dstorm.network.transport.world import MpiWorld, World, join
 from dstorm.problem.models import MLP, Activation, LeNet
-from dstorm.problem.samples.sampling import Resident
+from dstorm.problem.samples.sources import ResidentShards
 from dstorm.training.assembly import make_task
 from dstorm.training.loop import Loop
 from dstorm.training.spec import RunSpec
@@ -126,7 +126,7 @@ def operations_on_meta(workload: Workload, fast: bool = True) -> int:
         example=(samples[0][:4], samples[1][:4]),
         module=task.module.to("meta"),
         start=task.start.to("meta"),
-        data=Resident(samples, [BATCH] * agents, range(agents), seed=0),
+        data=ResidentShards(samples, [BATCH] * agents, range(agents), seed=0),
     )
 
     class Counter(TorchDispatchMode):

@@ -11,7 +11,7 @@ TYPE_CHECKING = False  # every job starts here, and `typing` would be a third of
 if TYPE_CHECKING:
     from typing import Any
 
-    from dstorm.analysis.loaded import load_results
+    from dstorm.analysis.study_results import load_results
     from dstorm.api import Result, local_agents, train
     from dstorm.base.errors import DstormError
     from dstorm.contract import check_method
@@ -73,7 +73,7 @@ _MODULES = {
     "State": "methods.method",
     "check_method": "contract",
     "load_model": "training.storage.saved_model",
-    "load_results": "analysis.loaded",
+    "load_results": "analysis.study_results",
     "local_agents": "api",
     "stationarity": "training.evaluation.metrics",
     "train": "api",

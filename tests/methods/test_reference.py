@@ -10,7 +10,7 @@ from tasks import build_task
 from torch import nn
 
 from dstorm.methods import METHODS
-from dstorm.problem.samples.sampling import Resident
+from dstorm.problem.samples.sources import ResidentShards
 from dstorm.training import loop
 
 STEPS, STRENGTH, COLUMNS = 9, 0.02, 31
@@ -121,7 +121,7 @@ def twins(
     task.start = torch.tensor(start)
     numbers = torch.cat([torch.arange(n) for n in sizes])
     order = numbers[
-        Resident((numbers, numbers), sizes, range(len(sizes)), seed).index(0, 500)
+        ResidentShards((numbers, numbers), sizes, range(len(sizes)), seed).index(0, 500)
     ].tolist()
     shapes = [parameter.shape for parameter in model.parameters()]
     weights = task.topology.weights

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 import dstorm
 from dstorm.network.transport.threads import in_threads
 from dstorm.problem.models import MODELS
-from dstorm.problem.samples.sampling import Resident
+from dstorm.problem.samples.sources import ResidentShards
 from dstorm.training import assembly, devices
 
 RING, L1 = {"kind": "ring", "agents": 4}, {"kind": "l1", "strength": 1e-3}
@@ -153,7 +153,7 @@ def test_an_iteration_never_leaves_its_device(name, kind):
         example=(samples[0][:2], samples[1][:2]),
         module=task.module.to("meta"),
         start=task.start.to("meta"),
-        data=Resident(samples, [100] * 4, range(4), seed=0),
+        data=ResidentShards(samples, [100] * 4, range(4), seed=0),
     )
     start, seen_problem, network, _ = task.assemble()
     state = task.method.update(

@@ -80,7 +80,7 @@ class Cost(Quantity):
     unit: str
     """What is counted, in the plural, as the help of a study key says it."""
     counted_by: Literal["loop", "problem", "network"]
-    """The problem and the network keep their costs in `counts`, under the cost's name."""
+    """The problem and the network keep each cost in `counts`, by name; `passes` is computed."""
     repeatable: bool = True
     """Whether it follows from the seed. Only then can it set a budget, records or a window."""
     needs_clock: bool = False

@@ -50,6 +50,11 @@ class Conditions(Settings):
         return quantities.is_timed(dict(self))
 
     @property
+    def exact_step(self) -> float:
+        """The γ that enters ρ̃. A compressed mixing is no matrix, so its γ is left out."""
+        return 1.0 if self.compression else self.consensus_step or 1.0
+
+    @property
     def is_ideal(self) -> bool:
         """Whether a mixing is one exact product with the graph's matrix."""
         changes_w = self.consensus_step not in (None, 1) or self.repeats > 1

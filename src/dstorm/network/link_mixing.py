@@ -77,9 +77,8 @@ class LinkMixing(Mixing):
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        # A compressed mixing is no matrix, so it is left out, together with its γ.
-        step = 1.0 if self._copies else self._conditions.consensus_step or 1.0
-        return repeated_spectrum(self._topology, step, self._conditions.repeats)
+        conditions = self._conditions
+        return repeated_spectrum(self._topology, conditions.exact_step, conditions.repeats)
 
     def degrees(self) -> list[int]:
         agents = self._topology.agents

@@ -97,7 +97,7 @@ def count_correct(loss: Loss, outputs: Any, targets: Tree, like: Tensor) -> tupl
     return (scores.argmax(1) == labels).sum().to(like), judged.sum().to(like)
 
 
-class OfOutputs(Loss):
+class OutputLoss(Loss):
     """A loss that needs only the module's outputs."""
 
     @abstractmethod
@@ -140,7 +140,7 @@ def _cross_entropy_terms(inputs: Tree, targets: Tensor, ignored: int) -> Tensor 
     return count(inputs) if targets.is_floating_point() else (targets != ignored).sum()
 
 
-class CrossEntropy(OfOutputs):
+class CrossEntropy(OutputLoss):
     """Softmax cross-entropy, for one label or a sequence of them. A label of −100 is ignored."""
 
     class_weights: list[NonNegativeFloat] | None = None
@@ -184,7 +184,7 @@ class CrossEntropy(OfOutputs):
         _check_labels(targets, classes, IGNORED)
 
 
-class _EntryByEntry(OfOutputs):
+class _EntryByEntry(OutputLoss):
     """A mean over the entries of the outputs, each with a target."""
 
     @abstractmethod
@@ -252,7 +252,7 @@ class Logistic(_EntryByEntry):
             )
 
 
-class Function(OfOutputs):
+class Function(OutputLoss):
     """Any function of (outputs, targets).
 
     PyTorch's cross-entropy and squared error are recognised, so that their targets can be checked

@@ -14,7 +14,7 @@ from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.samples.augmentation import Augment
 from dstorm.problem.samples.batch import Batch, FullBatch
 from dstorm.problem.samples.sampler import Sampler
-from dstorm.problem.samples.sampling import Resident, Streams
+from dstorm.problem.samples.sources import ResidentShards, Streams
 from dstorm.problem.samples.trees import joined
 
 
@@ -47,7 +47,7 @@ class Problem:
 
     def __init__(
         self,
-        data: Resident | Streams,
+        data: ResidentShards | Streams,
         backend: Backend,
         prox: Callable[[Tensor, float], Tensor],
         own: range,
@@ -90,7 +90,7 @@ class Problem:
         self._iterations = iterations
         self._spent = spent
         # Until the method asks for the budget, this run is also the beginning of any longer one.
-        self._told_budget = False
+        self.asked_for_budget = False
 
     def draw(self, size: int | Literal["full"]) -> Batch | FullBatch:
         """Draw a fresh batch for each agent, to pass to `gradient`, `gradients` or `recursion`.
@@ -255,7 +255,7 @@ class Problem:
             >>> problem.iterations
             100
         """
-        self._told_budget = True
+        self.asked_for_budget = True
         return self._iterations
 
     def spent(self, k: int) -> float:
@@ -278,7 +278,7 @@ class Problem:
 
     def _full_gradients(self, points: Sequence[Tensor], full: FullBatch) -> list[Tensor]:
         """Consecutive agents with small shards of one size go together, as a batch."""
-        if not isinstance(self._data, Resident):
+        if not isinstance(self._data, ResidentShards):
             raise NeedsAllData
         can_batch = self._backend.takes_shards and self._sampler.uses_samples_as_held
         parts = []

@@ -18,7 +18,7 @@ MAX_SLACK = 0.02
 """But by no larger a share than this, which matters in half precision."""
 
 
-class Bound(Protocol):
+class BoundRegularizer(Protocol):
     """A regulariser that takes whole rows, and picks its own columns from them."""
 
     def value(self, x: Tensor) -> Tensor: ...
@@ -75,7 +75,7 @@ class Regularizer(Component):
             tensor([[0., 1.]])
         """
 
-    def bind(self, layout: Layout) -> Bound:
+    def bind(self, layout: Layout) -> BoundRegularizer:
         """`value` and `prox` for whole rows of this layout. dstorm calls it before a run."""
         slots = layout.matching(self.parameters, "regularizer")
         return self if len(slots) == len(layout.slots) else _OnColumns(self, Columns(slots))
@@ -185,7 +185,7 @@ class GroupLasso(Regularizer):
         threshold = step * self.strength
         return x * (1 - threshold / norms).clamp_(min=0) if threshold else x.clone()
 
-    def bind(self, layout: Layout) -> Bound:
+    def bind(self, layout: Layout) -> BoundRegularizer:
         chosen = layout.matching(self.parameters, "regularizer")
         slots = [slot for slot in chosen if len(slot.shape) > 1]
         if not slots:

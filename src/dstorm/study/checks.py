@@ -12,13 +12,13 @@ from dstorm.base.errors import Faults, suggest
 from dstorm.base.io.files import digest
 from dstorm.base.quantities import COSTS, METRICS, is_timed
 from dstorm.data.dataset import Dataset
-from dstorm.data.sources.generated import by_agent
+from dstorm.data.sources.generated import is_made_per_agent
 from dstorm.data.sources.locate import needs_download
 from dstorm.graphs.kinds import Graph
 from dstorm.graphs.topology import Topology
 from dstorm.study.schema import Tuning
 from dstorm.training.link_checks import conditions_for, link_faults
-from dstorm.training.run_options import UNTIMED, Budget, InOneMeasure, StoredPoint
+from dstorm.training.run_options import UNTIMED, Budget, OneCost, StoredPoint
 
 Found = list[tuple[str, str]]
 """Faults, each as (key path, message)."""
@@ -49,7 +49,7 @@ class Checker:
         if needs_download(data, self.folder):
             return None
         agents = 1
-        if by_agent(data, self.folder):
+        if is_made_per_agent(data, self.folder):
             if "graph" not in parts:
                 return None
             topology = Faults().attempt("", self.topology, parts["graph"])
@@ -127,7 +127,7 @@ def _untimed(parts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     sections = {key: parts.get(key) for key in ("budget", "window", "record_every")}
     sections["tuning.budget"] = parts.get("tuning", Tuning()).budget
     for key, section in sections.items():
-        if isinstance(section, InOneMeasure) and COSTS[section.given()[0]].needs_clock:
+        if isinstance(section, OneCost) and COSTS[section.given()[0]].needs_clock:
             yield key, UNTIMED
 
 

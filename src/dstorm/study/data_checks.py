@@ -25,7 +25,7 @@ from dstorm.problem.layout import Layout
 from dstorm.problem.losses import LOSSES
 from dstorm.problem.models import build_module
 from dstorm.problem.problem import Problem
-from dstorm.problem.samples.sampling import Resident
+from dstorm.problem.samples.sources import ResidentShards
 from dstorm.study.checks import Checker, Found, beyond
 from dstorm.study.schema import Tuning, Window
 from dstorm.training import optimum
@@ -41,7 +41,7 @@ TRIAL_ROWS = 16
 TRIAL_ITERATIONS = 32
 
 
-def against_data(checker: Checker, parts: dict[str, Any]) -> Found:
+def data_faults(checker: Checker, parts: dict[str, Any]) -> Found:
     """An experiment's faults that need its data to be seen; none if it has yet to be downloaded."""
     faults = Faults()
     dataset = faults.attempt("data", checker.dataset, parts) if "data" in parts else None
@@ -190,7 +190,7 @@ def _trial_passes(
     """The passes used after `init` and after each trial iteration, on a problem of one weight."""
     zeros = torch.zeros(shard_size, 1)
     problem = Problem(
-        data=Resident((zeros, zeros), [shard_size], range(1), seed=0),
+        data=ResidentShards((zeros, zeros), [shard_size], range(1), seed=0),
         backend=Autograd(torch.nn.Linear(1, 1, bias=False), LOSSES.build("mse")),
         prox=lambda rows, _: rows,
         own=range(1),

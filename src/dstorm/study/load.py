@@ -100,9 +100,9 @@ def load_study(
 
 def faults_in_data(checker: Checker, parts: dict[str, Any]) -> Found:
     """The faults of an experiment's valid `parts` that show only against its data."""
-    from dstorm.study.data_checks import against_data  # it needs torch, and planning does not
+    from dstorm.study.data_checks import data_faults  # it needs torch, and planning does not
 
-    return against_data(checker, parts)
+    return data_faults(checker, parts)
 
 
 def cannot_run(path: Path) -> str:

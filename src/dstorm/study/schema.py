@@ -13,7 +13,7 @@ from dstorm.network.conditions import Conditions
 from dstorm.problem.models import MODELS, Model
 from dstorm.problem.samples.augmentation import Augment
 from dstorm.study.grid import Grid
-from dstorm.training.run_options import Budget, Execution, InOneMeasure, with_all_costs
+from dstorm.training.run_options import Budget, Execution, OneCost, with_all_costs
 from dstorm.training.setup import Setup
 
 MAX_SEEDS = 1000
@@ -50,7 +50,7 @@ Span = Annotated[tuple[float, float], AfterValidator(_ordered)]
 
 
 @with_all_costs(Span, "[from, to], in {unit}.")
-class Window(InOneMeasure):
+class Window(OneCost):
     """The records that a table entry is the mean of."""
 
     passes: Span | None = None

@@ -19,7 +19,9 @@ from dstorm.training.storage.checkpoint import split_state
 STEPS = 2
 
 
-def rehearse(experiment: Experiment, dataset: Dataset, topology: Topology, folder: Path) -> Found:
+def try_user_code(
+    experiment: Experiment, dataset: Dataset, topology: Topology, folder: Path
+) -> Found:
     """The faults of a short run of each method that is the user's, or has the user's compression.
 
     The user's model, loss and other parts of the problem are tried with the first method.

@@ -115,7 +115,7 @@ def difference(first: Description, second: Description) -> str | None:
     return None
 
 
-def alike(first: list[float], second: list[float], share: float) -> bool:
+def nearly_equal(first: list[float], second: list[float], share: float) -> bool:
     """Whether they agree to this share of the largest finite value. Others must be the same."""
     scale = max((abs(value) for value in first if math.isfinite(value)), default=0.0)
     return bool(np.isclose(first, second, rtol=0, atol=share * scale, equal_nan=True).all())

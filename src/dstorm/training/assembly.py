@@ -18,13 +18,13 @@ from dstorm.problem.layout import Layout
 from dstorm.problem.losses import Logistic, Loss
 from dstorm.problem.models import build_module
 from dstorm.problem.module_state import borrowed, check_not_lazy
-from dstorm.problem.samples.sampling import Resident
+from dstorm.problem.samples.sources import ResidentShards
 from dstorm.problem.samples.trees import leaves, mapped
 from dstorm.training import agreement
 from dstorm.training.default_loss import default_loss, default_loss_for_tensors
 from dstorm.training.devices import activate, choose_device
 from dstorm.training.inputs import input_types, weight_files
-from dstorm.training.inputs.prepared import dealt
+from dstorm.training.inputs.prepared import read_shards
 from dstorm.training.inputs.sites import check_sites
 from dstorm.training.inputs.user_data import UserData
 from dstorm.training.run_options import Execution, StoredPoint
@@ -118,7 +118,9 @@ def task_from_dataset(
     check_sites(shards, spec.topology)
     if spec.setup.loss is None:
         spec = spec.with_loss(default_loss(dataset))
-    data, held_out = dealt(dataset, shards, world.agents(spec.topology.agents), spec.data_dtype)
+    data, held_out = read_shards(
+        dataset, shards, world.agents(spec.topology.agents), spec.data_dtype
+    )
     if test is None and tested:
         test = held_out
     return make_task(
@@ -271,7 +273,7 @@ def _check_task(task: Task) -> None:
     """Refuse settings that do not suit the data, and targets that do not suit the loss."""
     setup = task.setup
     sets = [samples for samples in (task.evaluation, task.test) if samples]
-    if isinstance(task.data, Resident):
+    if isinstance(task.data, ResidentShards):
         sets += task.data.shards()
         if task.budget is None:
             raise DstormError("give a budget: iterations or passes")

@@ -13,7 +13,7 @@ from dstorm.base import stopping
 from dstorm.base.errors import DstormError
 from dstorm.base.quantities import COSTS
 from dstorm.problem.problem import NeedsAllData
-from dstorm.problem.samples.sampling import Streams
+from dstorm.problem.samples.sources import Streams
 from dstorm.training.devices import keep_freed_memory, synchronize
 from dstorm.training.evaluation.metrics import ZERO
 from dstorm.training.progress import Listener, Progress
@@ -23,7 +23,7 @@ from dstorm.training.task import Task, cost_so_far
 DIVERGED = 1e8
 """A run has diverged once its loss or consensus is not finite, or this times its first loss."""
 DIVERGENCE_CHECK_EVERY = 10
-"""Iterations between a `watchful` run's checks for divergence."""
+"""Iterations between a `check_divergence` run's checks for divergence."""
 IDLE_ITERATIONS = 1000
 """A run that has spent none of its budget after so many iterations is taken never to end."""
 STREAM_POLL_EVERY = 8
@@ -53,7 +53,7 @@ def run(
     checkpoint: Checkpoint | None = None,
     label: str | None = None,
     listener: Listener | None = None,
-    watchful: bool = False,
+    check_divergence: bool = False,
 ) -> Outcome:
     """Train until the budget is spent. Every rank must call this.
 
@@ -72,7 +72,7 @@ def run(
         torch.set_flush_denormal(True)  # values that decay towards zero would slow every step
         stack.callback(torch.set_flush_denormal, False)
         try:
-            return Loop(task, watchful).run(checkpoint, progress)
+            return Loop(task, check_divergence).run(checkpoint, progress)
         except NeedsAllData:
             name = task.method.kind or type(task.method).__name__
             raise DstormError(
@@ -87,11 +87,11 @@ class Loop:
     `now` holds the method's state, the history and the status after the latest iteration.
     """
 
-    def __init__(self, task: Task, watchful: bool = False) -> None:
+    def __init__(self, task: Task, check_divergence: bool = False) -> None:
         self.task = task
-        self.start, self.problem, self.network, self.evaluate = task.assemble()
+        self.start, self.problem, self.network, self.evaluator = task.assemble()
         keep_freed_memory(self.start)
-        self.buffers = self.evaluate.autograd.buffers
+        self.buffers = self.evaluator.autograd.buffers
         self.now = Snapshot(
             iteration=0,
             state={},
@@ -101,7 +101,7 @@ class Loop:
             history=[],
             status="running",
         )
-        self._watchful = watchful
+        self._watchful = check_divergence
         budget: tuple[str, float] = task.budget.given() if task.budget else ("", 1)
         self._budget_cost, self._budget_limit = budget
         self._stream_end = _StreamEnd(self) if isinstance(task.data, Streams) else None
@@ -167,12 +167,12 @@ class Loop:
             buffers=self.buffers.stacked(),
             last_prox=self.problem.last_prox,
             network=self.network.state(),
-            follows_budget=self.problem._told_budget,
+            follows_budget=self.problem.asked_for_budget,
         )
 
     def _resume(self, saved: Snapshot) -> None:
         self.problem.last_prox = saved.last_prox
-        self.problem._told_budget = saved.follows_budget
+        self.problem.asked_for_budget = saved.follows_budget
         self.problem.counts.update(saved.problem_counts)
         self.network.counts.update(saved.network_counts)
         self.network.restore(saved.network, saved.iteration)
@@ -191,15 +191,15 @@ class Loop:
     def _outcome(self) -> Outcome:
         state = self.now.state
         x = state["x"]
-        weights = self.evaluate.average(state["output" if "output" in state else "x"])
-        self.evaluate.average_buffers()
+        weights = self.evaluator.average(state["output" if "output" in state else "x"])
+        self.evaluator.average_buffers()
         last_prox = self.problem.last_prox
         return Outcome(
             history=self.now.history,
             weights=weights,
             status=self.now.status,
             agents=last_prox if last_prox is not None and last_prox.shape == x.shape else x,
-            follows_budget=self.problem._told_budget,
+            follows_budget=self.problem.asked_for_budget,
         )
 
     def _cost(self, name: str) -> float:
@@ -226,7 +226,7 @@ class Loop:
         split_state(now.state)  # refuses a state that could not be stored
         x = now.state["x"]
         before_mixing = x if self.problem.last_prox is None else self.problem.last_prox
-        record = {"iteration": now.iteration, **self.evaluate(x, before_mixing)}
+        record = {"iteration": now.iteration, **self.evaluator(x, before_mixing)}
         for name, cost in COSTS.items():
             is_counted = not cost.needs_clock or name in self.network.counts
             if cost.counted_by != "loop" and is_counted:

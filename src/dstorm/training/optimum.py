@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from dstorm.base.errors import DstormError
-from dstorm.problem.gradients.probe import close, nudged
+from dstorm.problem.gradients.probe import is_close, perturbed
 from dstorm.problem.module_state import borrowed
 from dstorm.problem.penalties import Nonconvex
-from dstorm.problem.samples.sampling import Resident
+from dstorm.problem.samples.sources import ResidentShards
 from dstorm.problem.samples.trees import Tree, leaves, mapped
 from dstorm.training.evaluation.extra_metrics import Distance
 from dstorm.training.evaluation.metrics import Evaluator
@@ -41,7 +41,7 @@ def solve(task: Task) -> Tensor:
         _check_convex(task, evaluator, zero)
         best = _minimise(evaluator, zero)
         if any(isinstance(metric, Distance) for metric in task.setup.metrics):
-            other = _minimise(evaluator, nudged(best, 1, 0.1))
+            other = _minimise(evaluator, perturbed(best, 1, 0.1))
             if (other - best).norm() > 1e-6 * max(1.0, float(best.norm())):
                 raise DstormError(
                     "the problem has no single minimiser for `distance` to be measured from: add a"
@@ -64,9 +64,11 @@ def _double(tree: Tree) -> Tree:
 def _in_float64(task: Task) -> Iterator[Evaluator]:
     """An evaluator of the task in float64. Afterwards the module is as it was."""
     data = task.data
-    if isinstance(data, Resident):
+    if isinstance(data, ResidentShards):
         local_agents = task.world.agents(task.topology.agents)
-        data = Resident(_double((data.inputs, data.targets)), data.sizes, local_agents, task.seed)
+        data = ResidentShards(
+            _double((data.inputs, data.targets)), data.sizes, local_agents, task.seed
+        )
     tensors = {name: _double(getattr(task, name)) for name in ("example", "evaluation", "start")}
     with borrowed(task.module):
         widened = dataclasses.replace(task, module=task.module.double(), data=data, **tensors)
@@ -89,12 +91,12 @@ def _check_convex(task: Task, evaluator: Evaluator, zero: Tensor) -> None:
             with autograd.evaluating(row):
                 return torch.cat([part.flatten() for part in leaves(autograd.outputs(inputs))])
 
-        a = nudged(zero, 1, 1.0)
-        b = nudged(zero, 2, 1.0)
-        if not close(outputs((a + b) / 2), (outputs(a) + outputs(b)) / 2, 1e-9):
+        a = perturbed(zero, 1, 1.0)
+        b = perturbed(zero, 2, 1.0)
+        if not is_close(outputs((a + b) / 2), (outputs(a) + outputs(b)) / 2, 1e-9):
             raise _not_convex("the model is not linear in its parameters")
     for seed, size in enumerate((1e-3, 0.1, 1.0, 30.0)):
-        direction = nudged(zero, seed, size)
+        direction = perturbed(zero, seed, size)
         values = [evaluator.loss(t * direction) for t in (-1, 0, 1, 2)]
         before, middle, after, beyond = values
         slack = 1e-11 * max(map(abs, values))
@@ -114,7 +116,7 @@ def _minimise(evaluator: Evaluator, start: Tensor) -> Tensor:
     def prox(point: Tensor, step: float) -> Tensor:
         return evaluator.regularizer.prox(point[None], step)[0]
 
-    scale = float(gradient(nudged(start, 2, 0.1)).norm() + gradient(start).norm())
+    scale = float(gradient(perturbed(start, 2, 0.1)).norm() + gradient(start).norm())
     x = y = best = prox(start, 0.0)
     lipschitz = 1.0
     t = 1.0

@@ -17,7 +17,7 @@ UNTIMED = (
 """The fault of a setting in a cost that `needs_clock`, on a network without one."""
 
 
-class InOneMeasure(Settings):
+class OneCost(Settings):
     """Settings with a key for each cost, of which exactly one is given."""
 
     @model_validator(mode="after")
@@ -32,7 +32,7 @@ class InOneMeasure(Settings):
         return next((name, value) for name, value in self if value is not None)
 
 
-M = TypeVar("M", bound=InOneMeasure)
+M = TypeVar("M", bound=OneCost)
 
 
 def with_all_costs(
@@ -65,7 +65,7 @@ def with_all_costs(
 
 
 @with_all_costs(float, "Stop after this many {unit}.", gt=0)
-class Budget(InOneMeasure):
+class Budget(OneCost):
     """The length of a run. It ends with the iteration that reaches this cost."""
 
     iterations: int | None = Field(None, ge=1, le=10**10)
@@ -81,7 +81,7 @@ class Budget(InOneMeasure):
 
 
 @with_all_costs(float, "The gap between records, in {unit}.", without="iterations", gt=0)
-class Spacing(InOneMeasure):
+class Spacing(OneCost):
     """The gap between records as a cost, which gives every method the same number of records."""
 
 

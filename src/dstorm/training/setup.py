@@ -19,7 +19,7 @@ from dstorm.problem.losses import LOSSES, Huber, Loss, PhaseRetrieval, SquaredEr
 from dstorm.problem.penalties import PENALTIES, Penalty
 from dstorm.problem.regularizers import REGULARIZERS, Regularizer
 from dstorm.problem.samples.augmentation import Augment
-from dstorm.training.evaluation.extra_metrics import FromReference, Metric, build_metrics
+from dstorm.training.evaluation.extra_metrics import Metric, ReferenceMetric, build_metrics
 from dstorm.training.run_options import Spacing, StoredPoint
 
 
@@ -82,7 +82,7 @@ class Setup(Settings):
 
     def needs_reference(self) -> bool:
         """Whether a metric is measured from a reference point."""
-        return any(isinstance(metric, FromReference) for metric in self.metrics)
+        return any(isinstance(metric, ReferenceMetric) for metric in self.metrics)
 
 
 def implied_data(
@@ -92,7 +92,7 @@ def implied_data(
     implied: dict[str, Any] = {}
     if isinstance(loss, SquaredError | Huber | PhaseRetrieval):
         implied["task"] = "regression"
-    if dtype == "float64" and any(isinstance(metric, FromReference) for metric in metrics):
+    if dtype == "float64" and any(isinstance(metric, ReferenceMetric) for metric in metrics):
         implied["dtype"] = "float64"
     unset = {key: value for key, value in implied.items() if key not in data.model_fields_set}
     return data.model_copy(update=unset)

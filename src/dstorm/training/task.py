@@ -19,12 +19,12 @@ from dstorm.problem.losses import Loss
 from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.problem import Problem
 from dstorm.problem.regularizers import NoRegularizer
-from dstorm.problem.samples.sampling import Resident, Streams
+from dstorm.problem.samples.sources import ResidentShards, Streams
 from dstorm.problem.samples.trees import Samples
-from dstorm.training.agreement import Description, alike, ranks_differ
+from dstorm.training.agreement import Description, nearly_equal, ranks_differ
 from dstorm.training.evaluation.metrics import Evaluator
 from dstorm.training.link_checks import link_faults
-from dstorm.training.run_options import UNTIMED, Budget, Execution, InOneMeasure
+from dstorm.training.run_options import UNTIMED, Budget, Execution, OneCost
 from dstorm.training.setup import Setup
 
 
@@ -39,7 +39,7 @@ class Task:
     method: Method
     topology: Topology
     world: World
-    data: Resident | Streams
+    data: ResidentShards | Streams
     example: Samples
     """A few training samples, the same on every rank."""
     start: Tensor
@@ -66,7 +66,7 @@ class Task:
     def measures(self) -> list[str]:
         """The costs in which the budget and the gap between records are given."""
         settings = (self.budget, self.setup.record_every)
-        return [setting.given()[0] for setting in settings if isinstance(setting, InOneMeasure)]
+        return [setting.given()[0] for setting in settings if isinstance(setting, OneCost)]
 
     def evaluator(self) -> Evaluator:
         """What computes the metrics. Every rank must make the first call: it probes the model."""
@@ -85,7 +85,7 @@ class Task:
         self._check_method(iterations)
         self._check_clock()
         if self.world.rank == 0 and self.execution.fast_paths:
-            logging.getLogger("dstorm").info(f"gradients: {evaluator.backend.account}")
+            logging.getLogger("dstorm").info(f"gradients: {evaluator.backend.description}")
         measure, limit = self.budget.given() if self.budget else ("", 1)
 
         def share_spent() -> float:
@@ -127,7 +127,7 @@ class Task:
             *self.method.faults(self.topology, iterations),
             *link_faults(self.method, self.topology, self.conditions),
         ]
-        if isinstance(self.data, Resident):
+        if isinstance(self.data, ResidentShards):
             faults += self.method.batch_faults(self.data.smallest)
         if faults:
             raise SettingsError(faults).under("method")
@@ -139,11 +139,11 @@ class Task:
             raise DstormError(UNTIMED)
 
     def _make_evaluator(self) -> Evaluator:
-        shards = self.data.shards() if isinstance(self.data, Resident) else []
+        shards = self.data.shards() if isinstance(self.data, ResidentShards) else []
         autograd = self._probed_autograd(shards)
         demand = Demand(
             agents=self.topology.agents,
-            samples=sum(self.data.sizes) if isinstance(self.data, Resident) else 0,
+            samples=sum(self.data.sizes) if isinstance(self.data, ResidentShards) else 0,
             batch=self.method.batch if isinstance(self.method.batch, int) else 1,
             sparse=self.sparse,
         )
@@ -184,10 +184,10 @@ class Task:
         return autograd
 
     def _require_same_trial_gradient(self) -> None:
-        tolerance = probe.gradient_share(probe.tolerance(self.start.dtype))
+        tolerance = probe.gradient_tolerance(probe.tolerance(self.start.dtype))
         by_rank = self.world.all_gather(self.trial_gradient)
         for rank, gradient in enumerate(by_rank):
-            if not alike(by_rank[0], gradient, tolerance):
+            if not nearly_equal(by_rank[0], gradient, tolerance):
                 raise ranks_differ(
                     rank, "the model or the loss: their gradients differ on one batch"
                 )

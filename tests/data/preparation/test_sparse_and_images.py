@@ -18,7 +18,7 @@ from dstorm.data.partitions import PARTITIONS, split
 from dstorm.data.preparation.prepare import prepare
 from dstorm.data.preparation.transform import read_new_rows
 from dstorm.problem.models import MODELS, build_module
-from dstorm.training.inputs.prepared import dealt, dense_inputs
+from dstorm.training.inputs.prepared import dense_inputs, read_shards
 from dstorm.training.storage import saved_model
 
 WIDTH = 1200
@@ -192,7 +192,7 @@ def test_cifar_batches(tmp_path, write, names, labels):
 @pytest.mark.slow
 def test_bytes_train_as_their_scaled_values_do(tmp_path, pictures, model, keys):
     dataset = prepared(tmp_path, "set", scale="standard")
-    data, test = dealt(
+    data, test = read_shards(
         dataset, split(PARTITIONS.build("uniform"), dataset, 2, 0), range(2), torch.float32
     )
     assert data[0][0].bytes.dtype == torch.uint8

@@ -109,3 +109,26 @@ def test_runs_of_format_1_are_made_again_only_if_their_model_was_mistaken(tmp_pa
     after = plan_of(tmp_path, **changes)
     assert new_jobs(before, after) == ({} if trick == "none" else {"train": 2, "gather": 1})
     assert len(after.folders.rerun_notes()) == (trick != "none")
+
+
+@pytest.mark.parametrize(
+    ("network", "renewed"),
+    [
+        ({"consensus_step": 0.5}, 2),
+        ({"consensus_step": 0.5, "compression": "sign"}, 0),
+        ({"repeats": 2}, 0),
+    ],
+)
+def test_deepstorm_runs_again_only_if_it_was_told_a_wrong_rho(
+    tmp_path, monkeypatch, network, renewed
+):
+    methods = {kind: {"kind": kind, "step": 0.1} for kind in ("deepstorm", "dsgt")}
+    with monkeypatch.context() as earlier:
+        earlier.setattr("dstorm.jobs.planning.folders.CORRECTIONS", CORRECTIONS[:4])
+        before = plan_of(tmp_path, methods=methods, network=network)
+        for job in before.jobs.values():
+            job.write_settings()
+        graph = before.graph("e")
+        graph.record.perform(graph.folder)
+    after = plan_of(tmp_path, methods=methods, network=network)
+    assert new_jobs(before, after)["train"] == renewed

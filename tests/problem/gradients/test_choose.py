@@ -91,4 +91,4 @@ def test_a_path_is_taken_for_a_stated_reason(kind, loss, path, words):
     autograd = Autograd(module, LOSSES.build(loss(module)))
     backend = choose.choose_backend(autograd, example, True, choose.Demand(8, 1, 4))
     assert path_of(backend) is path
-    assert words in backend.account
+    assert words in backend.description

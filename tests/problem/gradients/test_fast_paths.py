@@ -222,7 +222,7 @@ def test_nothing_is_read_back_from_the_device(model, fast):
     inputs = torch.empty(2, 5, *IMAGE, device="meta")
     targets = torch.empty(2, 5, dtype=torch.int64, device="meta")
     backend, points = choose_backend(module, cross_entropy, inputs[0], fast), points_near(module, 2)
-    assert (backend.account != "" and path_of(backend) is not Autograd) == fast
+    assert (backend.description != "" and path_of(backend) is not Autograd) == fast
     results = backend.gradients(points, batch_of(inputs, targets), 2.0)
     totals = backend.totals(points[0][0], inputs[0], targets[0], True)
     assert all(tensor.is_meta for tensor in [*results, *totals[:3]])

@@ -11,7 +11,7 @@ from training.plain import descend, shards
 
 import dstorm
 from dstorm.problem.samples.augmentation import Augment
-from dstorm.problem.samples.sampling import BLOCK, Resident
+from dstorm.problem.samples.sources import BLOCK, ResidentShards
 
 
 def drawn(model, data, sizes, **changes):
@@ -32,13 +32,13 @@ def drawn(model, data, sizes, **changes):
 
 def test_without_replacement_each_pass_is_a_new_order_whatever_the_rank_holds():
     sizes = [7, 5000]
-    both = Resident((torch.arange(5007), None), sizes, range(2), 0, replacement=False)
+    both = ResidentShards((torch.arange(5007), None), sizes, range(2), 0, replacement=False)
     index = both.index(0, 3 * BLOCK)
     for row, size, first in zip(index, sizes, (0, 7), strict=True):
         one, two = row[:size], row[size : 2 * size]
         assert sorted(one.tolist()) == sorted(two.tolist()) == list(range(first, first + size))
         assert not torch.equal(one, two)
-    alone = Resident((torch.arange(5000), None), sizes, range(1, 2), 0, replacement=False)
+    alone = ResidentShards((torch.arange(5000), None), sizes, range(1, 2), 0, replacement=False)
     assert torch.equal(alone.index(4990, 20)[0] + 7, index[1, 4990:5010])
     inputs = drawn(nn.Linear(6, 3), shards(), [40], sampling="without_replacement")
     assert len(inputs[0].unique(dim=0)) == 40

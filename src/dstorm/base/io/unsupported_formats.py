@@ -61,7 +61,8 @@ _BY_SUFFIX = [
 
 def refuse_foreign(path: Path, start: bytes = b"", members: list[str] | None = None) -> None:
     """Refuse a file of a known format: by its first bytes, its members' names, or its suffix."""
-    found = [entry for entry in _BY_START if re.match(entry[0], start[:2000], re.DOTALL)]
+    found: list[tuple[object, str, str]] = []
+    found += [entry for entry in _BY_START if re.match(entry[0], start[:2000], re.DOTALL)]
     for entry in _BY_MEMBER:
         if any(re.fullmatch(entry[0], member) for member in members or ()):
             found.append(entry)

@@ -7,7 +7,7 @@ from dstorm.base.errors import Faults
 from dstorm.base.io.files import slug
 from dstorm.jobs.planning.plan import Plan
 from dstorm.study.load import cannot_run, faults_in_data, load_study
-from dstorm.study.user_code_checks import rehearse
+from dstorm.study.user_code_checks import try_user_code
 
 
 def check_study(path: Path, only: Sequence[str]) -> Iterator[str]:
@@ -42,7 +42,7 @@ def _check_experiment(plan: Plan, name: str, faults: Faults) -> Iterator[str]:
         yield f"  data: {rows} of shape {dataset.shape}, {task}"
         yield from (f"    {note}" for note in dataset.notes)
         if not data_faults:
-            code_faults = rehearse(experiment, dataset, topology, file.folder)
+            code_faults = try_user_code(experiment, dataset, topology, file.folder)
             faults.extend(f"experiments.{name}", code_faults)
     else:
         yield f"  data: missing; to be downloaded from OpenML (id {experiment.data.openml})"

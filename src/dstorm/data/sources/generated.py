@@ -21,7 +21,7 @@ Arrays = tuple[Any, np.ndarray | None]
 """Inputs, as an array or a sparse matrix, and any targets."""
 
 
-def function_of(settings: DataSettings, folder: Path) -> Callable[..., Any]:
+def data_function(settings: DataSettings, folder: Path) -> Callable[..., Any]:
     """The user's function that the setting `python` names."""
     function = plugins.load(str(settings.python), folder)
     if not inspect.isfunction(function):
@@ -29,16 +29,16 @@ def function_of(settings: DataSettings, folder: Path) -> Callable[..., Any]:
     return function
 
 
-def by_agent(settings: DataSettings, folder: Path) -> bool:
+def is_made_per_agent(settings: DataSettings, folder: Path) -> bool:
     """Whether each agent's data is made for it."""
     if settings.python:
-        return AGENT in inspect.signature(function_of(settings, folder)).parameters
+        return AGENT in inspect.signature(data_function(settings, folder)).parameters
     return settings.synthetic is not None
 
 
 def default_partition(settings: DataSettings, folder: Path) -> Partition:
     """Data that is made for an agent stays with it. Other data is divided uniformly."""
-    if by_agent(settings, folder):
+    if is_made_per_agent(settings, folder):
         return PARTITIONS.build({"kind": "column", "column": AGENT})
     return PARTITIONS.build("uniform")
 
@@ -47,7 +47,7 @@ def generate(settings: DataSettings, folder: Path, agents: int) -> dict[str, lis
     """The `train` part and any `test` part: one piece for each agent, or one for all."""
     if settings.synthetic:
         return {"train": [settings.synthetic.samples(agent) for agent in range(agents)]}
-    function = function_of(settings, folder)
+    function = data_function(settings, folder)
     parts: dict[str, list[Arrays]] = {}
     columns: Columns = {}
     wanted = inspect.signature(function).parameters

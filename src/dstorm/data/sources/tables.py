@@ -74,7 +74,7 @@ def _computed(settings: DataSettings, folder: Path, agents: int) -> Source:
     for part, pieces in generated.generate(settings, folder, agents).items():
         inputs, targets = _joined(source, pieces)
         table = tables[part] = Table.of_samples(source, inputs, targets)
-        if part == "train" and generated.by_agent(settings, folder):
+        if part == "train" and generated.is_made_per_agent(settings, folder):
             sizes = [x.shape[0] for x, _ in pieces]
             table.columns[generated.AGENT] = np.repeat(np.arange(agents), sizes)
             table.ignored.append(generated.AGENT)

@@ -5,6 +5,7 @@ the job gets a new folder, as do those that need it. Every other job keeps its i
 """
 
 import json
+import math
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -67,7 +68,7 @@ def _was_misread(job: Prepare, folder: Path) -> bool:
     """Prepare data from a file or from OpenML again, and compare it with what is stored."""
     if not (folder / job.result).exists() or not (job.data.train or job.data.openml):
         return False
-    from dstorm.data.misread import differs_now
+    from dstorm.data.stale_data import differs_now
 
     return differs_now(job.data, job.study_folder, job.group, folder)
 
@@ -99,6 +100,32 @@ def _has_other_names(job: Graph, folder: Path) -> bool:
     return graphs is not None and graphs[0].names != graphs[1].names
 
 
+def _had_wrong_spectrum(job: Run, folder: Path) -> bool:
+    """Whether the method may read ρ̃ or the least eigenvalue, and was told another value."""
+    network = job.setup.get("network") or {}
+    # A tuned method runs again if its candidates do.
+    if isinstance(job.method, Path) or not job.topology.exists():
+        return False
+    if job.method.get("kind") != "deepstorm" and ":" not in job.method.get("kind", ""):
+        return False
+    if not (network.get("repeats") or (network | job.method).get("consensus_step")):
+        return False
+    from dstorm.graphs.spectrum import repeated_spectrum
+    from dstorm.graphs.topology import Topology
+    from dstorm.methods import METHODS
+    from dstorm.network.conditions import Conditions
+    from dstorm.training.link_checks import conditions_for
+
+    method = METHODS.build(job.method, job.study_folder)
+    links = conditions_for(method, Conditions.parse(network), job.study_folder, "method")
+    topology = Topology.open(job.topology)
+    spectrum = repeated_spectrum(topology, links.exact_step, links.repeats)
+    if not math.isclose(spectrum.rho, topology.rho**links.repeats):
+        return True
+    is_users_method = ":" in method.kind
+    return is_users_method and not math.isclose(spectrum.least_eigenvalue, topology.eigenvalues[0])
+
+
 CORRECTIONS: list[Correction] = [
     Correction(
         Run,
@@ -118,6 +145,11 @@ CORRECTIONS: list[Correction] = [
         Graph,
         "an earlier dstorm numbered the nodes of its file in another order than a data set's sites",
         _has_other_names,
+    ),
+    Correction(
+        Run,
+        "an earlier dstorm told its method a ρ̃ that left out `consensus_step` or `repeats`",
+        _had_wrong_spectrum,
     ),
 ]
 """Only append to this list: a correction's index enters the digests of the jobs that it affects."""

@@ -15,7 +15,7 @@ from typing import Any
 from dstorm.base.errors import Faults
 from dstorm.base.io.files import digest, slug
 from dstorm.base.quantities import METRICS, SCORES
-from dstorm.data.sources.generated import by_agent, function_of
+from dstorm.data.sources.generated import data_function, is_made_per_agent
 from dstorm.data.sources.locate import local_files
 from dstorm.jobs import records
 from dstorm.jobs.planning.folders import Folders
@@ -77,13 +77,13 @@ class Plan:
         digests = {key: self._identities.file_digest(path) for key, path in files.items()}
         code = []
         if data.python:
-            code = [function_of(data, folder)]
+            code = [data_function(data, folder)]
             digests["python"] = digest(self._identities.code_digests(code[0]))
         source = records.Fetch(study_folder=folder, data=data, sha256=digests)
         fetch = self._add(source, identity=[data.identity(), digests], code=code)
 
         group = experiment.partition.group
-        agents = self.file.topology(experiment).agents if by_agent(data, folder) else 1
+        agents = self.file.topology(experiment).agents if is_made_per_agent(data, folder) else 1
         record = records.Prepare(study_folder=folder, data=data, group=group, agents=agents)
         identity = group if agents == 1 else [group, agents]
         return self._add(record, identity=identity, needs=[fetch], code=code)

@@ -125,7 +125,7 @@ def _run(folder: Path, job: records.Run, seed: int, world: World) -> tuple[Task,
     if world.rank == 0:
         shorter_runs.copy_longest_checkpoint()
 
-    outcome = loop.run(task, checkpoint, job.label, report_progress, watchful=is_candidate)
+    outcome = loop.run(task, checkpoint, job.label, report_progress, check_divergence=is_candidate)
     if world.rank == 0:
         last = outcome.history[-1]
         iterations = int(last["iteration"])

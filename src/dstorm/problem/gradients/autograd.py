@@ -13,7 +13,7 @@ from dstorm.base.seeding import UserGenerators
 from dstorm.problem.buffers import Buffers
 from dstorm.problem.gradients.backend import SHARD_CHUNK, Backend, Totals
 from dstorm.problem.layout import Layout
-from dstorm.problem.losses import Loss, OfOutputs, count_correct
+from dstorm.problem.losses import Loss, OutputLoss, count_correct
 from dstorm.problem.module_state import training_modes
 from dstorm.problem.samples.batch import Batch, Seeds
 from dstorm.problem.samples.pixels import Pixels
@@ -34,7 +34,7 @@ CHUNK = 512
 """Samples at a time in evaluation."""
 DENSE_CHUNK_VALUES = 2**24
 """The most values of sparse inputs that are made dense at a time."""
-FAILS = "the model or the loss fails on the data"
+MODEL_FAILS = "the model or the loss fails on the data"
 CHANGES_WEIGHTS = (
     "the model changes its own weights as it runs, as Embedding(max_norm=…) or a first-call"
     " initialisation does, and a method would not see that: initialise it first, and state a"
@@ -100,7 +100,7 @@ class Autograd(Backend):
         return results[::-1]
 
     def totals(self, row: Tensor, inputs: Tree, targets: Tree, gradient: bool) -> Totals:
-        with self.evaluating(row), blamed(FAILS):
+        with self.evaluating(row), blamed(MODEL_FAILS):
             size = self.evaluation_chunk_size(inputs)
             return self.sums(row, (inputs, targets), size, int, gradient)
 
@@ -129,7 +129,7 @@ class Autograd(Backend):
             return max(usual, inputs.width)
         return min(usual, _dense_chunk_size(inputs))
 
-    def given(self, inputs: Tree) -> Tree:
+    def model_inputs(self, inputs: Tree) -> Tree:
         """A copy of the inputs as the module takes them, since it may work in place."""
         if isinstance(inputs, SparseRows):
             return inputs.as_tensor() if self.takes_sparse else inputs.dense()
@@ -181,7 +181,7 @@ class Autograd(Backend):
         The first pass collects the outputs, without their activations. The second repeats each
         chunk, and sends its part of the loss's gradient back through the module.
         """
-        assert isinstance(self.loss, OfOutputs)
+        assert isinstance(self.loss, OutputLoss)
         with torch.no_grad():
             outputs = joined([self._forward_chunk(chunk, seeds) for chunk in chunks])
         targets = mapped(torch.clone, samples[1])
@@ -220,7 +220,7 @@ class Autograd(Backend):
         return total
 
     def _forward(self, inputs: Tree) -> Any:
-        return call(self.module, self.given(inputs))
+        return call(self.module, self.model_inputs(inputs))
 
     def _forward_chunk(self, chunk: Chunk, seeds: Seeds) -> Any:
         start, (inputs, _) = chunk
@@ -233,12 +233,12 @@ class Autograd(Backend):
         inputs, targets = samples
         targets = mapped(torch.clone, targets)
         outputs = None
-        if isinstance(self.loss, OfOutputs):
+        if isinstance(self.loss, OutputLoss):
             outputs = self._forward(inputs)
             arguments = widened((outputs, targets)) if widen else (outputs, targets)
             value = self.loss.of(*arguments)
         else:
-            value = self.loss.value(self.module, self.given(inputs), targets)
+            value = self.loss.value(self.module, self.model_inputs(inputs), targets)
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = (
                 f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
@@ -281,7 +281,7 @@ class Autograd(Backend):
         with (
             self.generators.kept(),
             torch.enable_grad(),
-            blamed(FAILS),
+            blamed(MODEL_FAILS),
             _without_cudnn(any_in_eval),
         ):
             yield

@@ -59,7 +59,7 @@ class Backend(GradientPath, Protocol):
     """Whether the kernels are loaded for every batch, so that mixing may as well use them."""
     takes_shards: bool = False
     """Whether `gradients` is faster for small shards too, given as one batch."""
-    account: str = ""
+    description: str = ""
     """For the log: how the gradients are taken, and why."""
 
     def shard_gradients(

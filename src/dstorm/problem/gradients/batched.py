@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from dstorm.problem.gradients.backend import GradientPath, Totals, Unsuited
 from dstorm.problem.gradients.recognise import Criterion, Dense, Stack
-from dstorm.problem.losses import OfOutputs, count_correct
+from dstorm.problem.losses import OutputLoss, count_correct
 from dstorm.problem.samples.batch import Batch
 from dstorm.problem.samples.sparse import SparseRows, dense
 
@@ -72,7 +72,7 @@ class _Saved(NamedTuple):
 class Batched(GradientPath):
     """All agents' dense layers as batched matrix products, of the type and device of `like`."""
 
-    def __init__(self, model: Stack, criterion: Criterion, loss: OfOutputs, like: Tensor) -> None:
+    def __init__(self, model: Stack, criterion: Criterion, loss: OutputLoss, like: Tensor) -> None:
         self.layers = model.layers
         self.size = model.size
         self.criterion = criterion

@@ -17,10 +17,10 @@ from dstorm.problem.gradients.autograd import Autograd
 from dstorm.problem.gradients.backend import Backend, GradientPath, Totals, Unsuited
 from dstorm.problem.gradients.batched import Batched
 from dstorm.problem.gradients.compiled import Compiled
-from dstorm.problem.gradients.probe import close, gradient_share, nudged, tolerance
+from dstorm.problem.gradients.probe import gradient_tolerance, is_close, perturbed, tolerance
 from dstorm.problem.gradients.recognise import criterion_of, stack_of
 from dstorm.problem.gradients.vectorised import Vectorised
-from dstorm.problem.losses import OfOutputs
+from dstorm.problem.losses import OutputLoss
 from dstorm.problem.samples.batch import Batch, Seeds
 from dstorm.problem.samples.trees import Samples, Tree, leaves, mapped
 
@@ -58,9 +58,11 @@ def choose_backend(autograd: Autograd, example: Samples, fast: bool, demand: Dem
         except Unsuited as reason:
             reasons.append(str(reason))
         else:
-            account = f"{how}, since {reasons[0]}" if reasons else how
-            return WithFallback(autograd, path, example, account)
-    autograd.account = f"autograd, agent by agent, since {', and '.join(dict.fromkeys(reasons))}"
+            description = f"{how}, since {reasons[0]}" if reasons else how
+            return WithFallback(autograd, path, example, description)
+    autograd.description = (
+        f"autograd, agent by agent, since {', and '.join(dict.fromkeys(reasons))}"
+    )
     return autograd
 
 
@@ -71,7 +73,7 @@ def _written_out(autograd: Autograd, example: Samples, demand: Demand) -> tuple[
         raise Unsuited("a sample has several inputs")
     model = stack_of(autograd.module, tuple(inputs.shape[1:]))
     criterion = criterion_of(autograd.loss, targets, model.layers[-1].units)
-    assert isinstance(autograd.loss, OfOutputs)
+    assert isinstance(autograd.loss, OutputLoss)
     types = {inputs.dtype, *(parameter.dtype for parameter in autograd.parameters)}
     if types not in ({torch.float32}, {torch.float64}):
         raise Unsuited("the weights and inputs are not all float32, or all float64")
@@ -108,8 +110,8 @@ def _check_against_autograd(path: GradientPath, autograd: Autograd, example: Sam
     start = autograd.layout.read(autograd.module)
     if start.is_meta:
         return
-    x = torch.stack([nudged(start, seed=0), nudged(start, seed=1)])
-    x_old = torch.stack([nudged(start, seed=2), nudged(start, seed=3)])
+    x = torch.stack([perturbed(start, seed=0), perturbed(start, seed=1)])
+    x_old = torch.stack([perturbed(start, seed=2), perturbed(start, seed=3)])
     batch = Batch.of(mapped(lambda part: torch.stack([part, part.flip(0)]), example), seeds=int)
 
     def results(way: GradientPath) -> list[Tensor]:
@@ -129,10 +131,10 @@ def _check_against_autograd(path: GradientPath, autograd: Autograd, example: Sam
         autograd.layout.write(autograd.module, start)
     loss_share = tolerance(start.dtype)
     are_images = leaves(example)[0].ndim == 4
-    shares = (IMAGE_GRADIENT_SHARE if are_images else gradient_share(loss_share), loss_share)
+    shares = (IMAGE_GRADIENT_SHARE if are_images else gradient_tolerance(loss_share), loss_share)
     if not all(part.isfinite().all() for part in expected):
         raise Unsuited("the gradient is not finite near the start, so no other way can be checked")
-    if not all(map(close, found, expected, shares)):
+    if not all(map(is_close, found, expected, shares)):
         if not isinstance(path, Vectorised):
             logging.getLogger("dstorm").warning(
                 "a fast path does not give this model's gradient, so autograd is used instead"
@@ -144,11 +146,11 @@ class WithFallback:
     """A `Backend` that sends each call to a fast `path`, or to `autograd` if that refuses it."""
 
     def __init__(
-        self, autograd: Autograd, path: GradientPath, example: Samples, account: str
+        self, autograd: Autograd, path: GradientPath, example: Samples, description: str
     ) -> None:
         self.autograd = autograd
         self.path = path
-        self.account = account
+        self.description = description
         self.compiled = isinstance(path, Compiled)
         self.takes_shards = True
         self._shapes_and_types = _shapes_and_types(example)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
 from dstorm.base.seeding import UserGenerators
-from dstorm.problem.gradients.autograd import CHANGES_WEIGHTS, FAILS, Autograd
+from dstorm.problem.gradients.autograd import CHANGES_WEIGHTS, MODEL_FAILS, Autograd
 from dstorm.problem.module_state import copy_of, unchanged
 from dstorm.problem.samples.batch import Batch
 from dstorm.problem.samples.sparse import SparseRows
@@ -23,7 +23,7 @@ def tolerance(dtype: torch.dtype) -> float:
     return {torch.float64: 1e-9, torch.float32: 2e-4}.get(dtype, 0.05)
 
 
-def gradient_share(share: float) -> float:
+def gradient_tolerance(share: float) -> float:
     """The relative gap to allow between gradients, if `share` is allowed between losses.
 
     Rounding can tip a ReLU or a pooling window, which moves a gradient far more than a loss.
@@ -31,13 +31,13 @@ def gradient_share(share: float) -> float:
     return min(10 * share, 0.1)
 
 
-def close(first: Tensor, second: Tensor, share: float) -> bool:
+def is_close(first: Tensor, second: Tensor, share: float) -> bool:
     """Whether the norm of their difference is at most this share of the norm of `second`."""
     first, second = first.double(), second.double()
     return bool((first - second).norm() <= share * second.norm())
 
 
-def nudged(row: Tensor, seed: int = 0, size: float = 0.02) -> Tensor:
+def perturbed(row: Tensor, seed: int = 0, size: float = 0.02) -> Tensor:
     """A fixed point nearby. At the start itself, zero weights may hide much."""
     generator = torch.Generator().manual_seed(seed)
     noise = torch.randn(row.shape, generator=generator, dtype=torch.float64)
@@ -85,7 +85,7 @@ def examine(autograd: Autograd, example: Samples, agents: int, sparse: bool = Fa
         autograd.buffers.load(None)
     autograd.layout.write(autograd.module, start)
     gradient = gradient.double()
-    direction = nudged(torch.zeros_like(gradient), seed=1, size=1.0)
+    direction = perturbed(torch.zeros_like(gradient), seed=1, size=1.0)
     return [float(gradient.norm()), float(gradient @ direction / direction.norm())]
 
 
@@ -103,7 +103,7 @@ def _try_first_step(autograd: Autograd, start: Tensor, example: Samples) -> None
 
 def _trial_point(autograd: Autograd, start: Tensor, example: Samples) -> Tensor:
     """A point near the start; or the start, for a module that needs its weights in some range."""
-    nearby = nudged(start)
+    nearby = perturbed(start)
     with suppress(DstormError):
         if _training_gradient(autograd, nearby, example).isfinite().all():
             return nearby
@@ -117,13 +117,13 @@ def _repeatable_gradient(
     first = _training_gradient(autograd, row, example, seed=0)
     other = _training_gradient(autograd, row, example, seed=1)
     again = _training_gradient(autograd, row, example, seed=0)
-    if first.isfinite().all() and not close(again, first, share):
+    if first.isfinite().all() and not is_close(again, first, share):
         raise DstormError(
             "the model or the loss gives another gradient on a second call with the same batch and"
             " seed, so it keeps state that the agents would share: make that state a buffer, and"
             " draw random numbers from the global generators"
         )
-    return first, not close(other, first, share)
+    return first, not is_close(other, first, share)
 
 
 def _try_evaluation(autograd: Autograd, row: Tensor, example: Samples) -> None:
@@ -169,11 +169,11 @@ def confirm_chunks(autograd: Autograd, example: Samples, sets: list[Samples]) ->
     row = autograd.layout.read(autograd.module)
     affordable = CONFIRM_BYTES // activation_bytes(autograd, row, example)
     limit = autograd.unchunked_limit(large[0][0], affordable)
-    share = gradient_share(tolerance(row.dtype))
-    with torch.no_grad(), autograd.generators.kept(), blamed(FAILS):
+    share = gradient_tolerance(tolerance(row.dtype))
+    with torch.no_grad(), autograd.generators.kept(), blamed(MODEL_FAILS):
         for samples in large:
             inputs, _ = rows_of(samples, slice(limit))
-            with autograd.evaluating(nudged(row)):
+            with autograd.evaluating(perturbed(row)):
                 in_evaluation = _outputs_agree(autograd, inputs, share, may_be_random=False)
             if not in_evaluation:
                 in_training = False
@@ -191,8 +191,8 @@ def _has_several_chunks(autograd: Autograd, samples: Samples) -> bool:
 
 def _outputs_agree(autograd: Autograd, inputs: Tree, share: float, may_be_random: bool) -> bool:
     """Whether the module, in its present mode, gives the same outputs in chunks as at once."""
-    at_once = leaves(call(autograd.module, autograd.given(inputs)))
-    again = leaves(call(autograd.module, autograd.given(inputs)))
+    at_once = leaves(call(autograd.module, autograd.model_inputs(inputs)))
+    again = leaves(call(autograd.module, autograd.model_inputs(inputs)))
     if may_be_random and not all(map(unchanged, at_once, again)):
         return True  # random masks cannot be compared
     for chunked, whole in zip(leaves(autograd.outputs(inputs)), at_once, strict=True):
@@ -217,7 +217,7 @@ def activation_bytes(autograd: Autograd, row: Tensor, example: Samples) -> int:
         autograd.evaluating(row),
         torch.autograd.graph.saved_tensors_hooks(note, lambda never_read: never_read),
         torch.enable_grad(),
-        blamed(FAILS),
+        blamed(MODEL_FAILS),
     ):
         autograd.loss.value(autograd.module, *mapped(torch.clone, example))
     return max(1, sum(saved) // count(example))
@@ -241,7 +241,7 @@ def _try_sparse(autograd: Autograd, row: Tensor, example: Samples, share: float)
     autograd.takes_sparse = True
     try:
         pairs = zip(results(SparseRows.of_dense(inputs)), expected, strict=True)
-        autograd.takes_sparse = all(close(found, wanted, share) for found, wanted in pairs)
+        autograd.takes_sparse = all(is_close(found, wanted, share) for found, wanted in pairs)
     except DstormError:
         autograd.takes_sparse = False
 
@@ -278,8 +278,8 @@ def _chunks_agree(autograd: Autograd, row: Tensor, example: Samples, share: floa
     with suppress(Exception):
         chunked_loss, chunked_gradient = means(max(1, 3 * count(example) // 4))
         loss, gradient = means(None)
-        same_loss = close(chunked_loss, loss, share)
-        return same_loss and close(chunked_gradient, gradient, gradient_share(share))
+        same_loss = is_close(chunked_loss, loss, share)
+        return same_loss and is_close(chunked_gradient, gradient, gradient_tolerance(share))
     return False
 
 
@@ -292,14 +292,18 @@ def _check_copy(
         twin = copy_of(autograd.module)
     if not autograd.gives_outputs:
         return
-    with autograd.evaluating(row), blamed(FAILS), torch.no_grad():
+    with autograd.evaluating(row), blamed(MODEL_FAILS), torch.no_grad():
         expected = call(autograd.module, mapped(torch.clone, example[0]))
     # The original now has other weights than the copy, so any use of them shows.
-    with autograd.evaluating(start), blamed(FAILS), torch.no_grad():
+    with autograd.evaluating(start), blamed(MODEL_FAILS), torch.no_grad():
         UserGenerators(row.device, twin.modules()).seed(0)
         found = call(twin, mapped(torch.clone, example[0]))
     for ours, theirs in zip(leaves(found), leaves(expected), strict=True):
-        if isinstance(ours, Tensor) and theirs.isfinite().all() and not close(ours, theirs, share):
+        if (
+            isinstance(ours, Tensor)
+            and theirs.isfinite().all()
+            and not is_close(ours, theirs, share)
+        ):
             raise DstormError(
                 "a copy of the model computes with the original's weights, through a closure or a"
                 " global name, so the trained model would be wrong: let `forward` and its hooks"

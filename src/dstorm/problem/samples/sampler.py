@@ -9,7 +9,13 @@ from dstorm.base.randomness import derived_seed, stream
 from dstorm.problem.samples.augmentation import Augment
 from dstorm.problem.samples.batch import Batch, FullBatch, Seeds
 from dstorm.problem.samples.pixels import Pixels
-from dstorm.problem.samples.sampling import BLOCK, IntegerStreams, Resident, ShardGroup, Streams
+from dstorm.problem.samples.sources import (
+    BLOCK,
+    IntegerStreams,
+    ResidentShards,
+    ShardGroup,
+    Streams,
+)
 from dstorm.problem.samples.sparse import dense
 from dstorm.problem.samples.trees import Samples, count, rows_of, stacked
 
@@ -22,7 +28,12 @@ class Sampler:
     """
 
     def __init__(
-        self, data: Resident | Streams, own: range, agents: int, seed: int, augment: Augment | None
+        self,
+        data: ResidentShards | Streams,
+        own: range,
+        agents: int,
+        seed: int,
+        augment: Augment | None,
     ) -> None:
         self._data = data
         self._own = own
@@ -35,7 +46,7 @@ class Sampler:
         """Each agent's next `size` samples, when it has drawn `position` of them so far."""
         data, place = self._data, self._place
         seeds = partial(self._dropout_seed, 0, (position,))
-        if not isinstance(data, Resident):
+        if not isinstance(data, ResidentShards):
             batch = Batch.of(data.take(size), seeds, place)
         elif data.readers:
             batch = Batch.of(self._read_afresh(data, position, size), seeds, place)
@@ -76,11 +87,11 @@ class Sampler:
         return (inputs, targets), lambda start: self._dropout_seed(row, (full.key, start), 0)
 
     @property
-    def _resident(self) -> Resident:
-        assert isinstance(self._data, Resident)
+    def _resident(self) -> ResidentShards:
+        assert isinstance(self._data, ResidentShards)
         return self._data
 
-    def _read_afresh(self, data: Resident, position: int, size: int) -> Samples:
+    def _read_afresh(self, data: ResidentShards, position: int, size: int) -> Samples:
         assert data.readers
         shard_starts = torch.tensor(data.starts[:-1])[:, None]
         rows_in_shards = (data.index(position, size).cpu() - shard_starts).tolist()

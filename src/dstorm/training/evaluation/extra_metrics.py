@@ -2,7 +2,7 @@
 
 A built-in one has a row in `OPTIONAL_METRICS` of base/quantities.py, which gives its direction,
 and here a class and an entry in `_KINDS`. Its class extends `Metric`, `ClassMetric` or
-`FromReference`.
+`ReferenceMetric`.
 """
 
 import math
@@ -100,14 +100,14 @@ class _WithoutValue(Metric):
         raise TypeError(f"{self.kind} needs more than the module and the data")
 
 
-class FromReference(_WithoutValue):
+class ReferenceMetric(_WithoutValue):
     """A metric that compares the agents' average with the optimum, or with a given point."""
 
     @abstractmethod
     def gap(self, point: Point, reference: Point) -> float: ...
 
 
-class Suboptimality(FromReference):
+class Suboptimality(ReferenceMetric):
     """The objective at x̄, less that at the reference: the optimum, or the experiment's point."""
 
     better: Better = OPTIONAL_METRICS["suboptimality"].better
@@ -117,7 +117,7 @@ class Suboptimality(FromReference):
         return point.objective - reference.objective
 
 
-class Distance(FromReference):
+class Distance(ReferenceMetric):
     """‖x̄ − reference‖₂."""
 
     better: Better = OPTIONAL_METRICS["distance"].better

@@ -15,9 +15,9 @@ from dstorm.network.transport.world import World
 from dstorm.problem.gradients.autograd import Autograd
 from dstorm.problem.gradients.backend import Backend
 from dstorm.problem.penalties import BoundPenalty
-from dstorm.problem.regularizers import Bound
+from dstorm.problem.regularizers import BoundRegularizer
 from dstorm.problem.samples.trees import Samples, Tree, count, joined, mapped, rows_of, widened
-from dstorm.training.evaluation.extra_metrics import ClassMetric, FromReference, Metric, Point
+from dstorm.training.evaluation.extra_metrics import ClassMetric, Metric, Point, ReferenceMetric
 
 Prox = Callable[[Tensor, float], Tensor]
 ZERO = 1e-6
@@ -72,7 +72,7 @@ class Evaluator:
 
     backend: Backend
     autograd: Autograd
-    regularizer: Bound
+    regularizer: BoundRegularizer
     penalty: BoundPenalty | None
     shards: list[Samples]
     """The local agents' data, for the training metrics unless there is an `evaluation` set."""
@@ -203,7 +203,7 @@ class Evaluator:
         """Rank 0 computes them on all the data, since F1 of parts, say, cannot be averaged."""
         if not self.metrics:
             return {}
-        needs_data = not all(isinstance(metric, FromReference) for metric in self.metrics)
+        needs_data = not all(isinstance(metric, ReferenceMetric) for metric in self.metrics)
         if needs_data and not self._has_gathered:
             self._metric_samples = self.test or self.evaluation or self._gather_shards()
             self._has_gathered = True
@@ -220,7 +220,7 @@ class Evaluator:
         return mapped(lambda part: part.to(device), joined(blocks)) if blocks else None
 
     def _extra_metric(self, metric: Metric, point: Point) -> float:
-        if isinstance(metric, FromReference):
+        if isinstance(metric, ReferenceMetric):
             assert self.reference
             return metric.gap(point, self.reference)
         if not point.x.isfinite().all():
@@ -236,7 +236,9 @@ class Evaluator:
             if isinstance(metric, ClassMetric):
                 return self._class_metric(metric, inputs, targets)
             return float(
-                metric.value(autograd.module, autograd.given(inputs), autograd.given(targets))
+                metric.value(
+                    autograd.module, autograd.model_inputs(inputs), autograd.model_inputs(targets)
+                )
             )
 
     def _class_metric(self, metric: ClassMetric, inputs: Tree, targets: Tree) -> float:

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
 from dstorm.base.seeding import UserGenerators
-from dstorm.problem.gradients.autograd import FAILS, Autograd
-from dstorm.problem.gradients.backend import Batch
-from dstorm.problem.losses import CrossEntropy, Function, Loss, OfOutputs
+from dstorm.problem.gradients.autograd import MODEL_FAILS, Autograd
+from dstorm.problem.losses import CrossEntropy, Function, Loss, OutputLoss
 from dstorm.problem.module_state import borrowed
+from dstorm.problem.samples.batch import Batch
 from dstorm.problem.samples.trees import Samples, Tree, call, leaves, mapped, rows_of
 
 MOST_TRIES = 100
@@ -57,8 +57,8 @@ def check_targets(autograd: Autograd, row: Tensor, example: Samples, sets: list[
 
     This must come before any training step, since on a GPU a label out of range ends the process.
     """
-    if isinstance(autograd.loss, OfOutputs):
-        with autograd.evaluating(row), blamed(FAILS):
+    if isinstance(autograd.loss, OutputLoss):
+        with autograd.evaluating(row), blamed(MODEL_FAILS):
             outputs = autograd.outputs(example[0])
             for _, targets in sets:
                 autograd.loss.check(outputs, targets)

@@ -24,7 +24,7 @@ class RankData(NamedTuple):
     """The partition's validation rows if it has any, and otherwise the test rows."""
 
 
-def dealt(dataset: Dataset, shards: Shards, own: range, dtype: torch.dtype) -> RankData:
+def read_shards(dataset: Dataset, shards: Shards, own: range, dtype: torch.dtype) -> RankData:
     """The samples of the agents `own`, which are views of one tensor, and those to test on."""
 
     def read(inputs: Any, targets: Any, rows: np.ndarray) -> Samples:

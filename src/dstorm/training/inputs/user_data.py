@@ -16,7 +16,7 @@ from dstorm.base.frames import Columns, in_known_order
 from dstorm.base.randomness import derived_seed
 from dstorm.network.transport.world import World
 from dstorm.problem.samples.pixels import Pixels
-from dstorm.problem.samples.sampling import Resident, Streams
+from dstorm.problem.samples.sources import ResidentShards, Streams
 from dstorm.problem.samples.sparse import SparseRows, dense
 from dstorm.problem.samples.trees import Samples, count, joined, mapped, rows_of
 from dstorm.training.inputs.conversion import as_samples, cast, sample_shapes
@@ -91,7 +91,7 @@ class UserData:
         """With the types and device of `template`."""
         return cast(self.test, template, _TEST) if self.test else None
 
-    def training_data(self, template: Samples, replacement: bool) -> Resident | Streams:
+    def training_data(self, template: Samples, replacement: bool) -> ResidentShards | Streams:
         """With the types and device of `template`. Every rank must call this."""
         if not self.shards:
             streams = [batches(source, template, self._columns) for source in self._sources]
@@ -99,7 +99,7 @@ class UserData:
         sizes = self._of_all_agents(map(count, self.shards))
         samples = cast(mapped(_concatenated, *self.shards), template, "the training data")
         readers = self._readers(template) if any(self._is_random) else None
-        return Resident(samples, sizes, self.local_agents, self._seed, replacement, readers)
+        return ResidentShards(samples, sizes, self.local_agents, self._seed, replacement, readers)
 
     def _readers(self, template: Samples) -> list[Callable[..., Samples]]:
         """For each local agent, a function from rows and their seeds to samples."""

@@ -15,7 +15,7 @@ from dstorm.base import stopping
 from dstorm.base.errors import DstormError, Interrupted
 from dstorm.methods.method import State
 from dstorm.network.transport.world import World
-from dstorm.problem.gradients.probe import gradient_share, tolerance
+from dstorm.problem.gradients.probe import gradient_tolerance, tolerance
 from dstorm.training import tensor_file
 from dstorm.training.storage.identity import Identity, first_record_difference
 
@@ -144,7 +144,7 @@ class Checkpoint:
     def _difference(
         self, tensors: dict[str, Tensor], header: Any, at_start: Snapshot
     ) -> str | None:
-        rounding = gradient_share(tolerance(at_start.state["x"].dtype))
+        rounding = gradient_tolerance(tolerance(at_start.state["x"].dtype))
         if difference := self.identity.difference_from(header, rounding):
             return difference
         if any(f"buffers.{name}" not in tensors for name in at_start.buffers):

@@ -12,7 +12,7 @@ from dstorm.base.io.files import digest, file_digest
 from dstorm.base.own_imports import imported_files
 from dstorm.base.plugins import code_digests
 from dstorm.problem.samples.pixels import Pixels
-from dstorm.problem.samples.sampling import Resident
+from dstorm.problem.samples.sources import ResidentShards
 from dstorm.problem.samples.sparse import SparseRows
 from dstorm.problem.samples.trees import Samples, count, leaves, rows_of
 from dstorm.training.evaluation.metrics import slices_by_agent
@@ -71,7 +71,7 @@ def _facts(task: Task) -> dict[str, Any]:
 
 def _checksums_by_agent(task: Task) -> list[list[str]]:
     """For the shards, the evaluation set, the test set and the start: each agent's checksum."""
-    if not isinstance(task.data, Resident):
+    if not isinstance(task.data, ResidentShards):
         raise DstormError("a stream cannot be read again, so its run takes no checkpoint")
     agents = task.topology.agents
 

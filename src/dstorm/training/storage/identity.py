@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from dstorm.base.quantities import COSTS, METRICS, OPTIONAL_METRICS
-from dstorm.training.agreement import Description, alike, difference
+from dstorm.training.agreement import Description, difference, nearly_equal
 from dstorm.training.run_options import Budget
 
 _LEAST_SCALE = 1e-6
@@ -32,7 +32,9 @@ class Identity(NamedTuple):
             return "the data, start, graph, method, regularizer, budget or seed"
         if setting := difference(header.get("description", {}), self.description):
             return setting
-        if not alike(header.get("witness", self.trial_gradient), self.trial_gradient, tolerance):
+        if not nearly_equal(
+            header.get("witness", self.trial_gradient), self.trial_gradient, tolerance
+        ):
             return "the model or the loss gives another gradient"
         return None
 
@@ -61,7 +63,7 @@ def first_record_difference(
             return f"the metric {name}"
         if name in not_compared:
             continue
-        if not alike([stored[name], _LEAST_SCALE], [current[name], _LEAST_SCALE], tolerance):
+        if not nearly_equal([stored[name], _LEAST_SCALE], [current[name], _LEAST_SCALE], tolerance):
             return f"{name} at the start: {stored[name]:.6g} and {current[name]:.6g}"
     return None
 

@@ -57,7 +57,7 @@ class ShardGroup(NamedTuple):
     """The first of them among the group's agents on all ranks, and how many those are."""
 
 
-class Resident:
+class ResidentShards:
     """The local agents' shards, held in memory end to end.
 
     An agent's n-th sample depends only on the seed, the agent and n, so there is no generator state
