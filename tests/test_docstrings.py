@@ -1,7 +1,10 @@
-"""The examples in docstrings run, and give what they show."""
+"""Every public name has a docstring with its arguments and an example, and the examples run."""
 
+import ast
 import doctest
 import importlib
+import inspect
+import re
 import shutil
 
 import pytest
@@ -52,13 +55,45 @@ def users_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def docstrings_with_examples(path):
+    """Each as a node of the syntax tree. doctest's own finder misses those below attributes."""
+    nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+    texts = [node for node in nodes if isinstance(node, ast.Constant)]
+    return [node for node in texts if isinstance(node.value, str) and ">>>" in node.value]
+
+
 @pytest.mark.parametrize("path", WITH_EXAMPLES, ids=module_name)
 def test_the_examples_give_what_they_show(path, users_folder):
     module = importlib.import_module(module_name(path))
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    for docstring in doctest.DocTestFinder().find(module):
-        if docstring.examples:
-            docstring.globs |= {"dstorm": dstorm, "torch": torch, **what_a_method_sees()}
-            runner.run(docstring)
+    for node in docstrings_with_examples(path):
+        names = {**vars(module), "dstorm": dstorm, "torch": torch, **what_a_method_sees()}
+        runner.run(
+            doctest.DocTestParser().get_doctest(
+                node.value, names, module.__name__, str(path), node.lineno - 1
+            )
+        )
     assert runner.tries == path.read_text("utf-8").count(">>> "), "an example was not found"
     assert not runner.failures
+
+
+def public_objects():
+    """The names in `dstorm.__all__`, and the calls that the manual says a method sees."""
+    # State is an alias of dict, so its docstring is only in the source.
+    found = {name: getattr(dstorm, name) for name in dstorm.__all__ if name != "State"}
+    manual = (ROOT / "docs/library.md").read_text("utf-8")
+    for owner, call in re.findall(r"^\| `(problem|network)\.([^|]+)", manual, re.MULTILINE):
+        declared = getattr(dstorm, owner.title())
+        for name in re.findall(r"(?:^|\.)(\w+)", call):
+            if hasattr(declared, name):  # a plain attribute is explained in the class
+                found[f"{owner}.{name}"] = getattr(declared, name)
+    return found
+
+
+@pytest.mark.parametrize("name", public_objects())
+def test_a_public_name_has_its_arguments_and_an_example(name):
+    documented = public_objects()[name]
+    assert ">>>" in documented.__doc__
+    if inspect.isfunction(documented):
+        for argument in inspect.signature(documented).parameters.keys() - {"self"}:
+            assert re.search(rf"^ +\*?{argument}: ", documented.__doc__, re.MULTILINE), argument

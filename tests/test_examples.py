@@ -1,3 +1,5 @@
+"""The examples, and the code in the manual, run and learn what they claim to."""
+
 import io
 import re
 import shutil
@@ -7,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from jobs.studies import run_to_tables
 from safetensors.torch import load_file
 from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.decomposition import PCA
@@ -15,10 +18,12 @@ from support import DSTORM, ROOT, call, metrics, mpiexec
 from torch import nn
 
 import dstorm
+from dstorm.analysis.draw import redraw
 from dstorm.analysis.figures import canvas
 from dstorm.analysis.figures.plot_curves import curve_figures
 from dstorm.analysis.figures.plot_setup import graphs_figure, rounds_figure
 from dstorm.analysis.results import read_results
+from dstorm.study.load import load_study
 
 pytestmark = pytest.mark.slow
 
@@ -69,24 +74,38 @@ def test_the_code_in_the_readme_and_docs_runs(tmp_path, monkeypatch):
         assert history["train_loss"].iloc[-1] < history["train_loss"].iloc[0] / 2
 
 
-def example(name, folder, *targets):
-    """Its summary's first row. Without targets it draws everything."""
-    scripts = "".join(path.read_text("utf-8") for path in (ROOT / "examples" / name).glob("*.py"))
+def study_of(name):
+    """An example's study file. Its Python must stay short."""
+    folder = ROOT / "examples" / name
+    scripts = "".join(path.read_text("utf-8") for path in folder.glob("*.py"))
     assert len(scripts.splitlines()) <= 15
-    call(*DSTORM, "run", ROOT / "examples" / name / "study.yaml", "--dir", folder, "--", *targets)
+    return folder / "study.yaml"
+
+
+def run_by_command(name, folder, *targets):
+    """An example's results folder and its summary's first row. Without targets, all is drawn."""
+    call(*DSTORM, "run", study_of(name), "--dir", folder, "--", *targets)
     (results,) = (folder / "results").iterdir()
     return results, pd.read_csv(results / "tables/summary.csv").iloc[0]
 
 
+def run_in_process(name, results):
+    """The same up to the tables, with the jobs done here, which spares their imports."""
+    file = load_study([study_of(name)])
+    file.check_against_data(list(file.selected))
+    run_to_tables(file, results)
+    return results, pd.read_csv(results / "tables/summary.csv").iloc[0]
+
+
 def test_logistic_regression_with_the_nonconvex_penalty(tmp_path):
-    results, row = example("nonconvex_logistic", tmp_path, "tables")
+    results, row = run_in_process("nonconvex_logistic", tmp_path)
     assert row.auc > 0.98 and row.stationarity < 1e-3
     curves = pd.read_csv(results / "curves/cancer.csv")
     assert curves.groupby("method").size().tolist() == [31, 31]
 
 
 def test_a_lasso_has_its_suboptimality_on_a_log_axis(tmp_path):
-    results, row = example("lasso", tmp_path)
+    results, row = run_by_command("lasso", tmp_path)
     assert abs(row.suboptimality) < 1e-10
     assert len(list(results.glob("runs/solve/*"))) == 1
     with canvas.house_style():
@@ -97,13 +116,13 @@ def test_a_lasso_has_its_suboptimality_on_a_log_axis(tmp_path):
 
 
 def test_pca_leaves_the_variance_that_scikit_learn_leaves(tmp_path):
-    _, row = example("pca", tmp_path, "tables")
+    _, row = run_in_process("pca", tmp_path)
     variances = PCA().fit(scale(load_breast_cancer().data)).explained_variance_ratio_ * 30
     assert row.train_loss == pytest.approx(variances[3:].sum(), rel=0.01)
 
 
 def test_an_own_loss_and_metric_reach_the_tuning_and_the_tables(tmp_path):
-    results, row = example("own_loss", tmp_path, "tables")
+    results, row = run_in_process("own_loss", tmp_path)
     tuning = pd.read_csv(results / "tuning/digits.csv")
     assert tuning.chosen.tolist() == (tuning.worst_recall == tuning.worst_recall.max()).tolist()
     assert row.worst_recall > 0.7
@@ -111,7 +130,7 @@ def test_an_own_loss_and_metric_reach_the_tuning_and_the_tables(tmp_path):
 
 
 def test_resnet20_learns_the_stand_in_images_over_two_ranks(tmp_path):
-    results, row = example("resnet", tmp_path, "tables")
+    results, row = run_by_command("resnet", tmp_path, "tables")
     assert row.test_accuracy_pct > 90
     (run,) = results.glob("runs/train/*/*/*")
     (data,) = results.glob("runs/prepare/*")
@@ -121,7 +140,8 @@ def test_resnet20_learns_the_stand_in_images_over_two_ranks(tmp_path):
 
 
 def test_the_links_example_has_simulated_time_rounds_and_arrows(tmp_path):
-    results, _ = example("links", tmp_path)
+    results, _ = run_in_process("links", tmp_path)
+    redraw(results)
     seconds = pd.read_csv(results / "tables/targets.csv").query("cost == 'simulated_seconds'")
     assert seconds["mean"].iloc[1] < seconds["mean"].iloc[0] / 2
     assert (results / "figures/curves_simulated_seconds.pdf").exists()
@@ -129,9 +149,6 @@ def test_the_links_example_has_simulated_time_rounds_and_arrows(tmp_path):
     assert 'value="simulated_seconds"' in page and "The links of each round" in page
     with canvas.house_style():
         stored = read_results(results)
-        assert [len(axes.patches) for axes in graphs_figure(stored).axes] == [
-            0,
-            0,
-            6,
-        ]  # 2 and 4 places on are each other's reverse
+        arrows = [len(axes.patches) for axes in graphs_figure(stored).axes]
+        assert arrows == [0, 0, 6]  # the links to i + 2 and i + 4 are each other's reverse
         assert len(rounds_figure(stored).axes) == 4

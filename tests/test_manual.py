@@ -6,6 +6,7 @@ import pytest
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CONTRIBUTING = ROOT / "CONTRIBUTING.md"
 
 
 def prose(page):
@@ -17,7 +18,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, CONTRIBUTING], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page))
     assert links
@@ -25,6 +26,14 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("page", [ROOT / "docs/architecture.md", CONTRIBUTING])
+def test_the_source_files_that_a_page_names_exist(page):
+    paths = re.findall(r"`(\w+/[\w/]+\.py)`", prose(page))
+    assert paths
+    for path in paths:
+        assert (ROOT / path).exists() or (ROOT / "src/dstorm" / path).exists(), path
 
 
 def test_each_chapter_leads_to_the_next():

@@ -24,7 +24,12 @@ State = dict[str, Any]
 
 Each value is a tensor with one row for each local agent, or a number that all agents share. `x`
 holds the iterates, and their average is the trained model, unless there is an `output` to average
-instead. `Method.init` has an example.
+instead.
+
+Example:
+    >>> state: dstorm.State = {"x": x, "momentum": torch.zeros_like(x), "restarts": 0}
+    >>> state["momentum"].shape  # four agents with two parameters
+    torch.Size([4, 2])
 """
 
 Positive = Annotated[float, Field(gt=0)]
