@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,9 @@ from hypothesis import settings
 
 # One thread each: tests run side by side, and so do the jobs that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
+
+# With PyTorch loaded, each full collection takes a fifth of a second.
+gc.set_threshold(100_000)
 
 # Slurm's commands, which Snakemake tries, would look for a missing configuration on the network.
 if not Path("/etc/slurm/slurm.conf").exists():

@@ -85,8 +85,9 @@ def public_objects():
     for owner, call in re.findall(r"^\| `(problem|network)\.([^|]+)", manual, re.MULTILINE):
         declared = getattr(dstorm, owner.title())
         for name in re.findall(r"(?:^|\.)(\w+)", call):
-            if hasattr(declared, name):  # a plain attribute is explained in the class
-                found[f"{owner}.{name}"] = getattr(declared, name)
+            member = getattr(declared, name, None)
+            if callable(member) or isinstance(member, property):  # not a plain attribute
+                found[f"{owner}.{name}"] = member
     return found
 
 

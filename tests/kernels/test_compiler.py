@@ -22,7 +22,8 @@ def test_the_tiles_for_other_processors_give_the_same_gradients(tmp_path):
     """
     file = ROOT / "tests/problem/gradients/test_fast_paths.py"
     test = f"{file}::test_fast_gradients_match_the_autograd_path[lenet]"
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    # Optimising the code would take most of the time, and the tiles do not depend on it.
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_OPT": "0"}
     subprocess.run([sys.executable, "-c", code, test], env=environment, check=True)
     assert list(tmp_path.rglob("lenet.run*.nbi"))
 

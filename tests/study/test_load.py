@@ -15,6 +15,14 @@ from dstorm.study.schema import FAMILIES
 STUDIES = [*shipped_studies().values(), ROOT / "src/dstorm/study/starter.yaml"]
 
 
+@pytest.fixture(scope="module")
+def validator():
+    """Of the current schema, which is itself checked once."""
+    schema = json_schema()
+    jsonschema.Draft202012Validator.check_schema(schema)
+    return jsonschema.Draft202012Validator(schema)
+
+
 def faults_of(folder, top=None, **changes):
     with pytest.raises(SettingsError) as caught:
         file = load_study([write_study(folder, {"e": experiment(**changes)}, **top or {})])
@@ -152,18 +160,18 @@ def test_an_experiment_inherits_key_by_key(tmp_path):
 
 @pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
 @pytest.mark.slow
-def test_shipped_studies_are_valid_and_meet_the_schema(path, stand_in_starts):
+def test_shipped_studies_are_valid_and_meet_the_schema(path, stand_in_starts, validator):
     assert load_study([path]).selected
-    jsonschema.validate(read_document(path, Faults()), json_schema())
+    validator.validate(read_document(path, Faults()))
 
 
 @pytest.mark.slow
-def test_the_published_schema_is_current_and_catches_mistakes():
+def test_the_published_schema_is_current_and_catches_mistakes(validator):
     published = json.loads((ROOT / "config/study.schema.json").read_text("utf-8"))
-    assert published == json_schema(), "run: dstorm list --schema > config/study.schema.json"
+    assert published == validator.schema, "run: dstorm list --schema > config/study.schema.json"
     for changes in (method(stepp=1), method(step={"grid": ["fast"]}), {"model": {"kind": "mpl"}}):
         with pytest.raises(jsonschema.ValidationError):
-            jsonschema.validate({"experiments": {"e": experiment(**changes)}}, published)
+            validator.validate({"experiments": {"e": experiment(**changes)}})
 
 
 @pytest.mark.slow
