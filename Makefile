@@ -9,8 +9,6 @@ VENV ?= .venv
 EXTRAS ?= mpich,slurm
 # PyTorch's build: cpu, cuda, or auto, which takes cuda only if there is a GPU that it can use.
 TORCH ?= auto
-# One more than two cores, since many slow tests spend their time waiting for other programs.
-WORKERS ?= 3
 BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed-$(TORCH)-
 READY := $(STAMP)$(EXTRAS)
@@ -22,7 +20,7 @@ run: $(READY)
 	$(BIN)/dstorm run demo
 
 test: $(READY_DEV)
-	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadgroup -m "not cluster"
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not cluster"
 
 test-quick: $(READY_DEV)
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow and not cluster"

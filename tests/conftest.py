@@ -1,5 +1,8 @@
 import gc
 import os
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -26,6 +29,17 @@ def real_data():
     if not os.environ.get("DSTORM_DATA"):
         pytest.skip("needs the real a9a and MNIST files: set DSTORM_DATA to their folder")
     return Path(os.environ["DSTORM_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def python():
+    """A command that stands for `python`, and starts a script with PyTorch already imported."""
+    with tempfile.TemporaryDirectory() as folder:  # a socket's path must be short
+        script = Path(__file__).with_name("preloaded_python.py")
+        command = [sys.executable, script, Path(folder, "socket")]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
+            server.stdout.readline()
+            yield command
 
 
 @pytest.fixture

@@ -94,9 +94,9 @@ def test_the_workflow_resumes_a_half_way_checkpoint(home):
 
 
 @pytest.mark.slow
-def test_dstorm_train_gives_the_stored_run_over_two_ranks(home):
+def test_dstorm_train_gives_the_stored_run_over_two_ranks(home, python):
     flags = ["--experiment", "own", "--method", "Mine", "--seed", 0, "--expect-ranks", 2]
-    call(*mpiexec(2), *DSTORM, "train", "study.yaml", *flags, "--out", "again")
+    call(*mpiexec(2), *python, *DSTORM, "train", "study.yaml", *flags, "--out", "again")
     assert_alike(metrics("again").to_dict("list"), metrics(own_run(home)).to_dict("list"))
 
 

@@ -3,7 +3,6 @@
 import ast
 import json
 import shutil
-import sys
 
 import pytest
 from release import surface
@@ -30,10 +29,10 @@ def release():
 
 
 @pytest.fixture(scope="module")
-def printed(tmp_path_factory):
+def printed(tmp_path_factory, python):
     """What the program prints in a fresh copy of its folder."""
     home = RELEASE2.unpack(tmp_path_factory.mktemp("program"))
-    output = call(sys.executable, "program.py", cwd=home)
+    output = call(*python, "program.py", cwd=home)
     return json.loads(output.splitlines()[-1])
 
 
@@ -136,11 +135,11 @@ def test_the_finished_study_is_done_and_has_nothing_to_clean(home):
 
 
 @pytest.mark.slow
-def test_tuning_and_training_afresh_give_the_stored_run(home):
+def test_tuning_and_training_afresh_give_the_stored_run(home, python):
     shutil.move("results", "stored")
     (stored,) = home.glob("stored/release2/runs/train/built-in*agents-4*/DSGT/seed1-*")
     flags = ["--experiment", "built-in (graph.agents=4)", "--method", "DSGT", "--seed", 1]
-    call(*DSTORM, "train", "study.yaml", *flags, "--out", "again")
+    call(*python, *DSTORM, "train", "study.yaml", *flags, "--out", "again")
     assert_alike(
         metrics("again").to_dict("list"), metrics(stored).to_dict("list"), rtol=DRAWN_START
     )

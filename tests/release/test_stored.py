@@ -98,16 +98,17 @@ def test_a_results_folder_of_format_1_opens_whole(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_model_of_format_1_predicts():
-    output = call(*DSTORM, "predict", FIXTURE / "run", FIXTURE / "table.csv")
+def test_a_model_of_format_1_predicts(python):
+    output = call(*python, *DSTORM, "predict", FIXTURE / "run", FIXTURE / "table.csv")
     assert output == (FIXTURE / "predictions.csv").read_text("utf-8")
 
 
 @pytest.mark.slow
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
+def test_a_checkpoint_of_format_1_resumes(tmp_path, python):
     shutil.copy(FIXTURE / "halfway.safetensors", tmp_path / "checkpoint.safetensors")
     arguments = ["--experiment", "toy", "--method", "DEEPSTORM", "--out", tmp_path]
-    assert "resuming from iteration" in call(*DSTORM, "train", FIXTURE / "study.yaml", *arguments)
+    log = call(*python, *DSTORM, "train", FIXTURE / "study.yaml", *arguments)
+    assert "resuming from iteration" in log
     resumed, expected = (pd.read_csv(run / "metrics.csv") for run in (tmp_path, FIXTURE / "run"))
     columns = expected.columns.drop("seconds")
     np.testing.assert_allclose(resumed[columns], expected[columns], rtol=1e-6)
