@@ -23,7 +23,7 @@ from dstorm.training.task import Task, cost_so_far
 DIVERGED = 1e8
 """A run has diverged once its loss or consensus is not finite, or this times its first loss."""
 DIVERGENCE_CHECK_EVERY = 10
-"""Iterations between a `check_divergence` run's checks for divergence."""
+"""Iterations between the checks that `check_divergence` asks for."""
 IDLE_ITERATIONS = 1000
 """A run that has spent none of its budget after so many iterations is taken never to end."""
 STREAM_POLL_EVERY = 8
@@ -60,7 +60,7 @@ def run(
     Args:
         checkpoint: Where to resume from, and to save to.
         label: If given, rank 0 shows progress under this name, and tells the `listener` of it.
-        watchful: Check for divergence between records too, which costs some communication.
+        check_divergence: Check for divergence between records too, which costs some communication.
     """
     with ExitStack() as stack:
         progress = None
@@ -101,7 +101,7 @@ class Loop:
             history=[],
             status="running",
         )
-        self._watchful = check_divergence
+        self._checks_divergence = check_divergence
         budget: tuple[str, float] = task.budget.given() if task.budget else ("", 1)
         self._budget_cost, self._budget_limit = budget
         self._stream_end = _StreamEnd(self) if isinstance(task.data, Streams) else None
@@ -157,7 +157,7 @@ class Loop:
             recording = now.history[-1]["iteration"] < now.iteration
         if recording:
             self._record()
-        elif self._watchful and now.iteration % DIVERGENCE_CHECK_EVERY == 0:
+        elif self._checks_divergence and now.iteration % DIVERGENCE_CHECK_EVERY == 0:
             self._check_for_divergence()
 
     def snapshot(self) -> Snapshot:
@@ -242,7 +242,7 @@ class Loop:
         """The first time that a weight is huge, take a record; keep it if it shows divergence."""
         is_huge = not float(self.now.state["x"].abs().max()) < DIVERGED  # or NaN
         if any(self.task.world.all_gather(is_huge)):
-            self._watchful = False
+            self._checks_divergence = False
             self._record()
             if self.now.status == "running":
                 self.now.history.pop()

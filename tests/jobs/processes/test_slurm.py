@@ -113,6 +113,7 @@ def test_ranks_span_nodes_short_runs_share_a_job_and_the_study_may_be_edited(tmp
     pd.testing.assert_frame_equal(*tables, check_exact=True)
 
 
+@pytest.mark.outside_ci
 def test_runs_go_on_over_time_limits_and_a_requeue(tmp_path):
     limit = {"minutes": 1, "checkpoint_seconds": 1000}
     experiments = {
@@ -140,6 +141,7 @@ def test_runs_go_on_over_time_limits_and_a_requeue(tmp_path):
         assert_same_run(run_of(tmp_path, name), run_of(tmp_path / "local", name))
 
 
+@pytest.mark.outside_ci
 def test_a_killed_rank_ends_its_job_and_a_failed_run_spares_those_in_its_job(tmp_path):
     methods = {"good": METHOD, "bad": METHOD | {"broken": True}, "fine": METHOD | {"step": 2}}
     execution = {"ranks": 4, "checkpoint_seconds": 0.1}
@@ -163,6 +165,7 @@ def test_a_killed_rank_ends_its_job_and_a_failed_run_spares_those_in_its_job(tmp
     assert {path.parents[1].name for path in done} == {"good", "fine"}
 
 
+@pytest.mark.outside_ci
 def test_without_gpus_and_from_inside_an_allocation(tmp_path):
     tuned = {"m": {"kind": "dsgt", "batch": 8, "step": {"grid": [0.1, 1]}}}
     write_study(tmp_path, {"e": experiment(methods=tuned, execution={"ranks": 2})})
@@ -187,6 +190,7 @@ def test_without_gpus_and_from_inside_an_allocation(tmp_path):
     assert "srun started this workflow once for each of its tasks" in log
 
 
+@pytest.mark.outside_ci
 def test_a_run_that_makes_no_progress_is_not_requeued(tmp_path):
     (tmp_path / "stuck.py").write_text(
         WHERE.replace('assert not self.broken, "a broken method"', "os.system('sleep 100')")
@@ -198,6 +202,7 @@ def test_a_run_that_makes_no_progress_is_not_requeued(tmp_path):
     assert "before any progress: raise execution.minutes" in log
 
 
+@pytest.mark.outside_ci
 def test_the_doctor_shows_each_rank_of_a_job_and_blames_a_wrong_launcher(tmp_path):
     wrong = shutil.copytree(ROOT / "profiles/slurm", tmp_path / "wrong") / "config.yaml"
     wrong.write_text(wrong.read_text().replace("--mpi=pmi2", "--mpi=none"))
