@@ -181,6 +181,9 @@ COSTS = {
 }
 """The costs, by the name that a study file uses."""
 
+COST_ROUNDING = 1e-9
+"""The relative error that summing may leave in a cost."""
+
 TIMING_KEYS = ("latency_ms", "bandwidth_mbps", "gradient_ms")
 """Giving any of these keys of `network` turns simulated time on."""
 
@@ -193,6 +196,14 @@ SCORES = {
     )
 }
 """What each metric is called among the scores of a tuning candidate."""
+
+
+def has_reached(cost: Any, amount: float) -> Any:
+    """Whether a cost, or each in an array, is at least `amount`.
+
+    Costs are sums of fractions, so ten rounds of 0.1 s may fall just short of 1 s.
+    """
+    return cost >= amount - min(COST_ROUNDING * amount, 1e-3)  # whole counts stay exact
 
 
 def is_timed(network: Mapping[str, Any] | None) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dstorm.base import stopping
 from dstorm.base.errors import DstormError
-from dstorm.base.quantities import COSTS
+from dstorm.base.quantities import COSTS, has_reached
 from dstorm.problem.problem import NeedsAllData
 from dstorm.problem.samples.sources import Streams
 from dstorm.training.devices import keep_freed_memory, synchronize
@@ -146,10 +146,9 @@ class Loop:
         now.state = self.task.method.update(now.state, now.iteration, self.problem, self.network)
         self.network.end_iteration()
         now.iteration += 1
-        spent = self._spent()
-        if spent >= 1:
+        if self._budget_is_spent():
             now.status = "finished"
-        elif now.iteration == IDLE_ITERATIONS and spent == 0 and self.task.budget:
+        elif now.iteration == IDLE_ITERATIONS and self._spent() == 0 and self.task.budget:
             raise _endless_budget(self._budget_cost)
         recording = now.status != "running" or self._record_is_due()
         if self._stream_end and self._stream_end.reached(must_know=recording):
@@ -181,7 +180,7 @@ class Loop:
         self.now = saved
         self.now.problem_counts = self.problem.counts
         self.now.network_counts = self.network.counts
-        if saved.status == "finished" and self._spent() < 1:  # the budget has been raised
+        if saved.status == "finished" and not self._budget_is_spent():  # the budget has been raised
             self.now.status = "running"
             last_record = self.now.history.pop()  # it may have been taken only for being the last
             if self._record_is_due():
@@ -210,6 +209,11 @@ class Loop:
     def _spent(self) -> float:
         """The share of the budget that is used up; 0 if there is no budget."""
         return self._cost(self._budget_cost) / self._budget_limit if self._budget_cost else 0.0
+
+    def _budget_is_spent(self) -> bool:
+        if not self._budget_cost:
+            return False
+        return has_reached(self._cost(self._budget_cost), self._budget_limit)
 
     def _record_is_due(self) -> bool:
         every = self.task.setup.record_every
@@ -257,7 +261,9 @@ class Loop:
 
 
 def _whole_gaps(cost: float, gap: float) -> int:
-    return int(cost / gap + 1e-9)  # rounding may leave a multiple of the gap just short
+    """How many multiples of `gap` the cost has reached."""
+    nearest = round(cost / gap)
+    return nearest if has_reached(cost, nearest * gap) else nearest - 1
 
 
 def _endless_budget(cost: str) -> DstormError:
