@@ -25,6 +25,7 @@ class Outcome:
     centralized: bool
     task: TaskKind
     window: dict[str, Any] | None
+    budget: dict[str, Any] | None
     runs: list[Run]
     kept: list[Run]
     """The runs behind every mean and curve."""
@@ -69,7 +70,7 @@ class Outcome:
             if over == "run":
                 values[run.seed] = run_average(run.columns["iteration"], column)
                 continue
-            inside = in_window(run.columns, self.window)
+            inside = in_window(run.columns, self.window, self.budget)
             if inside.any():
                 values[run.seed] = float(column[inside].mean())
         if values and all(np.isnan(run.columns[metric.column]).all() for run in self.kept):
@@ -102,7 +103,7 @@ class Outcome:
             run for run in self.all_zero if run.seed in kept
         ]
         groups["had no record in the window; left out of its means"] = [
-            run for run in self.kept if not in_window(run.columns, self.window).any()
+            run for run in self.kept if not in_window(run.columns, self.window, self.budget).any()
         ]
         for what, runs in groups.items():
             if runs:
@@ -128,9 +129,10 @@ def fell_to_zero(run: Run, data: StoredData) -> bool:
 def _outcome(experiment: Experiment, label: str) -> Outcome:
     runs = experiment.runs[label]
     window = experiment.setting("window")
+    budget = experiment.setting("budget")
 
     def loss_in_window(run: Run) -> float:
-        values = run.columns["train_loss"][in_window(run.columns, window)]
+        values = run.columns["train_loss"][in_window(run.columns, window, budget)]
         return float(values.mean()) if len(values) and np.isfinite(values).all() else math.inf
 
     kept = [run for run in runs if not run.diverged]
@@ -148,6 +150,7 @@ def _outcome(experiment: Experiment, label: str) -> Outcome:
         centralized=experiment.stored.methods[label].centralized,
         task=experiment.stored.data.task,
         window=window,
+        budget=budget,
         runs=runs,
         kept=kept,
         all_zero=all_zero,

@@ -9,10 +9,16 @@ from dstorm.analysis.stored_settings import given_cost
 from dstorm.base.quantities import COSTS
 
 
-def in_window(columns: Mapping[str, Any], window: Mapping[str, Any] | None) -> np.ndarray:
-    """A mask of one run's records that lie in `window`, ends included. It may be all false.
+def in_window(
+    columns: Mapping[str, Any],
+    window: Mapping[str, Any] | None,
+    budget: Mapping[str, Any] | None = None,
+) -> np.ndarray:
+    """A mask of a finished run's records that lie in `window`, ends included. It may be all false.
 
-    `window` is {a cost: [start, end]}, or None for the last fifth of the iterations.
+    `window` is {a cost: [start, end]}, or None for the last fifth of the iterations. A run's last
+    iteration may take it past its `budget`. So a window that ends at the budget, and holds no
+    record, takes the last one.
     """
     given = given_cost(window)
     if given is None:
@@ -20,7 +26,10 @@ def in_window(columns: Mapping[str, Any], window: Mapping[str, Any] | None) -> n
         return 5 * iteration >= 4 * iteration.max(initial=0)
     cost, (start, end) = given
     spent = np.asarray(columns[COSTS[cost].column], dtype=float)
-    return (spent >= start) & (spent <= end)
+    inside = (spent >= start) & (spent <= end)
+    if not inside.any() and given_cost(budget) == (cost, end):
+        inside[-1] = True
+    return inside
 
 
 def describe_window(window: Mapping[str, Any] | None) -> str:

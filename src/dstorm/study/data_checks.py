@@ -13,6 +13,7 @@ import torch
 
 from dstorm.base.errors import DstormError, Faults
 from dstorm.base.plugins import blamed
+from dstorm.base.quantities import has_reached
 from dstorm.data.dataset import Dataset
 from dstorm.data.partitions import Shards, split
 from dstorm.graphs.kinds import topology_of
@@ -175,7 +176,7 @@ def _check_window(method: Method, budget: Budget, window: Window, shard_size: in
     # Large gradients come first, so the mean cost is an upper bound; the cheapest, a lower one.
     if window.passes and budget.iterations:
         most = passes[0] + (passes[-1] - passes[0]) / TRIAL_ITERATIONS * budget.iterations
-        if window.passes[1] > most * (1 + 1e-9):
+        if not has_reached(most, window.passes[1]):
             raise DstormError(beyond(window.passes[1], f"at most {most:.4g} passes"))
     cheapest = min(after - before for before, after in pairwise(passes))
     if window.iterations and budget.passes and cheapest > 0:

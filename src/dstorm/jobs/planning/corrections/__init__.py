@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dstorm.jobs.planning.corrections import inputs, mixing, models
+from dstorm.jobs.planning.corrections import budgets, inputs, mixing, models
 from dstorm.jobs.records import Graph, Prepare, Record, Run
 
 
@@ -44,6 +44,9 @@ CORRECTIONS: list[Correction] = [
         Run,
         "an earlier dstorm told its method a ρ̃ that left out `consensus_step` or `repeats`",
         mixing.had_wrong_spectrum,
+    ),
+    Correction(
+        Run, "an earlier dstorm trained one iteration past its budget", budgets.went_past_budget
     ),
 ]
 """Only append to this list: a correction's index enters the digests of the jobs that it affects."""
