@@ -14,7 +14,7 @@ def in_window(
     window: Mapping[str, Any] | None,
     budget: Mapping[str, Any] | None = None,
 ) -> np.ndarray:
-    """A mask of a finished run's records that lie in `window`, ends included. It may be all false.
+    """A mask of one run's records that lie in `window`, ends included. It may be all false.
 
     `window` is {a cost: [start, end]}, or None for the last fifth of the iterations. A run's last
     iteration may take it past its `budget`. So a window that ends at the budget, and holds no
@@ -28,7 +28,7 @@ def in_window(
     spent = np.asarray(columns[COSTS[cost].column], dtype=float)
     inside = (spent >= start) & (spent <= end)
     if not inside.any() and given_cost(budget) == (cost, end):
-        inside[-1] = True
+        return spent > end
     return inside
 
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 Scale = Literal["loss", "residual", "percent", "count", "other"]
-"""How values are written and compared. A residual falls by powers of ten, so ratios matter."""
+"""How values are written and compared. "loss" is any number of about 1, to four decimals. A
+residual falls by powers of ten, so ratios matter."""
 
 TaskKind = Literal["classification", "regression", "no targets"]
 
