@@ -1,5 +1,6 @@
 """Every built-in method keeps the contract, and each of its checks can fail."""
 
+import numpy as np
 import pytest
 import torch
 from support import VARIANTS
@@ -41,10 +42,16 @@ class InPlace(Sound):
         return state
 
 
-class Unseeded(Sound):
+class DrawsGlobally(Sound):
     def update(self, state, k, problem, network):
         x = super().update(state, k, problem, network)["x"]
         return {"x": x + 1e-6 * torch.randn_like(x)}
+
+
+class Unseeded(Sound):
+    def update(self, state, k, problem, network):
+        x = super().update(state, k, problem, network)["x"]
+        return {"x": x + 1e-6 * np.random.default_rng().random()}
 
 
 class HiddenMemory(Sound):
@@ -80,6 +87,7 @@ class KeepsAList(Sound):
     [
         (InPlace, "state: update changed the state"),
         (Unseeded, "repeatable: a second run"),
+        (DrawsGlobally, "ranks: DrawsGlobally draws from a global"),
         (HiddenMemory, "resume: a run resumed"),
         (PeeksAtItsBlock, "ranks: a run over 2 ranks"),
         (Averages, "centralized = True"),

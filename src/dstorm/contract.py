@@ -3,31 +3,30 @@
 import copy
 import tempfile
 from collections.abc import Callable, Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from dstorm.base.errors import DstormError, Faults
 from dstorm.base.seeding import UserGenerators
-from dstorm.graphs.kinds import topology_of
 from dstorm.methods import METHODS, Method
-from dstorm.network.transport.threads import in_threads
 from dstorm.network.transport.world import World
-from dstorm.training.assembly import make_task
-from dstorm.training.loop import Loop, Outcome, run
+from dstorm.study.method_trial import (
+    AGENTS,
+    L1_STRENGTH,
+    SHORT_ITERATIONS,
+    check_rank_counts,
+    draws_globally,
+    lasso_data,
+    lasso_task,
+)
+from dstorm.training.loop import Loop, Outcome, draws_over_ranks, run
 from dstorm.training.run_options import Budget
-from dstorm.training.spec import RunSpec
 from dstorm.training.storage.checkpoint import Checkpoint, Identity, split_state
 from dstorm.training.task import Task
-
-AGENTS = 5
-FEATURES = 6
-L1_STRENGTH = 0.02
-SHORT_ITERATIONS = 12
-"""The length of every run but the one that has to converge."""
 
 
 def check_method(
@@ -65,7 +64,7 @@ def check_method(
         "convergence": lambda: contract.converges(iterations, tolerance),
     }
     faults = Faults()
-    with UserGenerators().kept():  # threads would restore each other's
+    with UserGenerators().kept():
         for name, check in checks.items():
             faults.attempt(name, check)
     faults.raise_any(f"{type(method).__name__} breaks the contract:")
@@ -76,7 +75,6 @@ class _Contract:
 
     def __init__(self, method: Method) -> None:
         self._method = method
-        self._topology = topology_of({"kind": "path", "agents": AGENTS})
 
     def leaves_state_unchanged(self) -> None:
         loop = Loop(self._fresh_task())
@@ -108,9 +106,10 @@ class _Contract:
         self._compare(resumed, "a run resumed from its checkpoint")
 
     def ignores_rank_count(self) -> None:
-        for ranks in (2, AGENTS):
-            outcomes = in_threads(ranks, lambda world: run(self._make_task(world)))
-            self._compare(outcomes[0], f"a run over {ranks} ranks", tolerance=1e-10)
+        task = self._fresh_task()
+        if task.users_steps() and draws_globally(task):
+            raise draws_over_ranks(task)
+        check_rank_counts(self._method, partial(lasso_task, self._method), self._plain_run)
 
     def has_counts(self, expected: Mapping[str, float]) -> None:
         last = self._plain_run.history[-1]
@@ -132,9 +131,9 @@ class _Contract:
                 f" {iterations} iterations, and at most {tolerance:g} may be"
             )
 
-    def _compare(self, outcome: Outcome, what: str, tolerance: float = 0) -> None:
+    def _compare(self, outcome: Outcome, what: str) -> None:
         expected = self._plain_run.weights
-        if not torch.allclose(expected, outcome.weights, rtol=0, atol=tolerance):
+        if not torch.equal(expected, outcome.weights):
             distance = float((expected - outcome.weights).abs().max())
             raise DstormError(f"{what} ends {distance:.3g} away")
 
@@ -145,7 +144,7 @@ class _Contract:
 
     @cached_property
     def _probed_task(self) -> Task:
-        task = self._make_task(World())
+        task = lasso_task(self._method, World())
         task.evaluator()
         return task
 
@@ -158,37 +157,11 @@ class _Contract:
         task.setup = task.setup.model_copy(update={"record_every": iterations})
         return task
 
-    def _make_task(self, world: World) -> Task:
-        module = nn.Linear(FEATURES, 1, bias=False, dtype=torch.float64)
-        nn.init.constant_(module.weight, 0.5)
-        spec = RunSpec.parse(
-            model=module,
-            graph=self._topology,
-            method=copy.deepcopy(self._method),
-            regularizer={"kind": "l1", "strength": L1_STRENGTH},
-            loss="mse",
-            iterations=SHORT_ITERATIONS,
-            execution={"device": "cpu"},
-        )
-        return make_task(spec, _lasso_data(), world=world)
-
-
-def _lasso_data() -> list[tuple[Tensor, Tensor]]:
-    """Each agent's samples follow its own perturbation of one sparse weight vector."""
-    generator = torch.Generator().manual_seed(0)
-
-    def normal(*shape: int) -> Tensor:
-        return torch.randn(*shape, generator=generator, dtype=torch.float64)
-
-    truth = normal(FEATURES, 1) * (torch.arange(FEATURES) % 2)[:, None]
-    inputs = [0.6 * normal(512 + 32 * agent, FEATURES) for agent in range(AGENTS)]
-    return [(x, x @ (truth + 0.2 * normal(FEATURES, 1)) + 0.1 * normal(len(x), 1)) for x in inputs]
-
 
 @cache
 def _least_objective() -> float:
     """The lasso's minimum, by proximal gradient descent with step 1."""
-    data = _lasso_data()
+    data = lasso_data()
     hessian = 2 * torch.stack([x.T @ x / len(x) for x, _ in data]).mean(0)
     linear_term = 2 * torch.stack([x.T @ y / len(x) for x, y in data]).mean(0)
     best = torch.zeros_like(linear_term)

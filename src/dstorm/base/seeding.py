@@ -4,15 +4,17 @@ dstorm's own random numbers come from `randomness.py`, and never from these gene
 """
 
 import random
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from threading import RLock
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    import torch
+from dstorm.base.deferred import torch
+
+# Ranks that are played by threads share the global generators.
+_SEEDED = RLock()
 
 
 class UserGenerators:
@@ -26,13 +28,11 @@ class UserGenerators:
     def __init__(self, device: "torch.device | None" = None, owners: Iterable[object] = ()) -> None:
         held = [value for owner in owners for value in getattr(owner, "__dict__", {}).values()]
         self._of_numpy = [one.bit_generator for one in held if isinstance(one, np.random.Generator)]
-        self._of_torch = []
-        # Preparing data does not import PyTorch, unless the user's code has.
-        if torch := sys.modules.get("torch"):
-            self._of_torch.append(torch.default_generator)
-            self._of_torch += [one for one in held if type(one) is torch.Generator]
-            if device is not None and device.type == "cuda":
-                self._of_torch.append(torch.cuda.default_generators[device.index])
+        # This imports PyTorch: if the user's code were the first to, its generator would be missed.
+        self._of_torch = [torch.default_generator]
+        self._of_torch += [one for one in held if type(one) is torch.Generator]
+        if device is not None and device.type == "cuda":
+            self._of_torch.append(torch.cuda.default_generators[device.index])
 
     def seed(self, seed: int) -> None:
         """Seed all the generators."""
@@ -46,30 +46,38 @@ class UserGenerators:
     def position(self) -> object:
         """A value that changes with every number that is drawn."""
         of_torch = [generator.get_state().numpy().tobytes() for generator in self._of_torch]
-        return of_torch, repr(np.random.get_state()), random.getstate()
+        _, words, *rest = np.random.get_state()
+        return of_torch, np.asarray(words).tobytes(), rest, random.getstate()
+
+    def state(self) -> tuple[Any, ...]:
+        """What `restore` takes."""
+        of_torch = [generator.get_state() for generator in self._of_torch]
+        of_numpy = [bits.state for bits in self._of_numpy]
+        return of_torch, of_numpy, np.random.get_state(), random.getstate()
+
+    def restore(self, state: tuple[Any, ...]) -> None:
+        torch_states, numpy_states, global_numpy_state, python_state = state
+        for generator, torch_state in zip(self._of_torch, torch_states, strict=True):
+            generator.set_state(torch_state)
+        for bits, numpy_state in zip(self._of_numpy, numpy_states, strict=True):
+            bits.state = numpy_state
+        np.random.set_state(global_numpy_state)
+        random.setstate(python_state)
 
     @contextmanager
     def kept(self) -> Iterator[None]:
         """Put the generators back afterwards, so that the user's random streams do not shift."""
-        torch_states = [generator.get_state() for generator in self._of_torch]
-        numpy_states = [bits.state for bits in self._of_numpy]
-        global_numpy_state = np.random.get_state()
-        python_state = random.getstate()
+        state = self.state()
         try:
             yield
         finally:
-            for generator, torch_state in zip(self._of_torch, torch_states, strict=True):
-                generator.set_state(torch_state)
-            for bits, numpy_state in zip(self._of_numpy, numpy_states, strict=True):
-                bits.state = numpy_state
-            np.random.set_state(global_numpy_state)
-            random.setstate(python_state)
+            self.restore(state)
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
+def seeded(seed: int, device: "torch.device | None" = None) -> Iterator[UserGenerators]:
     """Run a user's code with the global generators seeded, and put them back afterwards."""
-    generators = UserGenerators()
-    with generators.kept():
+    generators = UserGenerators(device)
+    with _SEEDED, generators.kept():
         generators.seed(seed)
-        yield
+        yield generators

@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import Field
 
 from dstorm.base.deferred import Tensor, torch
-from dstorm.base.errors import DstormError
-from dstorm.base.plugins import blamed
+from dstorm.base.seeding import seeded
 from dstorm.base.settings import Component, Family
+from dstorm.base.user_code import as_number, guarded, same_shape
 
 Parts = list[Tensor]
 """Encoded messages, as they travel. Each tensor has a row for each message."""
@@ -21,6 +21,17 @@ Draws = Callable[[], list[np.random.Generator]]
 _FLOAT16_MAX = 65504
 
 
+def _a_size(result: Any, *_: int) -> str | None:
+    bits = None if isinstance(result, str) else as_number(result)
+    return None if bits is not None and 0 <= bits < math.inf else "a number of bits, 0 or more"
+
+
+def _a_step(result: Any, *_: int) -> str | None:
+    step = None if isinstance(result, str) else as_number(result)
+    return None if result is None or (step and 0 < step < math.inf) else "a positive number or None"
+
+
+@guarded("compression", compress=same_shape, bits=_a_size, cautious_step=_a_step)
 class Compression(Component):
     """How a message is made smaller. Subclass it for a compression of your own.
 
@@ -50,7 +61,8 @@ class Compression(Component):
 
         Args:
             v: One message, of shape (d,).
-            generator: A `torch.Generator`, seeded by the run, iteration, variable and link.
+            generator: A `torch.Generator`, seeded by the run, iteration, variable and link. So
+                are the global generators.
 
         Returns:
             A dense tensor of the shape of `v`.
@@ -92,11 +104,12 @@ class Compression(Component):
 
     def encode(self, rows: Tensor, draws: Draws) -> Parts:
         """The messages for `rows`, of shape (messages, d)."""
-        generators = (torch.Generator().manual_seed(int(rng.integers(2**63))) for rng in draws())
-        with blamed("the compression fails"):
-            results = list(map(self.compress, rows, generators))
-        if any(getattr(result, "shape", None) != rows.shape[1:] for result in results):
-            raise DstormError("a compression's `compress` must give a tensor of the shape of `v`")
+        results = []
+        with seeded(0, rows.device) as global_generators:
+            for row, rng in zip(rows, draws(), strict=True):
+                generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
+                global_generators.seed(int(rng.integers(2**32)))  # by message, so ranks agree
+                results.append(self.compress(row, generator))
         return [torch.stack(results).to(rows)]
 
     def add(self, copies: Tensor, places: Tensor, parts: Parts, draws: Draws) -> None:

@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
-from importlib import import_module
 from itertools import pairwise
 from typing import Annotated, Literal
 
@@ -15,8 +14,14 @@ from dstorm.base.errors import DstormError
 from dstorm.base.randomness import derived_seed
 from dstorm.base.seeding import seeded
 from dstorm.base.settings import Component, Family, added
+from dstorm.base.user_code import guarded
 
 
+def _a_module(result: object, *_: object) -> str | None:
+    return None if isinstance(result, torch.nn.Module) else "an nn.Module"
+
+
+@guarded("model", build=_a_module)
 class Model(Component):
     """A recipe for a module, so that a study can build it for each data set and seed.
 
@@ -53,7 +58,6 @@ def build_module(
     model: Model, shape: Sequence[int], outputs: int, seed: int, agent: int = 0
 ) -> Module:
     """The module with the start that this seed gives this agent."""
-    import_module("torch")  # its generator can be seeded only once it is loaded
     with seeded(derived_seed(seed, "start", agent)):
         return model.build(tuple(shape), outputs)
 

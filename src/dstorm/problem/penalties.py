@@ -7,12 +7,19 @@ from pydantic import Field
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.base.errors import DstormError
-from dstorm.base.plugins import blamed
 from dstorm.base.settings import Component, Family, OneOrMany
+from dstorm.base.user_code import guarded, is_dense, place, same_shape
 from dstorm.problem.layout import Columns, Layout
 from dstorm.problem.samples.trees import widened
 
+_ROW_BY_ROW = "one number for each row of x, from that row alone (sum with dim=-1)"
 
+
+def _one_for_each_row(result: object, x: Tensor) -> str | None:
+    return None if is_dense(result, x.shape[:-1]) else f"a tensor with {_ROW_BY_ROW}"
+
+
+@guarded("penalty", value=_one_for_each_row, gradient=same_shape)
 class Penalty(Component):
     """A smooth function p of the parameters, which is added to every agent's loss.
 
@@ -113,15 +120,13 @@ class BoundPenalty:
 
     def _check(self, row: Tensor) -> None:
         rows = torch.stack([row, row + 0.1])
-        with blamed("the penalty fails"):
-            together = self.value(rows)
-            alone = self.value(rows[1:])
-            self.add_gradient(rows.clone(), rows, 1.0)
-        if together.shape != (2,) or not together[1:].allclose(alone, rtol=1e-3, equal_nan=True):
-            raise DstormError(
-                "the penalty's `value` must give one number for each row of x, from that row"
-                " alone: sum with dim=-1"
-            )
+        together = self.value(rows)
+        alone = self.value(rows[1:])
+        self.add_gradient(rows.clone(), rows, 1.0)
+        if not together[1:].allclose(alone, rtol=1e-3, equal_nan=True):
+            name = type(self.penalty).__name__
+            where = place(self.penalty, "value")
+            raise DstormError(f"the penalty {name}.value must give {_ROW_BY_ROW}{where}")
 
 
 _KINDS: dict[str, type[Penalty]] = {"nonconvex": Nonconvex, "squared_l2": Ridge}

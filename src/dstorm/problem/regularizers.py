@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from dstorm.base.deferred import Tensor, torch
 from dstorm.base.errors import DstormError
 from dstorm.base.settings import Component, Family, OneOrMany
+from dstorm.base.user_code import guarded, is_dense, one_number, same_form
 from dstorm.problem.layout import Columns, Layout, Slot
 
 ROUNDING_UNITS = 1000
@@ -26,6 +27,12 @@ class BoundRegularizer(Protocol):
     def prox(self, x: Tensor, step: float) -> Tensor: ...
 
 
+def _one_for_each_row(result: object, x: Tensor) -> str | None:
+    """A run asks for one row at a time, so a plain number will do."""
+    return None if is_dense(result, x.shape[:-1]) else one_number(result)
+
+
+@guarded("regularizer", value=_one_for_each_row, prox=same_form, bind=None)
 class Regularizer(Component):
     """A convex function r of the parameters, which methods reach through its proximal map.
 

@@ -1,20 +1,23 @@
-"""Two steps of every class that the user wrote, on a few rows, so that a typo shows at once."""
+"""Short trials of every class that the user wrote, so that a slip shows at once."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dstorm.base.errors import Faults
-from dstorm.base.own_imports import defining_files
+from dstorm.base.errors import DstormError, Faults
 from dstorm.base.plugins import blamed
+from dstorm.base.seeding import UserGenerators
+from dstorm.base.user_code import is_users
 from dstorm.data.dataset import Dataset
 from dstorm.graphs.topology import Topology
 from dstorm.methods import Method
+from dstorm.network.transport.world import World
+from dstorm.study import method_trial
 from dstorm.study.checks import Found
 from dstorm.study.data_checks import TRIAL_ROWS, trial_task
 from dstorm.study.schema import Experiment
 from dstorm.training.link_checks import conditions_for
-from dstorm.training.loop import Loop
-from dstorm.training.storage.checkpoint import split_state
+from dstorm.training.loop import Loop, run
 
 STEPS = 2
 
@@ -39,18 +42,35 @@ def try_user_code(
 
 
 def _any_is_users(*parts: Any) -> bool:
-    return any(defining_files(type(part)) for part in parts)
+    return any(part and is_users(type(part)) for part in parts)
 
 
 def _try_steps(
     experiment: Experiment, method: Method, dataset: Dataset, topology: Topology, folder: Path
 ) -> None:
-    batches = [size for name, size in method if name.endswith("batch") and isinstance(size, int)]
-    parts = dict(experiment) | {"method": method}
-    task = trial_task(parts, dataset, topology, folder, rows=max([TRIAL_ROWS, *batches]))
-    with blamed("fails in its first two steps"):
+    rows = max(TRIAL_ROWS, method_trial.largest_batch(method))
+    task = trial_task(dict(experiment) | {"method": method}, dataset, topology, folder, rows)
+    with blamed("fails in its first two steps"), UserGenerators().kept():
         loop = Loop(task)
         loop.begin()
         for _ in range(STEPS):
             loop.step()
-            split_state(loop.now.state)  # refuses a state that no checkpoint could hold
+            loop.check_state()
+    if is_users(type(method)):
+        _try_rank_counts(method)
+
+
+def _try_rank_counts(method: Method) -> None:
+    """On the lasso problem, since threads that play ranks could not share a random model."""
+    if method.link_setting("compression"):  # it sees one row at a time, and may need its folder
+        method = method.model_copy(update={"compression": None})
+    rows = max(method_trial.ROWS, method_trial.largest_batch(method))
+    task_for = partial(method_trial.lasso_task, method, rows=rows, fast_paths=False)
+    try:
+        with UserGenerators().kept():
+            if method_trial.draws_globally(task_for(World())):
+                return  # it runs on one rank only, so there is nothing to compare
+            alone = run(task_for(World()))
+    except DstormError:
+        return  # it is made for another graph or model than this trial's
+    method_trial.check_rank_counts(method, task_for, alone)

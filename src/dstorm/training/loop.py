@@ -1,6 +1,7 @@
 """The training loop: it steps the method, records the metrics, and decides when to stop."""
 
 import logging
+import os
 import time
 from collections import deque
 from contextlib import ExitStack
@@ -12,6 +13,9 @@ from torch import Tensor
 from dstorm.base import stopping
 from dstorm.base.errors import DstormError
 from dstorm.base.quantities import COSTS, has_reached
+from dstorm.base.randomness import derived_seed
+from dstorm.base.seeding import UserGenerators
+from dstorm.base.user_code import place
 from dstorm.problem.problem import NeedsAllData
 from dstorm.problem.samples.sources import Streams
 from dstorm.training.devices import keep_freed_memory, synchronize
@@ -69,6 +73,7 @@ def run(
             stack.callback(progress.close)
         if checkpoint:
             stack.enter_context(stopping.requests.caught())
+        stack.enter_context(UserGenerators(task.start.device).kept())
         torch.set_flush_denormal(True)  # values that decay towards zero would slow every step
         stack.callback(torch.set_flush_denormal, False)
         try:
@@ -105,6 +110,7 @@ class Loop:
         budget: tuple[str, float] = task.budget.given() if task.budget else ("", 1)
         self._budget_cost, self._budget_limit = budget
         self._stream_end = _StreamEnd(self) if isinstance(task.data, Streams) else None
+        self._draws = _GlobalDraws(task) if task.users_steps() else None
         self._start_timer()
 
     def run(self, checkpoint: Checkpoint | None, progress: Progress | None) -> Outcome:
@@ -127,9 +133,11 @@ class Loop:
     def begin(self) -> None:
         """Call the method's `init`, and take the first record."""
         self._start_timer()
+        if self._draws:
+            self._draws.seed(0)
         self.now.state = self.task.method.init(self.start, self.problem, self.network)
         self.network.end_iteration()
-        split_state(self.now.state)  # refuses a state that could not be stored
+        self.check_state()
         if self._stream_end and self._stream_end.reached(must_know=True):
             raise DstormError("a stream ended before it gave the first batch")
         self._record()
@@ -143,6 +151,8 @@ class Loop:
     def step(self) -> None:
         """Do one iteration, update the status, and take a record if one is due."""
         now = self.now
+        if self._draws:
+            self._draws.seed(now.iteration + 1)
         now.state = self.task.method.update(now.state, now.iteration, self.problem, self.network)
         self.network.end_iteration()
         now.iteration += 1
@@ -159,8 +169,21 @@ class Loop:
         elif self._checks_divergence and now.iteration % DIVERGENCE_CHECK_EVERY == 0:
             self._check_for_divergence()
 
+    def check_state(self) -> None:
+        """Refuse a state that could not be stored, or that other rank counts would not reach."""
+        if self._draws:
+            self._draws.check()
+        try:
+            split_state(self.now.state)
+        except DstormError as error:
+            method = self.task.method
+            name = "update" if self.now.iteration else "init"
+            where = place(method, name)
+            raise DstormError(f"{type(method).__name__}.{name}{where}: {error}") from None
+
     def snapshot(self) -> Snapshot:
         """`now`, with what the module, the problem and the network add to a checkpoint."""
+        self.check_state()
         return replace(
             self.now,
             buffers=self.buffers.stacked(),
@@ -227,7 +250,7 @@ class Loop:
         """Add a row to the history, and stop the run if that shows divergence."""
         self._stop_timer()
         now = self.now
-        split_state(now.state)  # refuses a state that could not be stored
+        self.check_state()
         x = now.state["x"]
         before_mixing = x if self.problem.last_prox is None else self.problem.last_prox
         record = {"iteration": now.iteration, **self.evaluator(x, before_mixing)}
@@ -269,6 +292,46 @@ def _whole_gaps(cost: float, gap: float) -> int:
 def _endless_budget(cost: str) -> DstormError:
     lack = "draws no samples" if COSTS[cost].counted_by == "problem" else "sends nothing"
     return DstormError(f"the method {lack}, so a budget in {cost} would never end")
+
+
+class _GlobalDraws:
+    """The global generators, for a user's method, regulariser and penalty.
+
+    In one process they are seeded by the iteration, so a checkpoint need not hold them. A draw for
+    a block of agents cannot be the same at every rank count, so over several ranks it is refused.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._generators = UserGenerators(task.start.device)
+        processes = set(task.world.all_gather((os.uname().nodename, os.getpid())))
+        # Ranks that are played by threads share their generators, so these tell nothing.
+        self._is_watched = len(processes) > 1
+        self._position: object = None
+
+    def seed(self, step: int) -> None:
+        """Call before `init`, which is step 0, and before each iteration."""
+        if self._task.world.size == 1:
+            self._generators.seed(seed_of_step(self._task, step))
+        elif step == 0:
+            # The same on all ranks, so that they stay in step until they are refused.
+            self._generators.seed(0)
+            self._position = self._generators.position()
+
+    def check(self) -> None:
+        if self._is_watched and self._generators.position() != self._position:
+            raise draws_over_ranks(self._task)
+
+
+def seed_of_step(task: Task, step: int) -> int:
+    return derived_seed(task.seed, "global generators", step)
+
+
+def draws_over_ranks(task: Task) -> DstormError:
+    return DstormError(
+        f"{' or '.join(task.users_steps())} draws from a global random generator, so its run would"
+        " depend on the rank count: use `problem.normal` and `problem.uniform`, or one rank"
+    )
 
 
 class _StreamEnd:

@@ -1,12 +1,16 @@
 """`Task`: one run as one rank holds it, from which the problem and the network are made."""
 
 import logging
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError, SettingsError
 from dstorm.base.quantities import COSTS, counted_costs
+from dstorm.base.randomness import derived_seed
+from dstorm.base.seeding import seeded
+from dstorm.base.user_code import is_users
 from dstorm.graphs.topology import Topology
 from dstorm.methods.method import Method
 from dstorm.network.conditions import Conditions
@@ -20,8 +24,9 @@ from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.problem import Problem
 from dstorm.problem.regularizers import NoRegularizer
 from dstorm.problem.samples.sources import ResidentShards, Streams
-from dstorm.problem.samples.trees import Samples
+from dstorm.problem.samples.trees import Samples, Tree
 from dstorm.training.agreement import Description, nearly_equal, ranks_differ
+from dstorm.training.evaluation.extra_metrics import ClassMetric, Metric, ReferenceMetric
 from dstorm.training.evaluation.metrics import Evaluator
 from dstorm.training.link_checks import link_faults
 from dstorm.training.run_options import UNTIMED, Budget, Execution, OneCost
@@ -67,6 +72,17 @@ class Task:
         """The costs in which the budget and the gap between records are given."""
         settings = (self.budget, self.setup.record_every)
         return [setting.given()[0] for setting in settings if isinstance(setting, OneCost)]
+
+    def users_steps(self) -> list[str]:
+        """The names of the user's classes that act on all the local agents' rows at once."""
+        parts = (self.method, self.setup.regularizer, self.setup.penalty)
+        return [type(part).__name__ for part in parts if part and is_users(type(part))]
+
+    def seeded(self, purpose: str) -> AbstractContextManager[object]:
+        """Seed the global generators for those classes, in a block outside the iterations."""
+        if not self.users_steps():
+            return nullcontext()
+        return seeded(derived_seed(self.seed, purpose), self.start.device)
 
     def evaluator(self) -> Evaluator:
         """What computes the metrics. Every rank must make the first call: it probes the model."""
@@ -119,7 +135,9 @@ class Task:
         )
         if self.reference is not None:
             evaluator.measure_from(self.reference, self.start.dtype)
-        return evaluator.regularizer.prox(self.start, 0.0), problem, network, evaluator
+        with self.seeded("projection"):
+            start = evaluator.regularizer.prox(self.start, 0.0)
+        return start, problem, network, evaluator
 
     def _check_method(self, iterations: int | None) -> None:
         """Refuse a method that does not suit the graph, the links or the shards."""
@@ -149,18 +167,26 @@ class Task:
         )
         layout = autograd.layout
         penalty = self.setup.penalty
+        with self.seeded("penalty"):
+            bound_penalty = BoundPenalty(penalty, layout, self.start[0]) if penalty else None
         return Evaluator(
             backend=choose_backend(autograd, self.example, self.execution.fast_paths, demand),
             autograd=autograd,
             regularizer=self.setup.regularizer.bind(layout),
-            penalty=BoundPenalty(penalty, layout, self.start[0]) if penalty else None,
+            penalty=bound_penalty,
             shards=shards,
             evaluation=self.evaluation,
             test=self.test,
             world=self.world,
             agents=self.topology.agents,
-            metrics=self.setup.metrics,
+            metrics=[self._with_seed(metric) for metric in self.setup.metrics],
         )
+
+    def _with_seed(self, metric: Metric) -> Metric:
+        if not is_users(type(metric)) or isinstance(metric, ClassMetric | ReferenceMetric):
+            return metric
+        seed = derived_seed(self.seed, "metric")
+        return _SeededMetric(name=metric.column(), metric=metric, seed=seed)
 
     def _probed_autograd(self, shards: list[Samples]) -> Autograd:
         """Try the module on the data, to refuse it or learn what autograd may assume of it."""
@@ -191,6 +217,17 @@ class Task:
                 raise ranks_differ(
                     rank, "the model or the loss: their gradients differ on one batch"
                 )
+
+
+class _SeededMetric(Metric):
+    """A user's metric, with the same random numbers at every record of one seed."""
+
+    metric: Metric
+    seed: int
+
+    def value(self, module: nn.Module, inputs: Tree, targets: Tree) -> float:
+        with seeded(self.seed, next(module.parameters()).device):
+            return self.metric.value(module, inputs, targets)
 
 
 def cost_so_far(measure: str, problem: Problem, network: Network) -> float:
