@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from dstorm.analysis.figures.catalogue import is_reserved
-from dstorm.analysis.stored_settings import SweptDefaults, Varied, read_setting, varied_values
+from dstorm.analysis.stored_settings import (
+    SweptDefaults,
+    Varied,
+    read_number,
+    read_setting,
+    varied_values,
+)
 from dstorm.base.errors import suggest
 from dstorm.base.io.files import slug
 from dstorm.base.quantities import COSTS, METRICS, added_metrics, counted_costs
@@ -154,6 +160,12 @@ class Sweep(Settings):
     reference_slope: float | None = None
     """The slope on log axes that theory predicts, drawn beside the fitted one."""
 
+    def idle_keys(self) -> Iterator[Fault]:
+        if self.target is None:
+            yield "cost", "without a `target`"
+        else:
+            yield "over", "with a `target`"
+
     def labels_by_line(self, experiments: Experiments) -> dict[str, list[str]]:
         """`lines`, or its default for these experiments."""
         if self.lines is not None:
@@ -168,7 +180,7 @@ class Sweep(Settings):
 
     def value(self, experiment: Mapping[str, Any], method: Any, default: Any = None) -> Any:
         """The value of `setting`, given the settings of an experiment and of one of its methods."""
-        return read_setting({**experiment, "method": method}, self.setting, default)
+        return read_number({**experiment, "method": method}, self.setting, default)
 
     def default(self, name: str, label: str, varied: Varied, swept_defaults: SweptDefaults) -> Any:
         """The value of `setting` for a method of an experiment whose settings leave it out."""

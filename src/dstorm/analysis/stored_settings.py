@@ -6,7 +6,7 @@ A parameter that is declared with `added` is left out of that form while it is a
 from collections.abc import Mapping
 from typing import Any
 
-from dstorm.base.settings import Settings
+from dstorm.base.settings import Settings, entries_of
 
 Varied = Mapping[str, Mapping[str, Mapping[str, Any]]]
 """By each experiment with `vary`, then by each of its combinations: the value of each key."""
@@ -22,11 +22,26 @@ def read_setting(settings: Mapping[str, Any] | Settings, path: str, default: Any
     8
     >>> read_setting({"tuning": None}, "tuning.select", "pareto")
     'pareto'
+    >>> read_setting({"channels": [16, 32]}, "channels.1")
+    32
     """
     value: Any = settings
     for key in path.split("."):
-        value = dict(value).get(key) if isinstance(value, Mapping | Settings) else None
+        value = entries_of(value).get(key)
     return default if value is None else value
+
+
+def read_number(settings: Mapping[str, Any], path: str, default: Any = None) -> Any:
+    """As `read_setting`, but a list of one number is that number, as it may have been written."""
+    match value := read_setting(settings, path, default):
+        case [int() | float() as number]:
+            return number
+    return value
+
+
+def tuned_value(method: Mapping[str, Any], path: str) -> Any:
+    """A candidate's value on the axis `path` of its grid."""
+    return method[path] if path in method else read_number(method, path)
 
 
 def given_cost(section: Mapping[str, Any] | None) -> tuple[str, Any] | None:

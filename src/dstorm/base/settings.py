@@ -35,6 +35,13 @@ def _spelling(word: str) -> str:
     return word.strip().casefold().replace("_", "-").replace(" ", "-")
 
 
+def is_none(given: Any) -> bool:
+    """Whether this switches a part off: None, "none" in any letter case, or {kind: none}."""
+    if isinstance(given, Mapping) and given.keys() == {"kind"}:
+        given = given["kind"]
+    return given is None or (isinstance(given, str) and _spelling(given) == "none")
+
+
 def leaves_of(annotation: Any) -> Iterator[Any]:
     """Every type and literal value that an annotation mentions."""
     yield annotation
@@ -117,6 +124,32 @@ class Settings(BaseModel):
         """The settings that differ from their defaults, so that new parameters change no digest."""
         return self.model_dump(mode="json", exclude_defaults=True)
 
+    def idle_keys(self) -> Iterator[tuple[str, str]]:
+        """Yield (key, circumstance) for each key that the others leave without any effect."""
+        yield from ()
+
+
+def entries_of(section: Any) -> dict[str, Any]:
+    """What settings, a mapping or a list hold, by their keys in a key path. A value holds none."""
+    if isinstance(section, list | tuple):
+        return {str(index): entry for index, entry in enumerate(section)}
+    return dict(section) if isinstance(section, Mapping | Settings) else {}
+
+
+def idle_settings(section: Any, path: str = "") -> Iterator[tuple[str, str]]:
+    """(key path, warning) for each key in or below `section` that is set, but has no effect.
+
+    That is no error: the run is right, and a grid or `vary` may need the key for other values.
+    """
+    prefix = f"{path}." if path else ""
+    if isinstance(section, Settings):
+        fields = type(section).model_fields
+        for key, circumstance in section.idle_keys():
+            if getattr(section, key) != fields[key].default:
+                yield prefix + key, f"has no effect {circumstance}"
+    for key, entry in entries_of(section).items():
+        yield from idle_settings(entry, f"{prefix}{key}")
+
 
 def _faults(root: type[Settings], error: ValidationError) -> Iterator[tuple[str, str]]:
     """One plain message for each key that pydantic refused. Alternatives are joined by 'or'."""
@@ -140,6 +173,8 @@ def _faults(root: type[Settings], error: ValidationError) -> Iterator[tuple[str,
             option = message.removeprefix("Input should be ").split(", un")[0]
             expected.setdefault(path, []).append(option)
             given[path] = "empty" if fault["input"] is None else f"{fault['input']!r:.60}"
+            if isinstance(fault["input"], dict) and "grid" in fault["input"]:
+                given[path] += "; a study tunes only a method's parameters, and `vary` takes any"
     for path, options in expected.items():
         wanted = " or ".join(dict.fromkeys(options))
         lead = "" if wanted[0].isupper() else "should be "

@@ -15,7 +15,7 @@ from dstorm.methods.method import (
     State,
 )
 from dstorm.methods.parts import descend, storm
-from dstorm.methods.step_schedules import Scheduling
+from dstorm.methods.step_schedules import Scheduling, kind_of, warmup_factor
 from dstorm.methods.storm_weights import diminishing
 
 
@@ -65,9 +65,9 @@ class ProxStorm(_Centralized):
         return {"x": x, "d": problem.gradient(x, problem.draw(self.batch))}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
-        if self.schedule == "diminishing":
+        if kind_of(self.schedule) == "diminishing":
             schedule = diminishing(self.step, mixed_rho=0, k0=self.k0)
-            alpha = schedule.step(k)
+            alpha = schedule.step(k) * warmup_factor(self.schedule, k)
             beta = schedule.weight(k)
         else:
             alpha = self.step_at(k, problem)
@@ -77,6 +77,6 @@ class ProxStorm(_Centralized):
 
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
         yield from super().faults(topology, iterations)
-        unused = "beta" if self.schedule == "diminishing" else "k0"
+        unused = "beta" if kind_of(self.schedule) == "diminishing" else "k0"
         if unused in self.identity():  # it differs from its default
             yield unused, "has no effect with this schedule: leave it out"

@@ -9,7 +9,7 @@ from dstorm.graphs.topology import Topology
 from dstorm.methods import storm_weights
 from dstorm.methods.method import Count, Method, Network, Positive, Problem, Rounds, Size, State
 from dstorm.methods.parts import batches_in_shard, large_gradient, storm
-from dstorm.methods.step_schedules import Scheduling, scheduled
+from dstorm.methods.step_schedules import Scheduling, kind_of, scheduled, warmup_factor
 
 _OWN_SCHEDULES = ("diminishing", "theorem1", "theorem2")
 
@@ -91,8 +91,9 @@ class DeepStorm(Method):
         # A run that has asked for K cannot go on under a larger budget, so ask only if need be.
         iterations = problem.iterations if self.schedule == "theorem1" else None
         schedule = self._schedule(network.agents, iterations, network.mixed_rho)
-        if self.schedule in _OWN_SCHEDULES:
-            return schedule.step(k), schedule.weight(k)
+        if kind_of(self.schedule) in _OWN_SCHEDULES:
+            # A warm-up leaves βk alone: its formula would turn negative while the step rises.
+            return schedule.step(k) * warmup_factor(self.schedule, k), schedule.weight(k)
         shared = cast(Scheduling, self.schedule)
         return scheduled(schedule.step(k), shared, k, problem.spent), schedule.weight(k)
 
@@ -105,7 +106,7 @@ class DeepStorm(Method):
             assert iterations is not None
             return storm_weights.theorem1(self.lipschitz, agents, iterations, mixed_rho)
         assert self.step is not None
-        if self.schedule != "diminishing":
+        if kind_of(self.schedule) != "diminishing":
             return storm_weights.Constant(self.step, self.beta or 0.1)
         return storm_weights.diminishing(self.step, mixed_rho, self.k0, self.beta)
 
@@ -131,8 +132,15 @@ class DeepStorm(Method):
             return "first_rounds" if self.lipschitz else None
         return "first_rounds" if self.first_rounds > 1 else None
 
+    def idle_keys(self) -> Iterator[tuple[str, str]]:
+        if self.estimator != "v1-svrg":
+            yield "period", f"with estimator {self.estimator}"
+            yield "snapshot_batch", f"with estimator {self.estimator}"
+        if self.first_gradient == "magnified":
+            yield "first_batch", "with first_gradient magnified"
+
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
-        kind = getattr(self.schedule, "kind", str(self.schedule))
+        kind = kind_of(self.schedule)
         if kind.startswith("theorem"):
             needed = "lipschitz"
             unused = ["step", "beta", "k0"]

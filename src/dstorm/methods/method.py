@@ -5,13 +5,13 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from dstorm.base.deferred import Tensor
-from dstorm.base.settings import Component, added
+from dstorm.base.settings import Component, added, leaves_of
 from dstorm.graphs.chebyshev import sufficient_rounds
 from dstorm.graphs.topology import Topology
-from dstorm.methods.step_schedules import Scheduling, scheduled
+from dstorm.methods.step_schedules import Schedule, Scheduling, scheduled
 
 if TYPE_CHECKING:
     from dstorm.network.network import Network
@@ -106,6 +106,16 @@ class Method(Component):
             if name in vars(cls):
                 cls.__annotations__.setdefault(name, ClassVar[Any])
         super().__init_subclass__(**options)
+
+    @field_validator("schedule", mode="before", check_fields=False)
+    @classmethod
+    def _with_default_kind(cls, given: Any) -> Any:
+        """Options alone, such as {warmup: 100}, are those of the method's default schedule."""
+        field = cls.model_fields["schedule"]
+        is_ours = Schedule in leaves_of(field.annotation)  # a user's class may have its own
+        if is_ours and isinstance(given, dict) and isinstance(field.default, str):
+            return {"kind": field.default} | given
+        return given
 
     @abstractmethod
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:

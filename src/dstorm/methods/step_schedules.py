@@ -3,20 +3,21 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
 from dstorm.base.settings import OneOrMany, Settings
 
-Kind = Literal["constant", "inverse_sqrt", "steps", "cosine"]
+Kind = Literal["diminishing", "constant", "inverse_sqrt", "steps", "cosine"]
 
 
 class Schedule(Settings):
     """A schedule with options. Without any, its kind alone will do."""
 
     kind: Kind
-    """The factor is 1, 1/√(k + 1), cut by `factor` at each of `at`, or half a wave down to 0."""
+    """`constant`; 1/√(k + 1); cut by `factor` at each of `at`; or half a wave down to 0.
+    `diminishing` is a method's own decay, or else `inverse_sqrt`. Unset, the method's default."""
     warmup: int = Field(0, ge=0)
     """Iterations over which the step first rises linearly."""
     at: Annotated[tuple[Annotated[float, Field(gt=0)], ...], OneOrMany] = (0.5, 0.75)
@@ -32,19 +33,35 @@ class Schedule(Settings):
 
     def multiplier(self, k: int, spent: Callable[[int], float]) -> float:
         """αk/step. `spent(k)` is the share of the budget that is used up before iteration k."""
-        warmup = min(1.0, (k + 1) / self.warmup) if self.warmup else 1.0
+        warmup = warmup_factor(self, k)
         if self.kind == "steps":
             cuts = sum((spent(k) if at < 1 else k) >= at for at in self.at)
             return warmup * self.factor**cuts
         if self.kind == "cosine":
             return warmup * math.cos(math.pi / 2 * spent(k)) ** 2
-        if self.kind == "inverse_sqrt":
+        if self.kind in ("diminishing", "inverse_sqrt"):
             return warmup / math.sqrt(k + 1)
         return warmup
 
 
-Scheduling = Literal["diminishing"] | Kind | Schedule
-"""`diminishing` is a method's own decay, or else `inverse_sqrt`."""
+Scheduling = Kind | Schedule
+
+
+def kind_of(schedule: str | Schedule) -> str:
+    """The kind of a schedule, with options or without."""
+    return schedule if isinstance(schedule, str) else schedule.kind
+
+
+def warmup_factor(schedule: str | Schedule, k: int) -> float:
+    """The share of the step that iteration k takes: 1, after any warm-up."""
+    if isinstance(schedule, str) or k >= schedule.warmup:
+        return 1.0
+    return (k + 1) / schedule.warmup
+
+
+def with_options(schedule: Any) -> Any:
+    """A bare kind as a `Schedule` with its defaults. Anything else as it is."""
+    return _default_schedule(schedule) if schedule in get_args(Kind) else schedule
 
 
 def scheduled(step: float, schedule: Scheduling, k: int, spent: Callable[[int], float]) -> float:

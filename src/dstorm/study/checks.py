@@ -1,4 +1,4 @@
-"""Faults that lie between the sections of an experiment.
+"""Faults that lie between the sections of an experiment, and settings that have no effect.
 
 Each check takes the sections that are valid so far, and skips what it cannot judge without others.
 """
@@ -11,12 +11,14 @@ from typing import Any
 from dstorm.base.errors import Faults, suggest
 from dstorm.base.io.files import digest
 from dstorm.base.quantities import COSTS, METRICS, is_timed
+from dstorm.base.settings import idle_settings
 from dstorm.data.dataset import Dataset
 from dstorm.data.sources.generated import is_made_per_agent
 from dstorm.data.sources.locate import needs_download
 from dstorm.graphs.kinds import Graph
 from dstorm.graphs.topology import Topology
-from dstorm.study.schema import Tuning
+from dstorm.study.schema import Experiment, Study, Tuning
+from dstorm.study.vary import Varied
 from dstorm.training.link_checks import conditions_for, link_faults
 from dstorm.training.run_options import UNTIMED, Budget, OneCost, StoredPoint
 
@@ -151,6 +153,34 @@ def _tuning_faults(parts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     data = parts.get("data")
     if tuning.score_on == "test" and data and not (data.holdout or data.test or data.python):
         yield "tuning.score_on", "there is no test set: score on validation or train"
+
+
+def idle_in_study(study: Study, names: list[str], varied: Varied) -> list[str]:
+    """A warning for each setting of these experiments, or of the report, that has no effect."""
+    found = list(idle_settings(study.report, "report"))
+    # An experiment inherits `tuning`, so it is idle only if no experiment that has it uses it.
+    tunings_in_use = [one.tuning for one in study.experiments.values() if one.is_tuned()]
+    as_written = {name: base for base, combinations in varied.items() for name in combinations}
+    for name in names:
+        experiment = study.experiments[name]
+        idle = list(_idle_in_experiment(experiment))
+        if experiment.tuning not in tunings_in_use:
+            keys = experiment.tuning.identity()
+            idle += [(f"tuning.{key}", "has no effect without a grid") for key in keys]
+        found += [(f"experiments.{as_written.get(name, name)}.{key}", text) for key, text in idle]
+    return [f"{path}: {text}" for path, text in dict.fromkeys(found)]
+
+
+def _idle_in_experiment(experiment: Experiment) -> Iterator[tuple[str, str]]:
+    sections = dict(experiment)
+    grids = sections.pop("methods")
+    if not experiment.is_tuned():
+        del sections["tuning"]
+    yield from idle_settings(sections)
+    methods = [(label, method) for label, grid in grids.items() for method in grid.candidates]
+    for label, method in methods:
+        yield from idle_settings(method, f"methods.{label}")
+    yield from experiment.idle_under([method for _, method in methods])
 
 
 def beyond(end: float, reach: str) -> str:

@@ -8,24 +8,13 @@ from typing import Any
 from dstorm.base.errors import DstormError, suggest
 from dstorm.base.settings import Family, Settings, summary_of
 from dstorm.data.sources.synthetic import Synthetic
-from dstorm.methods import METHODS
 from dstorm.methods.step_schedules import Schedule
-from dstorm.network.compression import COMPRESSIONS
-from dstorm.problem.losses import LOSSES
-from dstorm.problem.penalties import PENALTIES
-from dstorm.problem.regularizers import REGULARIZERS
-from dstorm.study.schema import FAMILIES, SECTIONS, Experiment, Study
+from dstorm.study.axes import FAMILY_BY_KEY
+from dstorm.study.schema import SECTIONS, Experiment, Study
 from dstorm.training.evaluation.extra_metrics import EXTRA_METRICS
+from dstorm.training.setup import OPTIONAL_PARTS
 
-_FAMILIES: dict[str, Family[Any]] = {
-    "method": METHODS,
-    **FAMILIES,
-    "regularizer": REGULARIZERS,
-    "loss": LOSSES,
-    "penalty": PENALTIES,
-    "metric": EXTRA_METRICS,
-    "compression": COMPRESSIONS,
-}
+_FAMILIES: dict[str, Family[Any]] = FAMILY_BY_KEY | {"metric": EXTRA_METRICS}
 _PLURALS = {"loss": "losses", "penalty": "penalties"}
 
 
@@ -89,6 +78,11 @@ def json_schema() -> dict[str, Any]:
     experiment["methods"]["additionalProperties"] = {"$ref": "#/$defs/Method"}
     definitions["Conditions"]["properties"]["compression"]["$ref"] = "#/$defs/Compression"
     definitions["Compression"]["anyOf"].append({"const": "none"})
+    for key in OPTIONAL_PARTS:
+        experiment[key] = _or_none(experiment[key])
+    schedule = definitions["Schedule"]
+    schedule["properties"] = {key: _or_grid(one) for key, one in schedule["properties"].items()}
+    del schedule["required"]  # its kind, for which a method has a default
     del definitions["Grid"]
     ends = {key: {"type": "number", "exclusiveMinimum": 0} for key in ("from", "to", "per_decade")}
     definitions["Range"] = {"type": "object", "properties": ends, "required": list(ends)}
@@ -113,10 +107,21 @@ def _family(family: Family[Any], definitions: dict[str, Any], tunable: bool) -> 
     return {"anyOf": [entry, kind]}
 
 
+def _notes_and_value(parameter: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A parameter's schema in two parts: what describes it, and what its values must be."""
+    notes = {key: parameter[key] for key in ("description", "default") if key in parameter}
+    return notes, {key: item for key, item in parameter.items() if key not in notes}
+
+
+def _or_none(part: dict[str, Any]) -> dict[str, Any]:
+    """An optional part's schema, widened to take the ways to switch it off."""
+    notes, value = _notes_and_value(part)
+    return notes | {"anyOf": [value, {"enum": [None, "none", "None", {"kind": "none"}]}]}
+
+
 def _or_grid(parameter: dict[str, Any]) -> dict[str, Any]:
     """A parameter's schema, widened to take a grid of its values."""
-    notes = {key: parameter[key] for key in ("description", "default") if key in parameter}
-    value = {key: item for key, item in parameter.items() if key not in notes}
+    notes, value = _notes_and_value(parameter)
     grid = {
         "grid": {
             "anyOf": [{"type": "array", "items": value, "minItems": 1}, {"$ref": "#/$defs/Range"}]

@@ -1,5 +1,6 @@
 """From a study file to validated settings, with every fault reported at once."""
 
+import logging
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from dstorm.base.io.files import slug
 from dstorm.base.settings import Settings
 from dstorm.data.sources.generated import default_partition
 from dstorm.graphs.topology import Topology
-from dstorm.study.checks import Checker, Found
+from dstorm.study.checks import Checker, Found, idle_in_study
 from dstorm.study.document import merged, read_document
 from dstorm.study.grid import build_grid
 from dstorm.study.schema import FAMILIES, SECTIONS, Experiment, Study
@@ -33,6 +34,8 @@ class StudyFile:
     """The experiments that `only` picks."""
     checker: Checker
     varied: Varied
+    warnings: list[str]
+    """Of the settings that have no effect. Loading has logged them."""
 
     @property
     def folder(self) -> Path:
@@ -70,7 +73,7 @@ def load_study(
     document = merged(document, changes or {})
     # Keys that start with x- only hold YAML anchors.
     document = {key: value for key, value in document.items() if not key.startswith("x-")}
-    document, varied = expanded(document, faults)
+    document, varied = expanded(document, path.parent, faults)
     if "report" in document:
         document["report"] = _with_combinations(document["report"], varied)
     only = members(only, varied)
@@ -95,7 +98,10 @@ def load_study(
             faults.extend(f"experiments.{name}", faults_in_data(checker, valid_parts[name]))
     faults.raise_any(cannot_run(path))
     selected = {name: study.experiments[name] for name in wanted}
-    return StudyFile(study, path, selected, checker, varied)
+    warnings = idle_in_study(study, wanted, varied)
+    for warning in warnings:
+        logging.getLogger("dstorm").warning(warning)
+    return StudyFile(study, path, selected, checker, varied, warnings)
 
 
 def faults_in_data(checker: Checker, parts: dict[str, Any]) -> Found:
@@ -131,7 +137,7 @@ def _experiment(
 ) -> Experiment:
     """Validate one experiment. Its valid sections are put into `parts`, even if others are not."""
     if isinstance(given, dict):
-        given = _with_inherited(given, inherited)
+        given = _with_inherited(setup.without_unset(given), inherited)
     builders: dict[str, Callable[[Any], Any]] = {
         **{key: section.parse for key, section in SECTIONS.items()},
         **setup.builders(checker.folder),

@@ -1,14 +1,19 @@
 """What a study file may say."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, SerializeAsAny
 
 from dstorm.analysis.report_options import ExperimentReport, StudyReport
+from dstorm.base.errors import Faults
 from dstorm.base.settings import Family, Settings, added
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.partitions import PARTITIONS, Partition
 from dstorm.graphs.kinds import GRAPHS, Graph
+from dstorm.methods import Method
+from dstorm.methods.step_schedules import with_options
+from dstorm.network.compression import COMPRESSIONS
 from dstorm.network.conditions import Conditions
 from dstorm.problem.models import MODELS, Model
 from dstorm.problem.samples.augmentation import Augment
@@ -76,6 +81,12 @@ class Tuning(Settings):
     """The least stationarity within half a point of the best accuracy; or the best value of any
     metric, such as objective. The test metrics are taken on the rows of `score_on`."""
 
+    def idle_keys(self) -> Iterator[tuple[str, str]]:
+        if self.score_on != "validation":
+            yield "validation", f"with score_on {self.score_on}"
+        if self.seeds == 1:
+            yield "finalists", "with one seed: raise `tuning.seeds`"
+
     def seed_list(self) -> list[int]:
         """The seeds that candidates run on."""
         return [FIRST_TUNING_SEED + number for number in range(self.seeds)]
@@ -133,12 +144,16 @@ class Experiment(Setup):
     report: ExperimentReport = ExperimentReport()
     """What the tables compare and disclose."""
     vary: dict[str, list[Any] | dict[str, Any]] = added({})
-    """For key paths such as graph.agents or method.batch, their values, as a list or by name. Each
-    combination becomes an experiment. Each value of `case` sets several key paths at once."""
+    """For key paths such as graph.agents or method.batch, their values: a list, a range, or by
+    name. Each combination becomes an experiment. Each value of `case` sets several key paths."""
 
     def seed_list(self) -> list[int]:
         """The seeds of the reported runs."""
         return list(range(self.seeds)) if isinstance(self.seeds, int) else self.seeds
+
+    def is_tuned(self) -> bool:
+        """Whether any method has a grid."""
+        return any(grid.tuned for grid in self.methods.values())
 
     def metric_names(self) -> list[str]:
         """The columns that `metrics` adds."""
@@ -180,8 +195,22 @@ class Study(Settings):
                 stored = experiment.resolved()
                 for label, grid in experiment.methods.items():
                     for method in grid.candidates:
-                        value = sweep.value(dict(experiment), method)
+                        value = sweep.value(*_written_out(experiment, method))
                         is_left_out = sweep.value(stored, method.model_dump(mode="json")) is None
                         if is_left_out and type(value) in (int, float):
                             found.setdefault(name, {}).setdefault(label, {})[sweep.setting] = value
         return found
+
+
+def _written_out(experiment: Experiment, method: Method) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The settings of both, with the defaults of each part that is left out or is a bare kind."""
+    network = dict(experiment.network or Conditions())
+    parameters = dict(method)
+    for section in (network, parameters):
+        entry = section.get("compression")
+        section["compression"] = Faults().attempt("", COMPRESSIONS.build, entry) or entry
+    parameters["schedule"] = with_options(parameters.get("schedule"))
+    if method.mixing_rounds(rho=0.99) == 1:  # so it is unset or 1, and does not follow the graph
+        parameters["rounds"] = 1
+    sections = {"network": network, "augment": experiment.augment or Augment()}
+    return dict(experiment) | sections, parameters

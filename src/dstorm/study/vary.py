@@ -2,9 +2,12 @@
 
 import itertools
 import math
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from dstorm.base.errors import DstormError, Faults, suggest
+from dstorm.study.axes import UNSET, is_range, log_range, takes_whole_numbers, with_value
+from dstorm.study.schema import Experiment
 
 MAX_COMBINATIONS = 1000
 Varied = dict[str, dict[str, dict[str, Any]]]
@@ -18,7 +21,9 @@ class _Combination(NamedTuple):
     experiment: dict[str, Any]
 
 
-def expanded(document: dict[str, Any], faults: Faults) -> tuple[dict[str, Any], Varied]:
+def expanded(
+    document: dict[str, Any], folder: Path, faults: Faults
+) -> tuple[dict[str, Any], Varied]:
     """The study with an experiment for each combination, and what was varied in each."""
     given = document.get("experiments")
     experiments: dict[str, Any] = {}
@@ -33,7 +38,7 @@ def expanded(document: dict[str, Any], faults: Faults) -> tuple[dict[str, Any], 
         path = f"experiments.{name}.vary"
         combinations = None
         if entry["vary"]:
-            combinations = faults.attempt(path, _combinations, base, entry["vary"])
+            combinations = faults.attempt(path, _combinations, base, entry["vary"], folder)
         if not combinations:
             experiments[name] = base
             continue
@@ -56,12 +61,15 @@ def members(names: Any, varied: Varied) -> Any:
     return [one for name in names for one in varied.get(str(name), [name])]
 
 
-def _combinations(base: dict[str, Any], vary: Any) -> list[_Combination]:
+def _combinations(base: dict[str, Any], vary: Any, folder: Path) -> list[_Combination]:
     if not isinstance(vary, dict) or not all(
         isinstance(values, list | dict) and values for values in vary.values()
     ):
         raise DstormError("should give each key its values, as in {graph.agents: [4, 8, 16]}")
-    axes = {key: _by_label(key, values) for key, values in vary.items()}
+    axes = {}
+    for key, values in vary.items():
+        listed = _range(key, values, base, folder) if is_range(values) else values
+        axes[key] = _by_label(key, listed)
     count = math.prod(map(len, axes.values()))
     if count > MAX_COMBINATIONS:
         raise DstormError(f"has {count:,} combinations, and the limit is {MAX_COMBINATIONS:,}")
@@ -70,11 +78,41 @@ def _combinations(base: dict[str, Any], vary: Any) -> list[_Combination]:
         labels = dict(zip(axes, chosen, strict=True))
         changes = _changes({key: axes[key][label] for key, label in labels.items()})
         experiment = base
-        for key in sorted(changes, key=len):  # `graph` before `graph.agents`
-            for path in _paths(key, experiment):
-                experiment = _with_value(experiment, path, changes[key], key)
+        for key in sorted(changes, key=_depth):
+            experiment = _with_change(experiment, key, changes[key])
         found.append(_Combination(labels, experiment))
     return found
+
+
+def _range(key: str, given: dict[str, Any], base: dict[str, Any], folder: Path) -> list[float]:
+    """The values of a range, which are those that it has in a grid."""
+    whole = False
+    for path in _paths(key, base):
+        match path:
+            case ["methods", label, *rest] if isinstance(base.get("methods"), dict):
+                entry = {"method": base["methods"][label]}
+                whole |= takes_whole_numbers([], entry, ["method", *rest], folder)
+            case _:
+                whole |= takes_whole_numbers([Experiment], base, path, folder)
+    try:
+        return log_range(given, whole)
+    except DstormError as error:
+        raise DstormError(f"{key}: {error}") from None
+
+
+def _depth(key: str) -> tuple[int, int]:
+    """Sorts `graph` before `graph.agents`, and `method.batch` before `methods.A.batch`."""
+    return key.count(".") + key.startswith("method."), len(key)
+
+
+def _with_change(experiment: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """A copy of the experiment with this value of `key`. None leaves the key unset."""
+    for path in _paths(key, experiment):
+        try:
+            experiment = with_value(experiment, path, UNSET if value is None else value)
+        except DstormError as error:
+            raise DstormError(f"{key} {error}") from None
+    return experiment
 
 
 def _changes(values: dict[str, Any]) -> dict[str, Any]:
@@ -91,7 +129,7 @@ def _by_label(key: str, values: list[Any] | dict[str, Any]) -> dict[Any, Any]:
     """One key's values by their labels: the user's names, the numbers themselves, or `_text`."""
     if isinstance(values, dict):
         if "grid" in values or "kind" in values:
-            raise DstormError(f"{key} should be a list of values, but is one value")
+            raise DstormError(f"{key} should be a list of values or a range, but is one value")
         return values
     named = {one if type(one) in (int, float) else _text(one): one for one in values}
     if len({*map(_text, named)}) < len(values):
@@ -126,19 +164,3 @@ def _paths(key: str, experiment: dict[str, Any]) -> list[list[str]]:
         raise DstormError(f"{key} names no method; {suggest(rest.partition('.')[0], methods)}")
     label = max(labels, key=len)
     return [["methods", label, *rest[len(label) :].split(".")[1:]]]
-
-
-def _with_value(section: Any, path: list[str], value: Any, key: str) -> Any:
-    """`section` with `value` at `path`, or with that key unset if `value` is None.
-
-    It is a copy, since YAML's aliases share their mappings. `key` names the path in errors.
-    """
-    section = {"kind": section} if isinstance(section, str) else section or {}
-    if not isinstance(section, dict):
-        raise DstormError(f"{key} leads into {section!r:.40}, which has no keys")
-    first, *rest = path
-    changed = dict(section)
-    changed[first] = _with_value(section.get(first), rest, value, key) if rest else value
-    if changed[first] is None:
-        del changed[first]
-    return changed

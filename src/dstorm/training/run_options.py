@@ -36,21 +36,20 @@ M = TypeVar("M", bound=OneCost)
 
 
 def with_all_costs(
-    annotation: Any, help_text: str, without: str = "", **limits: float
+    annotation: Any, help_text: str, **limits: float
 ) -> Callable[[type[M]], type[M]]:
     """A class decorator that adds a key for each repeatable cost that the class does not declare.
 
     Args:
         annotation: The type of the keys' values.
         help_text: What `dstorm list` says of a key, with {unit} for the cost's unit.
-        without: A cost that gets no key.
         limits: Bounds on the values, as pydantic's `Field` takes them.
     """
 
     def decorate(declared: type[M]) -> type[M]:
         fields: dict[str, Any] = {}
         for name, cost in COSTS.items():
-            if cost.repeatable and name != without and name not in declared.model_fields:
+            if cost.repeatable and name not in declared.model_fields:
                 description = help_text.format(unit=cost.unit)
                 fields[name] = annotation | None, added(None, description=description, **limits)
         return create_model(
@@ -80,9 +79,12 @@ class Budget(OneCost):
         return measure == other_measure and limit > other_limit
 
 
-@with_all_costs(float, "The gap between records, in {unit}.", without="iterations", gt=0)
+@with_all_costs(float, "The gap between records, in {unit}.", gt=0)
 class Spacing(OneCost):
     """The gap between records as a cost, which gives every method the same number of records."""
+
+    iterations: int | None = added(None, ge=1)
+    """The gap between records, in iterations."""
 
 
 class StoredPoint(Settings):

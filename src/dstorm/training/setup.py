@@ -4,16 +4,17 @@ To add one, declare it here with `added`, and give `dstorm.train` the argument. 
 `dstorm check` and checkpoints then know it, and a run reads it from `task.setup`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, SerializeAsAny
+from pydantic import Field, SerializeAsAny, field_validator
 
 from dstorm.base.errors import Faults
-from dstorm.base.settings import Component, Settings, added
+from dstorm.base.settings import Component, Settings, added, is_none
 from dstorm.data.data_settings import DataSettings
+from dstorm.methods import METHODS, Method
 from dstorm.network.conditions import Conditions
 from dstorm.problem.losses import LOSSES, Huber, Loss, PhaseRetrieval, SquaredError
 from dstorm.problem.penalties import PENALTIES, Penalty
@@ -21,6 +22,28 @@ from dstorm.problem.regularizers import REGULARIZERS, Regularizer
 from dstorm.problem.samples.augmentation import Augment
 from dstorm.training.evaluation.extra_metrics import Metric, ReferenceMetric, build_metrics
 from dstorm.training.run_options import Spacing, StoredPoint
+
+OPTIONAL_PARTS = (
+    "regularizer",
+    "penalty",
+    "augment",
+    "batch_norm",
+    "network",
+    "metrics",
+    "reference",
+)
+"""The keys that `none` switches off, which is the same as leaving them out."""
+
+
+def without_unset(entries: dict[str, Any]) -> dict[str, Any]:
+    """`entries` without the keys of `Setup` that are None, or are optional and switched off."""
+
+    def is_unset(key: str, entry: Any) -> bool:
+        if key in OPTIONAL_PARTS:
+            return is_none(entry)
+        return key in Setup.model_fields and entry is None
+
+    return {key: entry for key, entry in entries.items() if not is_unset(key, entry)}
 
 
 def builders(folder: Path) -> dict[str, Callable[[Any], Any]]:
@@ -61,11 +84,17 @@ class Setup(Settings):
     reference: StoredPoint | None = added(None)
     """What suboptimality and distance are measured from; unset, the optimum, solved centrally."""
 
+    @field_validator("record_every")
+    @classmethod
+    def _iterations_as_number(cls, every: int | Spacing) -> int | Spacing:
+        """{iterations: n} becomes n, so that both are one run."""
+        return every.iterations or every if isinstance(every, Spacing) else every
+
     @classmethod
     def build(cls, entries: dict[str, Any], folder: Path) -> Self:
         """Validate `entries`, in which None means unset, and build the components they name."""
         faults = Faults()
-        values = {key: entry for key, entry in entries.items() if entry is not None}
+        values = without_unset(entries)
         for key, build in builders(folder).items():
             if key in values:
                 component = faults.attempt(key, build, values.pop(key))
@@ -80,9 +109,21 @@ class Setup(Settings):
         parts = (self.regularizer, self.loss, self.penalty, *self.metrics)
         return [part for part in parts if part]
 
+    def idle_under(self, methods: Sequence[Method]) -> Iterator[tuple[str, str]]:
+        """(key, warning) for each key that is set, but has no effect on any of these methods."""
+        if self.sampling != "with_replacement" and not any(map(_draws_at_random, methods)):
+            yield "sampling", "has no effect when every batch is `full`"
+
     def needs_reference(self) -> bool:
         """Whether a metric is measured from a reference point."""
         return any(isinstance(metric, ReferenceMetric) for metric in self.metrics)
+
+
+def _draws_at_random(method: Method) -> bool:
+    """Whether the method may draw less than a whole shard, as a user's own always may."""
+    sizes = [size for name, size in method if name.endswith("batch")]
+    is_built_in = type(method) in METHODS.kinds.values()
+    return not is_built_in or any(isinstance(size, int) for size in sizes)
 
 
 def implied_data(

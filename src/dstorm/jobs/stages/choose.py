@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from dstorm.analysis.stored_settings import tuned_value
 from dstorm.jobs import records
 from dstorm.jobs.stages.gather import rounded
 from dstorm.study import choice
@@ -29,17 +30,18 @@ def choose(folder: Path, job: records.Choose) -> None:
         best = choice.choose(list(final_scores.values()), job.select, job.higher_is_better)
         chosen = numbers[best]
 
-    edges = [choice.edges_of_grid(candidate, job.axes) for candidate in job.candidates]
+    points = [{name: tuned_value(method, name) for name in job.axes} for method in job.candidates]
+    edges = [choice.edges_of_grid(point, job.axes) for point in points]
     rows = [
         {
-            "candidate": ", ".join(f"{name}={rounded(candidate[name])}" for name in job.axes),
+            "candidate": ", ".join(f"{name}={rounded(value)}" for name, value in point.items()),
             **_cells(score, job.select),
             "pareto": number in front,
             "chosen": number == chosen,
             "at_edge": bool(edges[number]),
             **_cells(final_scores.get(number, {}), job.select, prefix="final_"),
         }
-        for number, (candidate, score) in enumerate(zip(job.candidates, scores, strict=True))
+        for number, (point, score) in enumerate(zip(points, scores, strict=True))
     ]
     if not front:
         warnings = ["every candidate diverged; the one that lasted longest was taken"]
