@@ -109,7 +109,7 @@ def _family(family: Family[Any], definitions: dict[str, Any], tunable: bool) -> 
 
 def _notes_and_value(parameter: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """A parameter's schema in two parts: what describes it, and what its values must be."""
-    notes = {key: parameter[key] for key in ("description", "default") if key in parameter}
+    notes = {key: item for key, item in parameter.items() if key in ("description", "default")}
     return notes, {key: item for key, item in parameter.items() if key not in notes}
 
 
