@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from dstorm.base.errors import DstormError
 from dstorm.methods import Method
 from dstorm.network.transport.world import join
-from dstorm.problem.losses import Loss
+from dstorm.problem.losses import LOSSES, Loss
 from dstorm.problem.models import Model
 from dstorm.problem.module_state import borrowed
 from dstorm.problem.penalties import Penalty
@@ -21,6 +21,7 @@ from dstorm.training import loop, optimum
 from dstorm.training.assembly import make_task, task_from_dataset
 from dstorm.training.default_loss import DEFAULT_LOSS, DefaultLoss
 from dstorm.training.devices import settings_kept
+from dstorm.training.inputs.sites import is_data_section, keyed_by_agent
 from dstorm.training.spec import RunSpec
 from dstorm.training.storage.fingerprint import checkpoint_for
 from dstorm.training.trained import Sparse, sparse_export, trained_module
@@ -113,9 +114,10 @@ def train(
             and then leaves it as it was. Or a `Model`, or a kind such as "mlp".
         data: For each agent `(inputs, targets)`, inputs alone, a map-style `Dataset`, or a
             stream: any other iterable of samples or batches, read once. A list of all agents'
-            data, or a dict with at least those of `local_agents`. Or a study's `data` section.
+            data, or a dict with at least those of `local_agents`, keyed by agent or by the graph's
+            nodes. Or a study's `data` section.
         graph: Such as `{"kind": "ring", "agents": 8}`; or a networkx graph, which may be
-            directed; or a mixing matrix; or a list of either, which repeats.
+            directed; or a mixing matrix; or a list of these, which repeats.
         method: Such as `{"kind": "deepstorm", "step": 1}`, or a `Method`.
         regularizer: The non-smooth term: such as `{"kind": "l1", "strength": 1e-4}`, or a
             `Regularizer`.
@@ -166,11 +168,6 @@ def train(
     import pandas as pd
 
     world = join()
-    is_data_section = isinstance(data, Mapping) and any(isinstance(key, str) for key in data)
-    if partition is not None and not is_data_section:
-        raise DstormError("`partition` deals out data that is written as in a study: leave it out")
-    if is_data_section and loss is nn.functional.cross_entropy:
-        loss = "cross_entropy"  # the same loss as a study has it, with its checks of the outputs
     spec = RunSpec.parse(
         model=model,
         graph=graph,
@@ -194,8 +191,14 @@ def train(
         metrics=metrics,
         reference=reference,
     )
+    is_section = is_data_section(data, spec.topology)
+    if partition is not None and not is_section:
+        raise DstormError("`partition` deals out data that is written as in a study: leave it out")
+    if is_section and loss is nn.functional.cross_entropy:
+        # The same loss as a study has it, with its checks of the outputs.
+        spec = spec.with_loss(LOSSES.build("cross_entropy"))
     with borrowed(model) if isinstance(model, nn.Module) else nullcontext(), settings_kept():
-        if is_data_section:
+        if is_section:
             from dstorm.training.inputs.from_settings import prepare_and_split
 
             dataset, shards = prepare_and_split(spec, data, partition, world)
@@ -204,6 +207,7 @@ def train(
             )
             del dataset  # the task has its own copy of the rows that it needs
         else:
+            data = keyed_by_agent(data, spec.topology, world)
             task = make_task(spec, data, test=test, evaluation=evaluation, world=world)
         if task.reference is None and task.setup.needs_reference():
             task.reference = optimum.solve(task)

@@ -5,7 +5,6 @@ disagreement, in the mean square. For one round that is the usual ρ.
 """
 
 import math
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +15,9 @@ from dstorm.base.errors import DstormError
 from dstorm.graphs.base_graph import base_rounds
 from dstorm.graphs.links import Links
 from dstorm.graphs.shapes import Graph
-from dstorm.graphs.spectrum import FLOAT_NOISE, NEARLY_ONE, mean_square_rho, symmetric_eigenvalues
-from dstorm.graphs.topology import MAX_AGENTS, Topology, check_size, edges_of
-from dstorm.graphs.weights import Rule, check_connected, edge_weights
+from dstorm.graphs.spectrum import NEARLY_ONE, mean_square_rho, symmetric_eigenvalues
+from dstorm.graphs.topology import MAX_AGENTS, Topology, edges_of
+from dstorm.graphs.weights import Names, Rule, check_connected, edge_weights
 
 
 class _Unweighted(Graph):
@@ -98,55 +97,11 @@ class Rounds(Graph):
         return from_rounds(rounds, self.agents)
 
 
-def from_list(graphs: Sequence[Any]) -> Topology:
-    """The topology of networkx graphs on the same nodes, or of doubly stochastic matrices."""
-    if all(is_networkx(graph) for graph in graphs):
-        return _from_networkx_graphs(graphs)
-    matrices = [np.asarray(graph) for graph in graphs]
-    agents = len(matrices[0])
-    check_size(agents)
-    for number, matrix in enumerate(matrices, 1):
-        if matrix.shape != (agents, agents) or not _is_doubly_stochastic(matrix):
-            raise DstormError(
-                f"matrix {number} of the list must be {agents} × {agents}, with no negative entry,"
-                " and with rows and columns that sum to 1"
-            )
-    return from_rounds([Links.of_matrix(matrix.astype(float)) for matrix in matrices], agents)
-
-
-def is_networkx(graph: Any) -> bool:
-    """Told without importing networkx, which is slow."""
-    return hasattr(graph, "adjacency")
-
-
-def in_agent_order(nodes: Iterable[Any]) -> list[Any]:
-    """networkx's nodes: sorted if all are integers, and otherwise as they first appear."""
-    distinct = list(dict.fromkeys(nodes))
-    numbered = all(isinstance(node, int | np.integer) for node in distinct)
-    return sorted(distinct) if numbered else distinct
-
-
-def _from_networkx_graphs(graphs: Sequence[Any]) -> Topology:
-    if any(graph.is_directed() for graph in graphs):
-        raise DstormError("a list of directed graphs needs weights: pass their matrices")
-    nodes = in_agent_order(node for graph in graphs for node in graph)
-    check_size(len(nodes))
-    agent_of = {node: agent for agent, node in enumerate(nodes)}
-    edges = [[(agent_of[i], agent_of[j]) for i, j in graph.edges()] for graph in graphs]
-    return Rounds.parse({"agents": len(nodes), "graphs": edges}).build()
-
-
-def _is_doubly_stochastic(matrix: np.ndarray) -> bool:
-    if matrix.dtype.kind not in "iuf" or not (matrix >= 0).all():
-        return False
-    return all(np.allclose(matrix.sum(axis), 1, rtol=0, atol=FLOAT_NOISE) for axis in (0, 1))
-
-
-def from_rounds(rounds: list[Links], agents: int) -> Topology:
+def from_rounds(rounds: list[Links], agents: int, names: Names = None) -> Topology:
     """The topology that repeats these rounds. Together they must lead to a consensus."""
     matrices = [links.sparse(agents) for links in rounds]
     mean = _dense_mean(matrices)
-    check_connected(mean != 0, names=None)
+    check_connected(mean != 0, names)
     rho = mean_square_rho(_dense_mean([matrix.T @ matrix for matrix in matrices]))
     if rho**2 > NEARLY_ONE:
         raise DstormError("these rounds never settle: let each agent keep some of its own value")
@@ -156,6 +111,7 @@ def from_rounds(rounds: list[Links], agents: int) -> Topology:
         weights=mean,
         eigenvalues=symmetric_eigenvalues(mean),
         rho=rho,
+        names=names,
         form="sequence",
         period=rounds,
     )

@@ -11,12 +11,12 @@ import numpy as np
 
 from dstorm.base.errors import DstormError
 from dstorm.base.natural_order import natural_key
+from dstorm.graphs.nodes import NAMES_LISTED, order_note
 from dstorm.graphs.topology import Topology, check_size
 from dstorm.graphs.weights import Names, Rule, from_adjacency, from_directed, from_matrix
 
 _MISSING = re.compile(r"nan?|n/a|null|none|-?inf|-|\?", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
-_NAMES_LISTED = 12
 _SortKey = tuple[int, Decimal | str, str]
 
 
@@ -170,10 +170,7 @@ class EdgeList:
         agent_of, names = number(agents)
         if names == [str(agent) for agent in range(len(names))]:
             return agent_of, None
-        listed = names
-        if len(names) > _NAMES_LISTED:
-            listed = [*names[: _NAMES_LISTED - 2], "…", names[-1]]
-        self.notes.append(f"agents 0 to {len(names) - 1} are the nodes {', '.join(listed)}")
+        self.notes.append(order_note(names))
         return agent_of, names
 
     def _number_declared_nodes(self, agents: int | None) -> tuple[dict[str, int], list[str]]:
@@ -229,7 +226,7 @@ class EdgeList:
                 f" `agents: {len(names)}`"
             )
         if agents:
-            listed = [*names[:_NAMES_LISTED], "…"] if len(names) > _NAMES_LISTED else names
+            listed = [*names[:NAMES_LISTED], "…"] if len(names) > NAMES_LISTED else names
             raise DstormError(
                 f"`agents` is {agents}, but {self.origin} names {len(names)} nodes:"
                 f" {', '.join(listed)}"

@@ -4,18 +4,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
-import numpy as np
 from pydantic import StrictFloat, StrictInt, model_validator
 
 from dstorm.base.errors import DstormError
 from dstorm.base.io.lookup import require_file
 from dstorm.base.settings import Family, added
-from dstorm.graphs import changing, shapes
+from dstorm.graphs import changing, objects, shapes
 from dstorm.graphs.edge_list import EdgeList
 from dstorm.graphs.files import matrices, reading
 from dstorm.graphs.shapes import Graph
-from dstorm.graphs.topology import Topology, check_size
-from dstorm.graphs.weights import Rule, from_directed, from_matrix
+from dstorm.graphs.topology import Topology
+from dstorm.graphs.weights import Rule, from_matrix
 
 
 class Edges(Graph):
@@ -24,7 +23,7 @@ class Edges(Graph):
     edges: list[list[StrictInt | StrictFloat | str]] | None = None
     """Pairs of agents, by number or by name, as in [[0, 1], [1, 2]]. A third entry is a weight."""
     file: str | None = None
-    """A text file with one edge on each line, or a GML, GraphML or Matrix Market file."""
+    """A text file with one edge on each line, or a GML, GraphML, METIS or Matrix Market file."""
     weights: Rule | Literal["given"] | None = None
     """`given` takes the listed weights as those of the mixing matrix. The default is `metropolis`
     if the edges have no weights; if they have, there is no default."""
@@ -98,49 +97,17 @@ GRAPHS = Family("graph", Graph, _KINDS)
 def topology_of(graph: Any, folder: Path = Path()) -> Topology:
     """The topology of whatever `dstorm.train` takes as its `graph`.
 
-    That is a study's `graph` entry, a networkx graph, a mixing matrix, or a list of the last two.
+    That is a study's `graph` entry, a networkx graph, a mixing matrix, or a list of these.
     """
-    if isinstance(graph, Topology):
-        return graph
-    if hasattr(graph, "toarray"):  # a sparse matrix, which may be a mapping too
-        check_size(max(getattr(graph, "shape", [1])))
-        graph = graph.toarray()
-    if isinstance(graph, Graph | Mapping | str):
+    if objects.is_list_of_graphs(graph):
+        return objects.from_list([_built(entry, folder) for entry in graph])
+    graph = _built(graph, folder)
+    return graph if isinstance(graph, Topology) else objects.from_object(graph)
+
+
+def _built(graph: Any, folder: Path) -> Any:
+    """The topology of a study's entry, and anything else as it is."""
+    is_sparse = hasattr(graph, "toarray")  # one sparse format is a mapping too
+    if isinstance(graph, Graph | Mapping | str) and not is_sparse:
         return GRAPHS.build(graph, folder).build(folder)
-    if changing.is_networkx(graph):
-        return _from_networkx(graph)
-    if _is_list_of_graphs(graph):
-        return changing.from_list(list(graph))
-    try:
-        matrix = np.asarray(graph).astype(float, casting="same_kind")
-    except (TypeError, ValueError, RuntimeError):
-        raise DstormError(
-            "a graph is a mapping such as {'kind': 'ring', 'agents': 8}, a networkx graph, or a"
-            f" mixing matrix as a square array of numbers, or a list of either of the last two,"
-            f" but this is {graph!r:.60}"
-        ) from None
-    return from_matrix(matrix, "given", names=None)
-
-
-def _is_list_of_graphs(graph: Any) -> bool:
-    """As opposed to a matrix that is written as a list of rows."""
-    is_list = isinstance(graph, list | tuple) or getattr(graph, "ndim", 0) == 3
-    if not is_list or not len(graph):
-        return False
-    first = next(iter(graph))
-    return changing.is_networkx(first) or getattr(first, "ndim", 0) == 2
-
-
-def _from_networkx(graph: Any) -> Topology:
-    import networkx as nx
-
-    check_size(len(graph))
-    nodes = changing.in_agent_order(graph)
-    names = None if nodes == list(range(len(nodes))) else [str(node) for node in nodes]
-    notes = []
-    if any(weight != 1 for *_, weight in graph.edges(data="weight", default=1)):
-        notes = ["the edges' own weights are not used; to use them, pass a mixing matrix instead"]
-    adjacency = nx.to_numpy_array(graph, nodes, weight=None) != 0
-    if (adjacency != adjacency.T).any():
-        return from_directed(adjacency, names, notes)
-    return from_matrix(adjacency.astype(float), "metropolis", names, notes)
+    return graph

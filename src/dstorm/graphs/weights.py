@@ -18,6 +18,7 @@ FOUR_DECIMALS = 0.5e-4 + FLOAT_NOISE
 _FAR_FROM_ONE = 0.05
 """A row sum that is off by more than this is not due to rounding."""
 _AGENTS_LISTED = 8
+_BALANCING_STEPS = 5000
 
 
 def from_adjacency(
@@ -39,6 +40,12 @@ def edge_weights(adjacency: np.ndarray, rule: Rule) -> np.ndarray:
     return adjacency / np.linalg.eigvalsh(np.diag(degrees) - adjacency)[-1]
 
 
+def directed_weights(arrows: np.ndarray) -> np.ndarray:
+    """W, where `arrows[i, j]` says that i sends to j. Its columns sum to 1."""
+    arrows = arrows | np.eye(len(arrows), dtype=bool)
+    return (arrows / arrows.sum(axis=1, keepdims=True)).T.copy()
+
+
 def from_directed(arrows: np.ndarray, names: Names = None, notes: Sequence[str] = ()) -> Topology:
     """The topology of a directed graph, where `arrows[i, j]` says that i sends to j.
 
@@ -47,7 +54,7 @@ def from_directed(arrows: np.ndarray, names: Names = None, notes: Sequence[str] 
     """
     arrows = arrows | np.eye(len(arrows), dtype=bool)
     _check_strongly_connected(arrows, names)
-    weights = (arrows / arrows.sum(axis=1, keepdims=True)).T.copy()
+    weights = directed_weights(arrows)
     return Topology(
         agents=len(weights),
         edges=edges_of(weights),
@@ -64,13 +71,8 @@ def from_matrix(
     matrix: np.ndarray, rule: Rule | Literal["given"], names: Names, notes: Sequence[str] = ()
 ) -> Topology:
     """The topology of a user's matrix: its own entries, or a rule's weights for its non-zeros."""
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise DstormError(f"a mixing matrix is square, but this one has shape {list(matrix.shape)}")
-    check_size(len(matrix))
-    if not np.isfinite(matrix).all():
-        i, j = np.argwhere(~np.isfinite(matrix))[0]
-        raise DstormError(f"{_entry(i, j, names)} is {matrix[i, j]}: write 0 where no edge is")
-    matrix = np.where(abs(matrix) < FLOAT_NOISE, 0.0, matrix)
+    check_square(matrix)
+    matrix = _without_noise(matrix, names)
     if rule != "given":
         _check_symmetric(matrix, (matrix != 0) != (matrix != 0).T, names)
         if not np.isin(matrix, (0, 1)).all():
@@ -83,10 +85,62 @@ def from_matrix(
     symmetric = (matrix + matrix.T) / 2
     check_connected(symmetric != 0, names)
     change = max(abs(symmetric - matrix).max(), abs(symmetric.sum(axis=1) - 1).max())
-    if change > FLOAT_NOISE:
-        mended = "the rounded mixing matrix was mended to be symmetric, with rows that sum to 1"
-        notes = [*notes, f"{mended}; no entry moved by more than {change:.2g}"]
+    notes = [*notes, *_mending_notes("symmetric, with rows that sum to 1", change)]
     return _checked_topology(symmetric, names, notes, mended_by=change)
+
+
+def doubly_stochastic(matrix: np.ndarray, names: Names) -> tuple[np.ndarray, list[str]]:
+    """A user's matrix for one round, and a note if its rounding had to be mended.
+
+    Unlike a fixed graph's, it need not be symmetric or connected.
+    """
+    matrix = _without_noise(matrix, names)
+    _check_signs(matrix, names)
+    _check_row_sums(matrix, names)
+    if _is_doubly_stochastic(matrix):
+        return matrix, []
+    if abs(matrix - matrix.T).max() <= 2 * FOUR_DECIMALS:
+        mended = (matrix + matrix.T) / 2
+        mended += np.diag(1 - mended.sum(axis=1))
+    else:
+        mended = _balanced(matrix)
+    return mended, _mending_notes("doubly stochastic", abs(mended - matrix).max())
+
+
+def check_square(matrix: np.ndarray) -> None:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise DstormError(f"a mixing matrix is square, but this one has shape {list(matrix.shape)}")
+    check_size(len(matrix))
+
+
+def _without_noise(matrix: np.ndarray, names: Names) -> np.ndarray:
+    if not np.isfinite(matrix).all():
+        i, j = np.argwhere(~np.isfinite(matrix))[0]
+        raise DstormError(f"{_entry(i, j, names)} is {matrix[i, j]}: write 0 where no edge is")
+    return np.where(abs(matrix) < FLOAT_NOISE, 0.0, matrix)
+
+
+def _is_doubly_stochastic(matrix: np.ndarray) -> bool:
+    return all(abs(matrix.sum(axis) - 1).max() <= FLOAT_NOISE for axis in (0, 1))
+
+
+def _balanced(matrix: np.ndarray) -> np.ndarray:
+    """A rounded matrix, with its rows and columns scaled in turn until all sum to 1 (Sinkhorn)."""
+    if not _sums_are_off(matrix.T).any():
+        for _ in range(_BALANCING_STEPS):
+            matrix = matrix / matrix.sum(axis=1, keepdims=True)
+            matrix /= matrix.sum(axis=0)
+            if _is_doubly_stochastic(matrix):
+                return matrix
+    raise DstormError(
+        "the columns of the mixing matrix do not sum to 1: a round must be doubly stochastic, so"
+        " correct it or give it with more digits"
+    )
+
+
+def _mending_notes(aim: str, change: float) -> list[str]:
+    mended = f"the rounded mixing matrix was mended to be {aim}"
+    return [f"{mended}; no entry moved by more than {change:.2g}"] if change > FLOAT_NOISE else []
 
 
 def components(adjacency: np.ndarray) -> np.ndarray:
@@ -175,9 +229,14 @@ def _check_signs(matrix: np.ndarray, names: Names) -> None:
         )
 
 
+def _sums_are_off(matrix: np.ndarray) -> np.ndarray:
+    """For each row, whether its sum is further from 1 than rounding explains."""
+    return abs(matrix.sum(axis=1) - 1) > FOUR_DECIMALS * (np.count_nonzero(matrix, axis=1) + 1)
+
+
 def _check_row_sums(matrix: np.ndarray, names: Names) -> None:
     sums = matrix.sum(axis=1)
-    wrong = abs(sums - 1) > FOUR_DECIMALS * (np.count_nonzero(matrix, axis=1) + 1)
+    wrong = _sums_are_off(matrix)
     if wrong.any():
         row = int(wrong.argmax())
         remedy = "write at least four decimals, or fractions such as 1/3"

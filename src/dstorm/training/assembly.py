@@ -25,7 +25,7 @@ from dstorm.training.default_loss import default_loss, default_loss_for_tensors
 from dstorm.training.devices import activate, choose_device
 from dstorm.training.inputs import input_types, weight_files
 from dstorm.training.inputs.prepared import read_shards
-from dstorm.training.inputs.sites import check_sites
+from dstorm.training.inputs.sites import in_node_order
 from dstorm.training.inputs.user_data import UserData
 from dstorm.training.run_options import Execution, StoredPoint
 from dstorm.training.spec import RunSpec
@@ -115,7 +115,7 @@ def task_from_dataset(
     partition's validation rows, or else the data's test rows. Every rank must call this.
     """
     world = world or World()
-    check_sites(shards, spec.topology)
+    shards = in_node_order(shards, spec.topology, warn=world.rank == 0)
     if spec.setup.loss is None:
         spec = spec.with_loss(default_loss(dataset))
     data, held_out = read_shards(

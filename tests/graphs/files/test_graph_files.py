@@ -353,3 +353,25 @@ def test_declared_nodes_may_differ_in_case_alone(read):
 def test_other_graph_formats_are_refused_by_name(read, name, save):
     with pytest.raises(DstormError, match=f"the {name} format.*write_graphml"):
         read(written(save, nx.path_graph(3), ...))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_comments_do_not_hide_a_format(read, encoding):
+    text = "% who talks to whom\n" * 200 + "\n*Vertices 3\n*Edges\n1 2\n2 3\n"
+    with pytest.raises(DstormError, match="the Pajek format"):
+        read(text.encode(encoding))
+
+
+@pytest.mark.parametrize("graph", [nx.cycle_graph(5), nx.cycle_graph(6), nx.wheel_graph(5)])
+@pytest.mark.parametrize(
+    ("flags", "before", "after"), [("", "", ""), (" 1", "", " 1"), (" 011 2", "7 7 ", " 1")]
+)
+def test_metis_files_are_read(read, graph, flags, before, after):
+    lines = [before + " ".join(f"{other + 1}{after}" for other in graph[node]) for node in graph]
+    text = "\n".join(["% a comment", f"{len(graph)} {len(graph.edges)}{flags}", *lines, ""])
+    assert (read(text).weights == topology_of(graph).weights).all()
+
+
+def test_a_faulty_metis_file_is_refused_by_name(write):
+    with pytest.raises(DstormError, match="not a valid METIS file"):
+        topology_of({"kind": "edges", "file": str(write("g.metis", "3 2\n2 3\n1 3\n1 1\n"))})

@@ -71,14 +71,15 @@ def _computed(settings: DataSettings, folder: Path, agents: int) -> Source:
     if settings.synthetic:
         check_size(source, agents * settings.synthetic.rows, settings.synthetic.features)
     tables = {}
+    arrays = {}
     for part, pieces in generated.generate(settings, folder, agents).items():
-        inputs, targets = _joined(source, pieces)
+        inputs, targets = arrays[part] = _joined(source, pieces)
         table = tables[part] = Table.of_samples(source, inputs, targets)
         if part == "train" and generated.is_made_per_agent(settings, folder):
             sizes = [x.shape[0] for x, _ in pieces]
             table.columns[generated.AGENT] = np.repeat(np.arange(agents), sizes)
             table.ignored.append(generated.AGENT)
-    settings = _with_implied(settings, inputs, targets)
+    settings = _with_implied(settings, arrays)
     test = tables.get("test")
     return Source(settings, tables["train"], None if test is None else lambda _: test)
 
@@ -94,12 +95,14 @@ def _joined(source: str, pieces: list[generated.Arrays]) -> tuple[Any, Any]:
         return stack(inputs), array_column(source, np.concatenate(labels)) if labels else None
 
 
-def _with_implied(settings: DataSettings, inputs: Any, targets: Any) -> DataSettings:
+def _with_implied(settings: DataSettings, parts: dict[str, tuple[Any, Any]]) -> DataSettings:
+    """The settings with what the inputs and targets of all parts imply, in whichever order."""
     implied = {}
-    if not settings.dtype and inputs.dtype == np.float64:
+    if not settings.dtype and any(inputs.dtype == np.float64 for inputs, _ in parts.values()):
         implied["dtype"] = "float64"
-    if targets is None:
+    numbers = [targets for _, targets in parts.values() if isinstance(targets, np.ndarray)]
+    if parts["train"][1] is None:
         implied["target"] = settings.unlabelled or "none"
-    elif isinstance(targets, np.ndarray) and (targets % 1 > 0).any():
+    elif any((targets % 1 > 0).any() for targets in numbers):
         implied["task"] = "regression"
     return settings.model_copy(update=implied)

@@ -10,6 +10,7 @@ from dstorm.base.errors import DstormError
 from dstorm.base.io.text import as_text, read_bytes
 from dstorm.graphs.files.cells import MAX_FILE_BYTES, NUMPY_MAGIC, Row, matrix_entry, split_rows
 from dstorm.graphs.files.standard_formats import read_standard_format
+from dstorm.graphs.nodes import as_nodes, in_agent_order, with_columns_as_rows
 from dstorm.graphs.topology import check_size
 from dstorm.graphs.weights import Names
 
@@ -38,11 +39,16 @@ def read_matrix(path: Path) -> tuple[np.ndarray, Names, list[str]]:
         width -= 1
     matrix = _square(rows, width, path)
     if column_names and row_names:
-        matrix = matrix[:, _column_order(column_names, row_names, path)]
+        matrix = with_columns_as_rows(matrix, row_names, column_names, path)
     names = row_names or column_names
-    if names == [str(agent) for agent in range(width)]:
-        names = None
-    return matrix, names, notes
+    if not names:
+        return matrix, None, notes
+    nodes = as_nodes(names)
+    row_of = {node: row for row, node in enumerate(nodes)}
+    order = [row_of[node] for node in in_agent_order(nodes)]
+    names = [names[row] for row in order]
+    is_counted = names == [str(agent) for agent in range(width)]
+    return matrix[np.ix_(order, order)], None if is_counted else names, notes
 
 
 def _read_npy(content: bytes, path: Path) -> np.ndarray:
@@ -103,15 +109,3 @@ def _square(rows: list[Row], width: int, path: Path) -> np.ndarray:
             )
         matrix[at, : len(cells)] = [value_of[cell] for cell in cells]
     return matrix
-
-
-def _column_order(column_names: list[str], row_names: list[str], path: Path) -> list[int]:
-    """The column of each row's agent."""
-    column_of = {name.casefold(): at for at, name in enumerate(column_names)}
-    order = [column_of[name.casefold()] for name in row_names if name.casefold() in column_of]
-    if not order:  # as in R's V1, V2, … above rows 1, 2, …
-        return list(range(len(row_names)))
-    if len(set(order)) < len(row_names):
-        odd = next((name for name in row_names if name.casefold() not in column_of), row_names[0])
-        raise DstormError(f"{path} has a row '{odd}' but no column of its own by that name")
-    return order

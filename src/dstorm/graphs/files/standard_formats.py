@@ -1,4 +1,4 @@
-"""Graph files that say what they hold: GML, GraphML and Matrix Market."""
+"""Graph files that say what they hold: GML, GraphML, Matrix Market and METIS."""
 
 import codecs
 import io
@@ -13,6 +13,7 @@ from dstorm.base.errors import DstormError
 from dstorm.base.io.text import as_text
 from dstorm.base.io.unsupported_formats import refuse_foreign
 from dstorm.graphs.edge_list import Edge, EdgeList
+from dstorm.graphs.files.metis import read_metis
 from dstorm.graphs.topology import check_size
 
 _OPENINGS = {
@@ -31,7 +32,8 @@ def read_standard_format(path: Path, content: bytes) -> EdgeList | None:
     start = content[:_OPENING_BYTES].decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
     kind = next((kind for kind, opening in _OPENINGS.items() if re.match(opening, start)), None)
     if kind is None:
-        return None
+        refuse_foreign(path, _after_comments(content, is_utf16))
+        return read_metis(path, content)
     notes: list[str] = []
     # XML names its own encoding, but an editor that saves it as UTF-16 leaves that name alone.
     decodes_itself = kind == "GraphML" and not is_utf16
@@ -54,6 +56,12 @@ def read_standard_format(path: Path, content: bytes) -> EdgeList | None:
         edges.append(Edge(str(source), str(target), str(weight), f"edge {at}"))
     nodes = [str(node) for node in graph]
     return EdgeList(str(path), edges, notes, nodes=nodes, has_direction=graph.is_directed())
+
+
+def _after_comments(content: bytes, is_utf16: bool) -> bytes:
+    """The text without the comments at its top, which may hide how its format begins."""
+    text = content.decode("utf-16", errors="replace").encode() if is_utf16 else content
+    return re.sub(rb"\A(\xef\xbb\xbf)?(\s*(%|#|//).*\n)*", b"", text)
 
 
 def _gml(text: str) -> Any:

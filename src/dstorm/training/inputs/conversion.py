@@ -42,7 +42,7 @@ def as_tree(values: Any) -> Tree:
     """A sequence of arrays is taken for several inputs, and one of numbers for a vector."""
     if values is None or isinstance(values, Pixels):
         return values
-    if isinstance(values, Mapping):
+    if isinstance(values, Mapping) and not _is_sparse(values):  # SciPy's DOK is a dict
         return {key: as_tree(part) for key, part in values.items()}
     if _holds_arrays(values) and not isinstance(values[0], np.generic):
         parts = map(as_tree, values)
@@ -130,11 +130,17 @@ def _holds_arrays(values: Any) -> bool:
 
 def _as_rows(values: Any, beside: Any) -> Tree:
     """Inputs, beside their targets; or the reverse. One array for each sample is stacked."""
-    if _holds_arrays(values) and hasattr(beside, "__len__") and len(values) == len(beside):
+    if _holds_arrays(values) and len(values) == _length(beside):
         beside_has_rows = hasattr(beside, "shape") or not _holds_arrays(beside)
         if beside_has_rows or len(values) > MAX_PARTS:
             return as_tensor(values)
     return as_tree(values)
+
+
+def _length(values: Any) -> int | None:
+    if _is_sparse(values):  # SciPy refuses `len`, or counts the entries
+        return int(values.shape[0])
+    return len(values) if hasattr(values, "__len__") else None
 
 
 def _is_sparse(values: Any) -> bool:

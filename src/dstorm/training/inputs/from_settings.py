@@ -10,7 +10,7 @@ from dstorm.data.partitions import PARTITIONS, Shards, split
 from dstorm.data.preparation.prepare import prepare
 from dstorm.data.sources.generated import default_partition
 from dstorm.network.transport.world import World
-from dstorm.training.inputs.sites import in_node_order
+from dstorm.training.inputs.sites import unnamed_if_unrelated
 from dstorm.training.setup import implied_data
 from dstorm.training.spec import RunSpec
 
@@ -32,4 +32,4 @@ def prepare_and_split(
         for note in dataset.notes:
             logging.getLogger("dstorm").warning(note)
     shards = split(partition, dataset, spec.topology.agents, spec.seed)
-    return dataset, in_node_order(shards, spec.topology, warn=world.rank == 0)
+    return dataset, unnamed_if_unrelated(shards, spec.topology, warn=world.rank == 0)

@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dstorm.base.errors import DstormError
+from dstorm.base.io.files import read_json
 from dstorm.jobs.records import Graph, Prepare
 
 if TYPE_CHECKING:
@@ -44,3 +46,24 @@ def is_another_graph(job: Graph, folder: Path) -> bool:
 def has_other_names(job: Graph, folder: Path) -> bool:
     graphs = _stored_and_current(job, folder)
     return graphs is not None and graphs[0].names != graphs[1].names
+
+
+def is_read_otherwise(job: Graph, folder: Path) -> bool:
+    """Whether its file now gives other weights, or puts the nodes in another order."""
+    return is_another_graph(job, folder) or has_other_names(job, folder)
+
+
+def followed_last_part(job: Prepare, folder: Path) -> bool:
+    """Whether computed data took its type or task from one part, and the other implies more."""
+    if not job.data.python or not (folder / job.result).exists():
+        return False
+    # Only code that names a test part can have two, and calling it may be slow.
+    if job.code and not any(b"test" in file.read_bytes() for file in job.code):
+        return False
+    from dstorm.data.preparation.prepare import prepare
+
+    try:
+        current = prepare(job.data, job.study_folder, job.group, job.agents)
+    except DstormError:
+        return True
+    return bool(current.digest != read_json(folder / job.result)["digest"])
