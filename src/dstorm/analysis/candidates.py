@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from dstorm.analysis.csv_files import Row
 from dstorm.analysis.outcomes import outcomes
 from dstorm.analysis.results import Experiment
+from dstorm.analysis.statistics import Rounding
 from dstorm.base.quantities import Quantity
 
 
@@ -63,14 +64,21 @@ def grid_line(grid: list[Candidate], parameter: str, through: Candidate) -> list
     return sorted(line, key=lambda candidate: candidate.values[parameter])
 
 
-def _as_loss(value: float, metric: Quantity) -> float:
+def _as_loss(value: float, metric: Quantity, rounding: Rounding) -> float:
     """The value on a scale where lower is better. Residuals are compared by ratio, so in logs."""
     if metric.scale == "residual":
-        return math.log(max(value, 1e-300)) if math.isfinite(value) else math.nan
+        return math.log(max(value, rounding.floor, 1e-300)) if math.isfinite(value) else math.nan
     return -value if metric.higher_is_better else value
 
 
-def _margin(grid: list[Candidate], metric: Quantity) -> float:
+def _gain(value: float, other: float, metric: Quantity, rounding: Rounding) -> float:
+    """How much better `other` is, on the scale of `_as_loss`; 0 if that may be only rounding."""
+    if rounding.hides(value, other):
+        return 0.0
+    return _as_loss(value, metric, rounding) - _as_loss(other, metric, rounding)
+
+
+def _margin(grid: list[Candidate], metric: Quantity, rounding: Rounding) -> float:
     """How far a finer grid might move the chosen candidate's score, on the scale of `_as_loss`.
 
     Along each numeric parameter that is the smaller of the changes to its two neighbours, or the
@@ -78,14 +86,14 @@ def _margin(grid: list[Candidate], metric: Quantity) -> float:
     """
     changes = [0.0]
     for chosen in (candidate for candidate in grid if candidate.chosen):
-        loss = _as_loss(chosen.score(metric), metric)
+        score = chosen.score(metric)
         for parameter, value in chosen.values.items():
             if not isinstance(value, float):
                 continue
             line = grid_line(grid, parameter, through=chosen)
             index = next(i for i, candidate in enumerate(line) if candidate is chosen)
             neighbours = [line[i] for i in (index - 1, index + 1) if 0 <= i < len(line)]
-            gains = [loss - _as_loss(neighbour.score(metric), metric) for neighbour in neighbours]
+            gains = [_gain(score, other.score(metric), metric, rounding) for other in neighbours]
             gains = [gain for gain in gains if math.isfinite(gain)]
             if gains:
                 changes += [min(map(abs, gains)), *gains]
@@ -110,6 +118,8 @@ class Standing:
     is_coarse: bool
     too_close: list[str]
     """The methods from which it differs by less than its margin or theirs."""
+    tied: list[str]
+    """The methods from which it may differ only by rounding. They share its place."""
     places: tuple[int, int]
     """The best and the worst place that it may have, counted from 1."""
 
@@ -123,17 +133,21 @@ def standings(experiment: Experiment, metric: Quantity) -> list[Standing]:
         estimate = method.sample(metric).estimate()
         if estimate.known and not method.centralized:
             means[label] = estimate.mean
-    losses = {label: _as_loss(mean, metric) for label, mean in means.items()}
+    rounding = experiment.rounding(metric)
     grids = candidates_of(experiment)
-    margins = {label: _margin(grids.get(label, []), metric) for label in means}
+    margins = {label: _margin(grids.get(label, []), metric, rounding) for label in means}
+    order = sorted(means, key=lambda label: means[label], reverse=metric.higher_is_better)
 
     ranking = []
-    for label in sorted(losses, key=lambda label: losses[label]):
-        gaps = {other: losses[other] - losses[label] for other in losses if other != label}
+    for place, label in enumerate(order):
+        others = [other for other in means if other != label]
+        tied = [other for other in others if rounding.hides(means[label], means[other])]
+        gaps = {other: _gain(means[label], means[other], metric, rounding) for other in others}
         too_close = [
             other for other, gap in gaps.items() if abs(gap) < max(margins[other], margins[label])
         ]
-        clearly_better = sum(gap < 0 for other, gap in gaps.items() if other not in too_close)
+        not_ranked = {*tied, *too_close}
+        clearly_better = sum(other not in not_ranked for other in order[:place])
         margin = math.exp(margins[label]) if metric.scale == "residual" else margins[label]
         standing = Standing(
             label=label,
@@ -141,6 +155,7 @@ def standings(experiment: Experiment, metric: Quantity) -> list[Standing]:
             margin=margin,
             is_coarse=margin > _coarse_margin(metric, means[label]),
             too_close=too_close,
+            tied=tied,
             places=(1 + clearly_better, 1 + clearly_better + len(too_close)),
         )
         ranking.append(standing)
@@ -153,5 +168,7 @@ def too_coarse(experiment: Experiment) -> Iterator[tuple[Quantity, list[str]]]:
         return
     for metric in experiment.figure_metrics:
         ranking = standings(experiment, metric)
-        if labels := [method.label for method in ranking if method.is_coarse and method.too_close]:
+        # No finer grid would part methods that are equal up to rounding.
+        still_open = [method for method in ranking if set(method.too_close) - set(method.tied)]
+        if labels := [method.label for method in still_open if method.is_coarse]:
             yield metric, labels

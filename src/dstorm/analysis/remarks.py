@@ -23,7 +23,7 @@ def _listed(labels: list[str]) -> str:
 
 
 def _leader_sentence(experiment: Experiment, metric: Quantity) -> str | None:
-    """Which method is best. A lead counts only if neither grids nor seeds could account for it."""
+    """Which method is best. A lead counts only if no rounding, grid or seed could explain it."""
     ranking = standings(experiment, metric)
     if not ranking:
         return None
@@ -31,6 +31,10 @@ def _leader_sentence(experiment: Experiment, metric: Quantity) -> str | None:
     if not others:
         return f"{metric.title}: {leader.label} has {metric.write(leader.mean)}."
     direction = "highest" if metric.higher_is_better else "lowest"
+    if leader.tied:
+        labels = [label for label in experiment.runs if label in (leader.label, *leader.tied)]
+        value = metric.write(leader.mean)
+        return f"{metric.title}: {_listed(labels)} are {direction}, at {value}, up to rounding."
     lead = f"{metric.title}: {leader.label} is {direction}, at {metric.write(leader.mean)}"
 
     samples = {label: method.sample(metric) for label, method in outcomes(experiment).items()}

@@ -4,12 +4,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dstorm.analysis.csv_files import FORMAT_1_COLUMNS, Row, Run, read_candidates, read_runs
 from dstorm.analysis.report_options import ExperimentReport, StudyReport
+from dstorm.analysis.statistics import Rounding
 from dstorm.analysis.stored_settings import SweptDefaults, Varied, read_setting
 from dstorm.analysis.study_json import StoredExperiment, read_study_json
 from dstorm.base.errors import SettingsError
 from dstorm.base.quantities import COSTS, METRICS, Cost, Quantity, added_metrics, counted_costs
+
+VALUE_ERROR = 8
+"""The relative error of a computed value, in units of its type's machine epsilon."""
+ITERATE_ERROR = 100
+"""The same for weights that have converged, in which many iterations' errors have added up."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,29 @@ class Experiment:
     def metric(self, name: str) -> Quantity:
         """A metric by name. The options may name one that was added since it ran."""
         return (METRICS | self.added_metrics).get(name) or Quantity(name, name, "other")
+
+    def rounding(self, metric: Quantity) -> Rounding:
+        """What rounding in the runs' type may do to a metric. Every comparison goes by this."""
+        epsilon = float(np.finfo(self.setting("dtype", "float32")).eps)
+        share = VALUE_ERROR * epsilon
+        drift = ITERATE_ERROR * epsilon
+        kinds = {entry["name"]: entry["kind"] for entry in self.setting("metrics", [])}
+        kind = kinds.get(metric.column, metric.column)
+        # The size of the weights is not recorded, so the values at the start give the scale.
+        loss_floor = drift**2 * self._least("objective", record=0)
+        if kind == "distance":
+            return Rounding(share, drift * self._least(metric.column, record=0))
+        if kind == "suboptimality":  # a difference of two objectives
+            return Rounding(share, loss_floor + share * self._least("objective", record=-1))
+        if kind in ("stationarity", "consensus"):
+            return Rounding(share, loss_floor + drift**2 * self._least("stationarity", record=0))
+        return Rounding(share, loss_floor if kind in METRICS and metric.scale == "loss" else 0)
+
+    def _least(self, column: str, record: int) -> float:
+        """The least size that a column has in this record of any run; 0 if it has no value."""
+        runs = [run for runs in self.runs.values() for run in runs if column in run.columns]
+        sizes = [abs(float(run.columns[column][record])) for run in runs]
+        return min(filter(np.isfinite, sizes), default=0.0)
 
     @property
     def table_metrics(self) -> list[Quantity]:

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import stdtrit
+
+STORED_DIGITS = 6
+"""The significant digits of the values in curves/ and tuning/."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,8 @@ class Estimate:
     high: float = math.nan
     n: int = 0
     why: str = ""
+    is_rounding: bool = False
+    """Whether it is a difference that rounding could account for."""
 
     @property
     def known(self) -> bool:
@@ -30,6 +35,29 @@ class Estimate:
     @property
     def excludes_zero(self) -> bool:
         return self.low > 0 or self.high < 0
+
+    @property
+    def is_significant(self) -> bool:
+        """Whether it is a difference that neither the seeds nor rounding could account for."""
+        return self.excludes_zero and not self.is_rounding
+
+
+@dataclass(frozen=True, order=True)
+class Rounding:
+    """How far rounding may move one metric. Values that it cannot tell apart are never ranked."""
+
+    share: float
+    """The error of the arithmetic, relative to the value."""
+    floor: float
+    """The error that is left however small the value is."""
+
+    def hides(self, first: float, second: float) -> bool:
+        """Whether the two may differ only by rounding, in the run or as they were stored."""
+        size = max(abs(first), abs(second))
+        if not math.isfinite(first - second):
+            return False
+        last_digit = 10.0 ** (math.floor(math.log10(size)) + 1 - STORED_DIGITS) if size else 0
+        return abs(first - second) <= self.floor + self.share * size + last_digit
 
 
 @dataclass(frozen=True)
@@ -52,6 +80,13 @@ class Sample:
         shared = self.shared_with(other)
         differences = {seed: value - other.by_seed[seed] for seed, value in shared.by_seed.items()}
         return Sample(differences, shared.why)
+
+    def change_from(self, other: "Sample", rounding: Rounding) -> Estimate:
+        """The mean of the paired differences, which notes if it may be only rounding."""
+        own_mean = self.shared_with(other).estimate().mean
+        other_mean = other.shared_with(self).estimate().mean
+        change = self.minus(other).estimate()
+        return replace(change, is_rounding=rounding.hides(own_mean, other_mean))
 
 
 def estimate(values: Iterable[float]) -> Estimate:

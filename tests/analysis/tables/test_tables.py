@@ -142,7 +142,7 @@ def test_the_cost_of_a_target_is_read_at_the_first_record_that_meets_it(tables):
 @pytest.mark.parametrize(("metric", "level"), [("train_loss", 0.1), ("stationarity", 1e-9)])
 def test_the_default_target_is_nine_tenths_of_the_way_to_the_best(tables, metric, level):
     runs = {k: [run([0, 10], **{metric: [1, end]})] for k, end in {"A": 0.5, "B": 1e-10}.items()}
-    read = tables({"e": experiment(runs, report={"target": {"metric": metric}})})
+    read = tables({"e": experiment(runs, dtype="float64", report={"target": {"metric": metric}})})
     assert float(read("targets.csv")[0]["target"]) == level
 
 

@@ -13,7 +13,8 @@ INTERVAL_COLUMNS = ["seeds", "mean", "std", "low", "high", "note"]
 
 def interval_record(estimate: Estimate) -> dict[str, Any]:
     """An estimate as the `INTERVAL_COLUMNS` of a CSV row."""
-    values = (estimate.n, estimate.mean, estimate.std, estimate.low, estimate.high, estimate.why)
+    note = "within rounding" if estimate.excludes_zero and estimate.is_rounding else estimate.why
+    values = (estimate.n, estimate.mean, estimate.std, estimate.low, estimate.high, note)
     return dict(zip(INTERVAL_COLUMNS, values, strict=True))
 
 
@@ -31,14 +32,16 @@ def with_std(estimate: Estimate, quantity: Quantity, mark: Mark = "") -> Cell:
 def _interval_text(estimate: Estimate, quantity: Quantity) -> str:
     if not estimate.has_interval:
         return f"({estimate.why})"
+    if estimate.excludes_zero and estimate.is_rounding:
+        return "(within rounding)"
     return f"[{quantity.write(estimate.low)}, {quantity.write(estimate.high)}]"
 
 
 def with_interval(estimate: Estimate, quantity: Quantity, difference: bool = False) -> Cell:
-    """A mean above its interval. A difference is signed, and bold if that leaves out zero."""
+    """A mean above its interval. A difference is signed, and bold if it is significant."""
     if not estimate.known:
         return missing(estimate.why)
-    mark: Mark = "bold" if difference and estimate.excludes_zero else ""
+    mark: Mark = "bold" if difference and estimate.is_significant else ""
     text = quantity.write(estimate.mean, signed=difference)
     return Cell(text, _interval_text(estimate, quantity), mark)
 

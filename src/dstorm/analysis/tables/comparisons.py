@@ -131,7 +131,10 @@ def _variant(base: Experiment, variant: Experiment) -> Part:
         for metric in metrics:
             new = method.sample(metric)
             old = in_base[label].sample(metric) if label in in_base else Sample()
-            change = new.minus(old).estimate() if label in in_base else Estimate(why="not in base")
+            rounding = max(base.rounding(metric), variant.rounding(metric))  # types may differ
+            change = Estimate(why="not in base")
+            if label in in_base:
+                change = new.change_from(old, rounding)
             old_mean = old.shared_with(new).estimate().mean
             new_mean = new.shared_with(old).estimate().mean
             cell = cells.with_interval(change, metric, difference=True)

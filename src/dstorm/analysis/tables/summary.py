@@ -1,11 +1,12 @@
 """The tables that every study gets: each compares the methods within an experiment."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 from dstorm.analysis.outcomes import Outcome, disclosures, outcomes
 from dstorm.analysis.results import Experiment, Results
-from dstorm.analysis.statistics import Sample
+from dstorm.analysis.statistics import Rounding, Sample
 from dstorm.analysis.tables import cells
 from dstorm.analysis.tables.cells import INTERVAL_COLUMNS, Part, interval_record
 from dstorm.analysis.tables.table import Cell, Mark, Section, Table
@@ -13,18 +14,26 @@ from dstorm.analysis.window import describe_window
 from dstorm.base.quantities import METRICS, Quantity
 
 
-def _marks(methods: list[Outcome], metric: Quantity) -> dict[str, Mark]:
-    """Bold for the best, underlined for the second. Means that are written alike share a place."""
+def _marks(methods: list[Outcome], metric: Quantity, rounding: Rounding) -> dict[str, Mark]:
+    """Bold for the best, underlined for the second.
+
+    Means share a place if they are written alike, or may differ only by rounding.
+    """
     means = {}
     for method in methods:
         estimate = method.sample(metric).estimate()
         if metric.ranked and estimate.known and not method.centralized:
-            means[method.label] = float(metric.write(estimate.mean).replace(",", ""))
-    ranking = sorted(set(means.values()), reverse=metric.higher_is_better)
-    if len(ranking) < 2:
+            means[method.label] = estimate.mean
+    ranking = sorted(means.values(), reverse=metric.higher_is_better)
+    # A new place begins only at a real gap, so that no two means that tie are parted.
+    places = dict.fromkeys(ranking[:1], 0)
+    for better, worse in pairwise(ranking):
+        is_tie = metric.write(better) == metric.write(worse) or rounding.hides(better, worse)
+        places[worse] = places[better] if is_tie else places[better] + 1
+    if not any(places.values()):
         return {}
-    marks: dict[float, Mark] = {ranking[0]: "bold", ranking[1]: "underlined"}
-    return {label: marks.get(mean, "") for label, mean in means.items()}
+    marks: dict[int, Mark] = {0: "bold", 1: "underlined"}
+    return {label: marks.get(places[mean], "") for label, mean in means.items()}
 
 
 def _row(method: Outcome, seeds: int, values: list[Cell]) -> list[Cell]:
@@ -36,7 +45,7 @@ def _row(method: Outcome, seeds: int, values: list[Cell]) -> list[Cell]:
 def _summary(experiment: Experiment) -> Part:
     methods = list(outcomes(experiment).values())
     shown = experiment.summary_metrics
-    marks = {metric: _marks(methods, metric) for metric in shown}
+    marks = {metric: _marks(methods, metric, experiment.rounding(metric)) for metric in shown}
     rows = []
     records = []
     for method in methods:
@@ -92,8 +101,9 @@ def _intervals(experiment: Experiment, baseline: Outcome | None = None) -> Part:
         for metric in metrics:
             sample = method.sample(metric)
             if baseline:
-                sample = sample.minus(baseline.sample(metric))
-            estimate = sample.estimate()
+                estimate = sample.change_from(baseline.sample(metric), experiment.rounding(metric))
+            else:
+                estimate = sample.estimate()
             seeds = max(seeds, estimate.n)
             values.append(cells.with_interval(estimate, metric, difference=bool(baseline)))
             records.append({**key, "metric": metric.column, **interval_record(estimate)})

@@ -57,6 +57,9 @@ def _default_level(experiment: Experiment, metric: Quantity) -> float:
     if not means:
         return math.nan
     best = max(means) if metric.higher_is_better else min(means)
+    floor = experiment.rounding(metric).floor
+    if abs(best) < floor:  # noise must not set the target
+        best = floor
     columns = [run.columns[metric.column] for method in methods for run in method.kept]
     finite = [column[np.isfinite(column)] for column in columns]
     start = np.mean([values[0] for values in finite if len(values)])
@@ -70,6 +73,8 @@ def _notes(experiment: Experiment, metric: Quantity, level: float) -> list[str]:
     if experiment.options.target.value is None:
         target += ", nine tenths of the way from the start to the best method's mean"
     notes = [f"{target}."]
+    if abs(level) < experiment.rounding(metric).floor:
+        notes.append("That is within rounding of zero, so chance may decide when a run meets it.")
     every = experiment.setting("record_every", 1)
     spacing = ("iterations", every) if isinstance(every, int) else given_cost(every)
     if spacing and every != 1:
