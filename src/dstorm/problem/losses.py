@@ -13,6 +13,8 @@ from dstorm.problem.samples.trees import Tree, call, count
 
 IGNORED = -100
 """The label that cross-entropy leaves out, as in PyTorch."""
+Classified = tuple[Tensor, Tensor]
+"""Scores of shape (labels, classes), and the labels."""
 
 
 class Loss(Component):
@@ -160,13 +162,20 @@ class CrossEntropy(OutputLoss):
                 f"in outputs of shape {list(outputs.shape[1:])} either axis may hold the classes:"
                 " set the loss's `class_axis` to `last` or `second`"
             )
-        return outputs.movedim(-1, 1) if outputs.shape[1:-1] == label_shape else outputs
+        has_soft_labels_last = self.class_axis == "last" and outputs.shape[1:] == label_shape
+        is_last = has_soft_labels_last or outputs.shape[1:-1] == label_shape
+        return outputs.movedim(-1, 1) if is_last else outputs
+
+    def _targets_for(self, outputs: Tensor, targets: Tree) -> Tensor:
+        """The targets, with their classes on the second axis if they are probabilities."""
+        has_classes_last = self.class_axis == "last" and targets.ndim == outputs.ndim > 2
+        return targets.movedim(-1, 1) if has_classes_last else targets
 
     def of(self, outputs: Tensor, targets: Tree) -> Tensor:
         weights = outputs.new_tensor(self.class_weights) if self.class_weights else None
         return torch.nn.functional.cross_entropy(
             self._classes_second(outputs, targets),
-            targets,
+            self._targets_for(outputs, targets),
             weights,
             label_smoothing=self.label_smoothing,
         )
@@ -178,10 +187,14 @@ class CrossEntropy(OutputLoss):
         return super().classified(self._classes_second(outputs, targets), targets)
 
     def check(self, outputs: Any, targets: Tree) -> None:
-        classes = self._classes_second(outputs, targets).shape[1]
-        if classes == 1:
-            raise DstormError("cross_entropy needs an output for each class: for one, use logistic")
-        _check_labels(targets, classes, IGNORED)
+        from dstorm.problem import pytorch_losses
+
+        scores = self._classes_second(outputs, targets)
+        if scores.ndim < 2 or scores.shape[1] == 1:
+            raise pytorch_losses.one_output("cross_entropy")
+        _check_labels(targets, scores.shape[1], IGNORED)
+        if targets.is_floating_point() and targets.ndim == outputs.ndim:
+            pytorch_losses.check_soft_labels(self._targets_for(outputs, targets))
 
 
 class _EntryByEntry(OutputLoss):
@@ -255,22 +268,13 @@ class Logistic(_EntryByEntry):
 class Function(OutputLoss):
     """Any function of (outputs, targets).
 
-    PyTorch's cross-entropy and squared error are recognised, so that their targets can be checked
-    and their shards taken in chunks.
+    What it hands to PyTorch's losses is checked, and tells what it classifies. PyTorch's
+    cross-entropy and squared error are recognised, so that their shards can be taken in chunks.
     """
 
     function: ClassVar[Callable[[Any, Tree], Tensor]]
 
     def of(self, outputs: Any, targets: Tree) -> Tensor:
-        if (
-            self._is("mse_loss", "MSELoss")
-            and outputs.shape != _single_tensor(targets, "mse").shape
-        ):
-            raise DstormError(
-                f"a sample has outputs of shape {list(outputs.shape[1:])} and targets of shape"
-                f" {list(targets.shape[1:])}, so mse_loss would broadcast them against each other:"
-                ' reshape the targets, or pass loss="mse"'
-            )
         function = type(self).function
         if isinstance(function, torch.nn.Module) and torch.is_tensor(outputs):
             # Its buffers, such as class weights, must have the outputs' type and device.
@@ -305,21 +309,64 @@ class Function(OutputLoss):
     def classified(self, outputs: Any, targets: Tree) -> tuple[Tensor, Tensor] | None:
         if self._is("binary_cross_entropy_with_logits", "BCEWithLogitsLoss"):
             return Logistic().classified(outputs, targets)
-        if self._is("binary_cross_entropy", "BCELoss"):
-            return Logistic().classified(outputs - 0.5, targets)
-        classified = super().classified(outputs, targets)
-        if classified is None:
+        if self._is("mse_loss", "MSELoss") or self._is("huber_loss", "HuberLoss"):
             return None
-        scores, labels = classified
+        classified = super().classified(outputs, targets)
+        if self.ignored() is None and torch.is_tensor(outputs) and torch.is_tensor(targets):
+            classified = self._classified_inside(outputs, targets, classified) or classified
         function = type(self).function
         # The settings of a `functools.partial`, or of a module.
         settings = getattr(function, "keywords", getattr(function, "__dict__", {}))
-        return scores, labels.long().where(labels != settings.get("ignore_index", IGNORED), -1)
+        return _without_label(classified, settings.get("ignore_index", IGNORED))
+
+    def _classified_inside(
+        self, outputs: Tensor, targets: Tensor, by_shape: Classified | None
+    ) -> Classified | None:
+        """What the function hands to a classification loss of PyTorch's, if it calls just one.
+
+        It may first move the class axis, shift the labels or ignore some, which no shape shows.
+        """
+        from dstorm.problem.pytorch_losses import BINARY, BY_LABEL, calls_of
+
+        calls = [c for c in calls_of(self.of, outputs, targets) if c.name in BY_LABEL + BINARY]
+        if len(calls) != 1:
+            return None
+        name, scores, labels, settings = calls[0]
+        if name in BINARY:
+            if by_shape or not calls[0].is_reduced or labels.numel() != targets.numel():
+                return None
+            if name == "binary_cross_entropy":  # no logit of a float64 is as large as the bound
+                scores = scores.double().logit().clamp(-1e3, 1e3)
+            return Logistic().classified(scores, labels)
+        if outputs.ndim == 2:
+            if scores.shape != outputs.shape:  # it has picked some samples, or some outputs
+                return None
+            scores = outputs  # without any margin that the loss adds for training
+        found = super().classified(scores, labels)
+        has_same_labels = found and by_shape and torch.equal(found[1], by_shape[1])
+        is_known = calls[0].is_reduced or has_same_labels
+        return _without_label(found, settings["ignore_index"]) if is_known else None
 
     def check(self, outputs: Any, targets: Tree) -> None:
+        from dstorm.problem import pytorch_losses
+
+        if not torch.is_tensor(outputs) or not outputs.ndim:
+            return
+        if self._is("mse_loss", "MSELoss"):
+            _single_tensor(targets, "mse")
         ignored = self.ignored()
-        if ignored is not None and torch.is_tensor(outputs) and outputs.ndim > 1:
+        if ignored is not None and outputs.ndim > 1:
             _check_labels(targets, outputs.shape[1], ignored)
+        if torch.is_tensor(targets):
+            pytorch_losses.check(self.of, outputs, targets)
+
+
+def _without_label(classified: Classified | None, ignored: int) -> Classified | None:
+    """The same, with this label made −1, which is no class."""
+    if classified is None:
+        return None
+    scores, labels = classified
+    return scores, labels.long().where(labels != ignored, -1)
 
 
 _KINDS: dict[str, type[Loss]] = {

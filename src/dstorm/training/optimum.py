@@ -72,7 +72,18 @@ def _in_float64(task: Task) -> Iterator[Evaluator]:
     tensors = {name: _double(getattr(task, name)) for name in ("example", "evaluation", "start")}
     with borrowed(task.module):
         widened = dataclasses.replace(task, module=task.module.double(), data=data, **tensors)
-        yield widened.evaluator()
+        try:
+            evaluator = widened.evaluator()
+        except DstormError as error:
+            failure = error
+        else:
+            yield evaluator
+            return
+    task.evaluator()  # a fault that the run has in its own type too is not the solver's
+    raise DstormError(
+        f"the optimum for suboptimality and distance is solved for in float64, where {failure}."
+        f" Let the model and the loss follow the type of their inputs, or {_REMEDY}"
+    ) from failure
 
 
 def _not_convex(why: str) -> DstormError:

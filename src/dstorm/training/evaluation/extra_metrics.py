@@ -132,7 +132,7 @@ class ClassMetric(_WithoutValue):
 
     @abstractmethod
     def score(self, scores: Tensor, labels: Tensor) -> float:
-        """`scores` are finite logits of shape (samples, classes); `labels` has (samples,)."""
+        """`scores` are finite, of shape (samples, classes); `labels` has (samples,)."""
 
 
 class F1(ClassMetric):
@@ -157,14 +157,29 @@ class AUC(ClassMetric):
     def score(self, scores: Tensor, labels: Tensor) -> float:
         from sklearn.metrics import roc_auc_score
 
+        from dstorm.problem.pytorch_losses import are_probabilities
+
         classes = labels.unique()
         if len(classes) < 2:
             return math.nan
-        if scores.shape[1] == 2:  # probabilities would round to ties
-            return roc_auc_score(labels, scores[:, 1] - scores[:, 0])
-        log_probabilities = scores.log_softmax(1)
-        areas = [roc_auc_score(labels == label, log_probabilities[:, label]) for label in classes]
+        ranked = scores if are_probabilities(scores, axis=1) else _log_odds(scores)
+        if scores.shape[1] == 2:
+            return roc_auc_score(labels, ranked[:, 1])
+        areas = [roc_auc_score(labels == label, ranked[:, label]) for label in classes]
         return sum(areas) / len(areas)
+
+
+def _log_odds(logits: Tensor) -> Tensor:
+    """log(p / (1 − p)) for each class. It has the order of p, which would round to ties at 1."""
+    largest, top = logits.max(1, keepdim=True)
+    shifted = logits - largest
+    if logits.shape[1] == 2:
+        return shifted - shifted.flip(1)
+    weights = shifted.exp()
+    others = (weights.sum(1, keepdim=True) - weights).log()
+    # For the top class that difference would cancel.
+    others_of_top = shifted.scatter(1, top, -math.inf).logsumexp(1, keepdim=True)
+    return shifted - others.where(shifted < 0, others_of_top)
 
 
 _KINDS: dict[str, type[Metric]] = {

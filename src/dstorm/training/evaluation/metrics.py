@@ -22,6 +22,8 @@ from dstorm.training.evaluation.extra_metrics import ClassMetric, Metric, Point,
 Prox = Callable[[Tensor, float], Tensor]
 ZERO = 1e-6
 """An entry no larger than this in size counts as zero."""
+_RULED_OUT = -1e300
+"""What stands for a score of −∞, by which a model rules a class out."""
 _AVERAGED_AT_ONCE = 2**22
 """The most entries that `average` copies to float64 at a time, unless one row has more."""
 
@@ -246,14 +248,16 @@ class Evaluator:
         if classified is None:
             raise DstormError(
                 f"the metric {metric.column()} needs class labels, and an output for each class"
-                " or the loss logistic"
+                " or the loss logistic: give one-hot or soft labels as the numbers of their"
+                " classes, or write a `dstorm.Loss` with `classified`"
             )
         scores = classified[0].double().cpu()
         labels = classified[1].cpu()
-        if not scores.isfinite().all():
-            return math.nan
         is_class = (labels >= 0) & (labels < scores.shape[1])  # and not, say, an ignored label
-        return float(metric.score(scores[is_class], labels[is_class]))
+        scores = scores[is_class].clamp(min=_RULED_OUT)
+        if not len(scores) or not scores.isfinite().all():
+            return math.nan
+        return float(metric.score(scores, labels[is_class]))
 
     def _all_reduce(self, values: Tensor) -> Tensor:
         """The sum over all ranks."""
