@@ -59,12 +59,13 @@ class _Watch(TorchFunctionMode):
 
 
 def calls_of(loss: LossFunction, outputs: Tensor, targets: Tensor) -> list[Call]:
-    """The calls that `loss` makes for this batch."""
+    """The calls that `loss` makes for this batch; none if it cannot run without gradients."""
     calls: list[Call] = []
     copies = outputs.detach().clone(), targets.clone()  # it may work in place
-    with torch.no_grad(), _Watch(calls.append):
+    with torch.no_grad(), suppress(Exception), _Watch(calls.append):
         loss(*copies)
-    return calls
+        return calls
+    return []
 
 
 def check(loss: LossFunction, outputs: Tensor, targets: Tensor) -> None:
