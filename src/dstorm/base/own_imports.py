@@ -23,14 +23,32 @@ def defining_files(declared: Any) -> set[Path]:
 def imported_files(declared: Any) -> set[Path]:
     """The user's files that the defining files import, also indirectly or inside a function."""
     defining = {file.resolve() for file in defining_files(declared)}
-    found = set(defining)
-    waiting = [file for file in defining if not _installed(file)]
+    return import_graph(defining).keys() - defining
+
+
+def import_graph(files: set[Path]) -> dict[Path, set[Path]]:
+    """For these files and all the user's files that they lead to, those that each one imports."""
+    graph: dict[Path, set[Path]] = {file: set() for file in files}
+    waiting = [file for file in files if not is_installed(file)]
     roots = [file.parent for file in waiting]
     while waiting:
-        new = {file.resolve() for file in _imports_of(waiting.pop(), roots)} - found
+        file = waiting.pop()
+        graph[file] = {imported.resolve() for imported in _imports_of(file, roots)}
+        for new in graph[file] - graph.keys():
+            graph[new] = set()
+            waiting.append(new)
+    return graph
+
+
+def reached_from(file: Path, graph: dict[Path, set[Path]]) -> set[Path]:
+    """A file, and all that it imports directly or indirectly."""
+    found = {file}
+    waiting = [file]
+    while waiting:
+        new = graph[waiting.pop()] - found
         found |= new
         waiting += new
-    return found - defining
+    return found
 
 
 def _imports_of(file: Path, roots: list[Path]) -> Iterator[Path]:
@@ -66,12 +84,28 @@ def _roots_of(package: str, roots: list[Path]) -> list[Path]:
     if not file:
         return roots
     path = Path(file)
-    if _installed(path):
+    if is_installed(path):
         return []
+    if any(_holds(root, package) for root in roots):  # the one that is loaded may be a namesake
+        return roots
     return [*roots, path.parents[1] if path.stem == "__init__" else path.parent]
 
 
-def _installed(file: Path) -> bool:
+def _holds(folder: Path, package: str) -> bool:
+    """Whether a folder, which is not itself a package, has this top-level module or package."""
+    has_it = (folder / f"{package}.py").is_file() or (folder / package / "__init__.py").is_file()
+    return has_it and not (folder / "__init__.py").is_file()
+
+
+def is_users_module(name: str, file: str | None) -> bool:
+    """Whether a module is no library's. A notebook's has no file."""
+    package = name.partition(".")[0]
+    if package in _LIBRARIES:
+        return False
+    return not is_installed(Path(file)) if file else package not in sys.stdlib_module_names
+
+
+def is_installed(file: Path) -> bool:
     """Whether a file belongs to the standard library or to an installed package."""
     standard = Path(ast.__file__).parent
     return file.is_relative_to(standard) or bool({"site-packages", "dist-packages"} & {*file.parts})

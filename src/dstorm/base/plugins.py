@@ -1,18 +1,16 @@
 """Loading a user's code (`my_method.py:MyMethod` or `lab.methods:Mine`), and naming its errors."""
 
-import importlib.util
 import inspect
-import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeVar
 
 from dstorm.base.errors import DstormError, suggest
-from dstorm.base.io.files import digest, file_digest
+from dstorm.base.io.files import file_digest
 from dstorm.base.own_imports import defining_files
+from dstorm.base.reloading import import_file, import_module
 
 T = TypeVar("T")
 
@@ -22,7 +20,7 @@ def load(kind: str, folder: Path) -> Any:
     source, _, name = kind.strip().rpartition(":")
     try:
         is_file = source.endswith(".py")
-        module = _import_file(folder / source) if is_file else importlib.import_module(source)
+        module = import_file(folder / source) if is_file else import_module(source)
     except DstormError:
         raise
     except Exception as error:
@@ -66,28 +64,6 @@ def explained(error: Exception) -> str:
     own = [frame for frame in own if Path(frame.filename).name != "contextlib.py"]
     where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
     return f"{type(error).__name__}: {str(error).strip():.300}{where}"
-
-
-def _import_file(path: Path) -> ModuleType:
-    """Import a file under a name that follows from its content, so that an edit loads it anew."""
-    name = f"own_{digest([str(path.resolve()), file_digest(path)])}"
-    if name not in sys.modules:
-        module = ModuleType(name)
-        module.__file__ = str(path.resolve())
-        # Appended, so that the file can import its neighbours but they shadow no library.
-        sys.path.append(str(path.resolve().parent))
-        sys.modules[name] = module
-        # Neither it nor its neighbours get cached bytecode, which misses an edit within a second.
-        before = sys.dont_write_bytecode
-        sys.dont_write_bytecode = True
-        try:
-            exec(compile(path.read_bytes(), module.__file__, "exec"), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-        finally:
-            sys.dont_write_bytecode = before
-    return sys.modules[name]
 
 
 def code_digests(declared: Any) -> list[str]:

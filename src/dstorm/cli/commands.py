@@ -52,6 +52,7 @@ def run(
 ) -> None:
     """Run a study's workflow. Arguments after -- go to Snakemake."""
     from dstorm.cli.terminal.run import run_and_watch, snakemake_command
+    from dstorm.jobs.callers_folder import remember_callers_folder
     from dstorm.jobs.shipped import find_study
 
     if cores != "all" and not (cores.isdecimal() and int(cores) > 0):
@@ -61,8 +62,7 @@ def run(
     command = snakemake_command(
         find_study(study), only or [], cores, folder=folder, profile=profile, extra=context.args
     )
-    if data := os.environ.get("DSTORM_DATA"):  # Snakemake moves to --dir
-        os.environ["DSTORM_DATA"] = str(Path(data).absolute())
+    remember_callers_folder()
     if verbose:
         os.execv(sys.executable, command)
     raise typer.Exit(run_and_watch(command, folder))
@@ -83,7 +83,7 @@ def clean(
     remove: Annotated[bool, Option("--remove", help="Delete them.")] = False,
     folder: Folder = Path(),
 ) -> None:
-    """List the stored runs that a study no longer names."""
+    """List the stored runs and experiments that a study no longer names."""
     from dstorm.cli.terminal.status import clean
     from dstorm.jobs.shipped import find_study
 

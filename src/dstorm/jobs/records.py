@@ -4,6 +4,7 @@ A record's class names its stage, and so its folder `runs/STAGE/`. Classes and f
 and cannot be renamed.
 """
 
+from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
@@ -13,6 +14,8 @@ from pydantic import BaseModel, ConfigDict
 from dstorm.base.errors import DstormError
 from dstorm.base.io.files import check_format, file_digest, read_json, write_json
 from dstorm.data.data_settings import DataSettings
+from dstorm.jobs.callers_folder import has_left_callers_folder, in_callers_folder
+from dstorm.jobs.files_read import noting_files
 from dstorm.training.run_options import Budget, Execution
 
 FORMAT = 1
@@ -70,7 +73,20 @@ class Record(BaseModel):
     def perform(self, folder: Path, *world: Any) -> None:
         """Do the job in `folder`. Only a run takes a `world`, and every rank must then call it."""
         module = import_module(f"dstorm.jobs.stages.{self.module}")
-        getattr(module, self.stage)(folder, self, *world)
+        do_job = getattr(module, self.stage)
+        if not (self.code and has_left_callers_folder()):
+            do_job(folder, self, *world)
+            return
+        folder = folder.absolute()
+        record = self.model_copy(update=_with_absolute_paths(dict(self)))
+        with in_callers_folder():
+            do_job(folder, record, *world)
+
+
+def _with_absolute_paths(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_absolute_paths(item) for key, item in value.items()}
+    return value.absolute() if isinstance(value, Path) else value
 
 
 class Fetch(Record):
@@ -92,6 +108,11 @@ class Prepare(Record):
     """The column that the partition groups rows by."""
     agents: int
     """1, unless the data is generated for each agent."""
+
+    def perform(self, folder: Path, *world: Any) -> None:
+        is_kept = (folder / SETTINGS_FILE).exists()  # not so under `dstorm train`
+        with noting_files(folder, self.study_folder) if self.code and is_kept else nullcontext():
+            super().perform(folder, *world)
 
 
 class Partition(Record):

@@ -10,6 +10,7 @@ from dstorm.base.errors import DstormError
 from dstorm.base.io.files import locked, slug
 from dstorm.base.io.text import one_line
 from dstorm.jobs import records, state
+from dstorm.jobs.former_experiments import former_experiments, remove_experiments
 from dstorm.jobs.planning.plan import Plan
 from dstorm.study.load import load_study
 
@@ -41,7 +42,7 @@ def status(study: Path, only: Sequence[str], root: Path) -> Iterator[str]:
 
 
 def clean(study: Path, root: Path, remove: bool) -> Iterator[str]:
-    """A line for each job folder that the study no longer names, and then the totals."""
+    """A line for each job folder and experiment that the study no longer names, and totals."""
     plan = _plan(study, (), root)
     in_use = {*plan.folders.work_folders, *plan.jobs}
     stored = [
@@ -50,6 +51,7 @@ def clean(study: Path, root: Path, remove: bool) -> Iterator[str]:
         for path in (plan.runs / stage).rglob(records.SETTINGS_FILE)
     ]
     stale = {folder: _megabytes(folder) for folder in sorted(stored) if folder not in in_use}
+    former = former_experiments(plan)
     with ExitStack() as locks:
         if remove:
             busy = f"a Snakemake is running in {plan.results}: wait for it"
@@ -59,6 +61,11 @@ def clean(study: Path, root: Path, remove: bool) -> Iterator[str]:
             if remove:
                 _remove(folder, plan.runs)
             yield f"{size:9.2f} MB  {folder}"
+        if remove and former:
+            remove_experiments(plan, former)
+    for name in former:
+        fate = "its results are removed" if remove else "add --remove to delete its results"
+        yield f"The experiment {one_line(name)} has left the study: {fate}."
     total = f"{len(stale)} folder(s) that the study no longer names, {sum(stale.values()):.1f} MB"
     if not stale:
         yield "The study names every stored run."

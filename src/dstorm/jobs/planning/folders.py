@@ -15,6 +15,7 @@ from typing import Any
 
 from dstorm.base.io.files import atomic, digest, read_json
 from dstorm.jobs import records, state
+from dstorm.jobs.files_read import changed_files
 from dstorm.jobs.planning.corrections import CORRECTIONS
 
 NAMED_STAGES = ("tune", "choose", "train")
@@ -83,6 +84,11 @@ class Folders:
             if work_folder(new_key).exists() or (is_older and affects(record, work_folder(key))):
                 key = new_key
                 self._rerun_reasons[work_folder(key) / record.result] = reason
+
+        if isinstance(record, records.Prepare) and record.code:
+            changed = changed_files(work_folder(key), record.study_folder)
+            if changed:
+                return self.assign(record, names, digest([key, changed]), imported=set())
 
         folder = self.work_folders.setdefault(own_folder(key), work_folder(key))
         if record.stage in NAMED_STAGES:

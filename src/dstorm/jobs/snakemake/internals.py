@@ -1,7 +1,10 @@
-"""Every use of Snakemake's undocumented attributes. If one of them goes, only speed is lost."""
+"""Every use of Snakemake's undocumented attributes. Only `force` cannot do without its own."""
 
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
+
+from dstorm.base.errors import DstormError
 
 _API_CHANGED = (AttributeError, KeyError, TypeError)
 _DEFAULT_RATE_LIMIT = (100, 1)  # jobs, seconds
@@ -17,6 +20,17 @@ def lift_default_rate_limit(workflow: Any) -> None:
         limit = workflow.scheduler.job_rate_limiter
         if (limit.max_jobs, limit.timespan) == _DEFAULT_RATE_LIMIT:
             workflow.scheduler.job_rate_limiter = None
+
+
+def force(workflow: Any, output: Path) -> None:
+    """Have the job that makes this file run. Unlike --forcerun, this makes no target of it."""
+    try:
+        workflow.dag.forcefiles.add(str(output))
+    except _API_CHANGED as error:
+        raise DstormError(
+            "this Snakemake cannot be told which results are out of date: upgrade dstorm, or"
+            " install Snakemake 9.20"
+        ) from error
 
 
 def planned_outputs(workflow: Any) -> set[str] | None:

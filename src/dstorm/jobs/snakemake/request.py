@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel
 
+from dstorm.jobs.callers_folder import in_callers_folder
 from dstorm.jobs.shipped import find_study
 from dstorm.study.load import StudyFile, load_study
 
@@ -29,11 +30,14 @@ class StudyRequest(BaseModel):
         return cls(paths=files, changes=changes, only=list(map(str, only)))
 
     def load(self) -> StudyFile:
-        return load_study(self.paths, self.changes, self.only)
+        paths = [path.absolute() for path in self.paths]
+        with in_callers_folder():
+            return load_study(paths, self.changes, self.only)
 
     def check_against_data(self) -> None:
         file = self.load()
-        file.check_against_data(list(file.selected))
+        with in_callers_folder():
+            file.check_against_data(list(file.selected))
 
 
 def _is_whole_study(config: dict[str, Any]) -> bool:

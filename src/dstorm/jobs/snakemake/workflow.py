@@ -155,6 +155,11 @@ class StudyRules(RunRules):
     def _inputs(self, job: Job) -> list[Any]:
         if self._is_module and not self._workflow.dryrun and self._invocation.pending:
             self.start()  # a module's `onstart` is never called
+        if isinstance(job.record, records.Gather | records.Describe) and not job.result.exists():
+            # Curves and tables keep their paths when the study changes. Snakemake would take one
+            # that exists for up to date, however many of its inputs are missing.
+            with _plain_errors():
+                internals.force(self._workflow, job.result)
         files = [str(need.result) for need in self._invocation.needs(job)]
         if isinstance(job.record, records.Choose | records.Gather) or self._invocation.forced:
             return files

@@ -1,5 +1,6 @@
 """Digests of a run's data, settings and code, so that no other run resumes its checkpoint."""
 
+import sys
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from dstorm.problem.samples.trees import Samples, count, leaves, rows_of
 from dstorm.training.evaluation.metrics import slices_by_agent
 from dstorm.training.storage.checkpoint import Checkpoint
 from dstorm.training.storage.identity import Identity
+from dstorm.training.storage.live_code import live_digest
 from dstorm.training.task import Task
 from dstorm.training.tensor_file import checksum
 
@@ -30,7 +32,7 @@ def checkpoint_for(task: Task, path: Path) -> Checkpoint:
     facts_without_budget = facts | {"parts": facts["parts"][:-1]}
     identity = Identity(
         run=digest(facts),
-        description=task.description | _user_code(task),
+        description=task.description | _user_code(task) | _code_in_memory(task),
         trial_gradient=task.trial_gradient,
         digest_without_budget=digest(facts_without_budget),
         budget=task.budget.identity(),
@@ -45,6 +47,26 @@ def _user_code(task: Task) -> dict[str, str]:
     parts = (task.module, task.method, task.loss, compression, *task.setup.components())
     files = {file for part in parts for file in imported_files(type(part))}
     return digests | {f"the module {file.name}": file_digest(file)[:12] for file in files}
+
+
+def _code_in_memory(task: Task) -> dict[str, str]:
+    """Digests of the user's code as it runs. Each version of Python has keys of its own."""
+    parts = {
+        "model": task.module,
+        "loss": task.loss,
+        "method": task.method,
+        "compression": task.conditions.compression,
+        "penalty": task.setup.penalty,
+        "regularizer": task.setup.regularizer,
+        "metrics": task.setup.metrics,
+    }
+    digests = {}
+    for name, part in parts.items():
+        # The trial gradient shows which values matter to these two. Others may be a clock's.
+        with_values = name not in ("model", "loss")
+        if found := live_digest(part, with_values):
+            digests[f"the code of the {name}, in {sys.implementation.cache_tag}"] = found
+    return digests
 
 
 def _facts(task: Task) -> dict[str, Any]:
