@@ -15,6 +15,7 @@ from dstorm.analysis.remarks import findings, warnings
 from dstorm.analysis.results import read_results
 from dstorm.analysis.tables.comparisons import ablation_table
 from dstorm.analysis.tables.summary import differences_table, summary_table
+from dstorm.analysis.tables.sweep_tables import slopes_table
 from dstorm.analysis.tables.targets import targets_table
 from dstorm.base.quantities import METRICS, OPTIONAL_METRICS
 
@@ -96,3 +97,14 @@ def test_noise_does_not_set_the_default_target(tmp_path, name):
         return targets_table(results).records[0]["target"]
 
     assert len(set(map(level, NOISE[name]))) == 1
+
+
+@pytest.mark.parametrize(("dtype", "points"), [("float32", 2), ("float64", 3)])
+def test_no_slope_is_fitted_through_noise(tmp_path, dtype, points):
+    experiments = {
+        f"n{i}": experiment({"A": [run(stationarity=[1, *[end] * 10])]}, agents=2**i, dtype=dtype)
+        for i, end in enumerate((1e-3, 1e-8, 1e-13))
+    }
+    sweeps = {"s": {"experiments": list(experiments), "setting": "graph.agents"}}
+    results = read_results(write_study(tmp_path, experiments, {"sweeps": sweeps}))
+    assert slopes_table(results).records[0]["points"] == points

@@ -23,6 +23,8 @@ class Point:
     runs: int
     complete: bool
     """No run diverged or missed the target. A mean of the survivors would flatter the slope."""
+    is_noise: bool
+    """Its mean is zero up to rounding, so it says nothing of a slope."""
 
     @property
     def on_log_axes(self) -> bool:
@@ -31,7 +33,7 @@ class Point:
     @property
     def fitted(self) -> bool:
         """Whether it enters the slope."""
-        return self.complete and self.on_log_axes
+        return self.complete and self.on_log_axes and not self.is_noise
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,7 @@ def _point(results: Results, sweep: Sweep, experiment: Experiment, label: str) -
         y=y,
         runs=len(method.runs),
         complete=method.is_complete(y),
+        is_noise=sweep.target is None and experiment.rounding(metric).hides(y.mean, 0),
     )
 
 

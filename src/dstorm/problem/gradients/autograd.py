@@ -169,7 +169,7 @@ class Autograd(Backend):
             elif outputs is None and self.gives_outputs:
                 outputs = self.outputs(chunk[0])
             loss = (weight * value.detach().double()).where(weight > 0, 0)
-            sums += torch.stack([loss, weight, *count_correct(self.loss, outputs, chunk[1], sums)])
+            sums += torch.stack([loss, weight, *self._count_correct(outputs, chunk[1], sums)])
         loss, terms, correct, judged = sums
         return Totals(loss, correct, total if gradient else None, terms, judged)
 
@@ -195,9 +195,13 @@ class Autograd(Backend):
             if gradient:
                 total = size * self._backward_in_chunks(value, leaves(outputs), chunks, seeds)
         like = row.new_zeros((), dtype=torch.float64)
-        correct, judged = count_correct(self.loss, outputs, samples[1], like)
+        correct, judged = self._count_correct(outputs, samples[1], like)
         loss = size * value.detach().double().reshape(())
         return Totals(loss, correct, total, size, judged)
+
+    def _count_correct(self, outputs: Any, targets: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Training reads no accuracy, for which a user's loss would be called a second time."""
+        return count_correct(self.loss, None if self.module.training else outputs, targets, like)
 
     def _backward_in_chunks(
         self, value: Tensor, outputs: list[Tensor], chunks: list[Chunk], seeds: Seeds
