@@ -7,13 +7,16 @@ import re
 
 import pytest
 import torch
-from laws.users_parts import SOUND, train_with
+from laws.users_parts import DATA, SOUND, extensible_families, train_with
 from support import experiment, write_study
 
 import dstorm
 from dstorm.cli.terminal.check import check_study
 
 CALLED = {
+    "method": ["update", "init", "faults"],
+    "loss": ["value", "terms", "classified"],
+    "metric": ["value"],
     "compression": ["compress", "bits", "cautious_step"],
     "penalty": ["value", "gradient"],
     "regularizer": ["value", "prox"],
@@ -64,10 +67,14 @@ def assert_named(error, name):
     assert re.search(rf"{name}.*test_a_slip_is_named\.py, line \d+", str(error), re.DOTALL), error
 
 
+def test_every_extensible_family_is_tried():
+    assert extensible_families() == CALLED.keys()
+
+
 @pytest.mark.parametrize(("family", "name", "slip"), CASES)
 def test_a_slip_is_named(family, name, slip):
     with pytest.raises(dstorm.DstormError) as caught:
-        train_with(family, with_slip(family, name, slip))
+        train_with(family, with_slip(family, name, slip), test=DATA[0])
     assert_named(caught.value, f"Slipped.{name}")
     if slip == "raises" and not hasattr(
         caught.value, "faults"
@@ -82,6 +89,17 @@ def test_also_after_any_trial(family, slip):
     with pytest.raises(dstorm.DstormError) as caught:
         train_with(family, part, iterations=100)
     assert_named(caught.value, "Slipped")
+
+
+@pytest.mark.parametrize("family", ["loss", "metric"])
+@pytest.mark.parametrize("slip", ["raises", "none", "shape"])
+def test_a_plain_function_is_named(family, slip):
+    def slipped(*arguments):
+        return SLIPS[slip](arguments[0])
+
+    with pytest.raises(dstorm.DstormError) as caught:
+        train_with(family, slipped)
+    assert_named(caught.value, f"the {family} slipped")
 
 
 def test_a_wrong_signature_is_named_by_its_definition():

@@ -10,7 +10,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from laws.users_parts import SOUND, extensible_families, train_with
+from laws.users_parts import AGENTS, DATA, SOUND, extensible_families, train_with
 from support import call
 
 from dstorm.base.seeding import UserGenerators
@@ -88,6 +88,23 @@ def test_no_two_steps_share_their_numbers(family):
     part, drawn = noisy(family)
     history(family, part)
     assert len(set(drawn)) == len(drawn)
+
+
+def test_a_stream_follows_the_seed_and_its_agent():
+    def stream(drawn):
+        while True:
+            drawn.append(draw())
+            yield DATA[0]
+
+    def first_draws(seed, batch):
+        drawn = [[] for _ in range(AGENTS)]
+        method = SOUND["method"](batch=batch)
+        history("method", method, data=list(map(stream, drawn)), evaluation=DATA[0], seed=seed)
+        return [numbers for of_agent in drawn for numbers in of_agent[:2]]
+
+    first = first_draws(seed=0, batch=4)
+    assert first == first_draws(seed=0, batch=16)
+    assert len({*first, *first_draws(seed=1, batch=4)}) == 2 * len(first)
 
 
 def test_built_in_methods_seed_nothing_in_an_iteration(monkeypatch):

@@ -15,6 +15,7 @@ from dstorm.base.deferred import torch
 
 # Ranks that are played by threads share the global generators.
 _SEEDED = RLock()
+_END = object()
 
 
 class UserGenerators:
@@ -81,3 +82,27 @@ def seeded(seed: int, device: "torch.device | None" = None) -> Iterator[UserGene
     with _SEEDED, generators.kept():
         generators.seed(seed)
         yield generators
+
+
+def seeded_items(items: Iterable[Any], seed: int) -> Iterator[Any]:
+    """The items of a user's stream, which draws as if it had the global generators to itself.
+
+    Swapping their states takes time, so it is spared a stream that draws nothing at its start.
+    """
+    generators = UserGenerators()
+    with generators.kept():
+        generators.seed(seed)
+        position = generators.position()
+        iterator = iter(items)
+        item = next(iterator, _END)
+        draws = generators.position() != position
+        state = generators.state()
+    while item is not _END:
+        yield item
+        if draws:
+            with generators.kept():
+                generators.restore(state)
+                item = next(iterator, _END)
+                state = generators.state()
+        else:
+            item = next(iterator, _END)

@@ -84,7 +84,8 @@ class _Guard:
 
     def _title(self, part: Any) -> str:
         if _wrapped_function(part):
-            return f"the {self.family} {part.kind.rpartition(':')[2]}"
+            name = getattr(part, "name", None) or part.kind.rpartition(":")[2]
+            return f"the {self.family} {name}"
         return f"the {self.family} {type(part).__name__}.{self.name}"
 
 

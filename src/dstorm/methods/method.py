@@ -9,6 +9,7 @@ from pydantic import Field, field_validator
 
 from dstorm.base.deferred import Tensor
 from dstorm.base.settings import Component, added, leaves_of
+from dstorm.base.user_code import guarded, is_dense, same_form
 from dstorm.graphs.chebyshev import sufficient_rounds
 from dstorm.graphs.topology import Topology
 from dstorm.methods.step_schedules import Schedule, Scheduling, scheduled
@@ -42,6 +43,28 @@ Rounds = Annotated[int, Field(ge=1, le=100_000)]
 _LINK_SETTINGS = ("compression", "consensus_step")
 
 
+def _a_state(result: Any, given: Tensor | State, *_: Any) -> str | None:
+    """`given` is the start, or the last state."""
+    x = given["x"] if isinstance(given, dict) else given
+    state = result if isinstance(result, dict) else {}
+    wanted = same_form(state.get("x"), x)
+    if wanted:
+        return f"a dict whose 'x' is {wanted}"
+    if "output" in state and not is_dense(state["output"], x.shape):
+        return "a dict whose 'output' has the shape of 'x'"
+    return None
+
+
+def _some_faults(result: Any, *_: Any) -> str | None:
+    if isinstance(result, Iterator):  # looking would use it up
+        return None
+    is_list = isinstance(result, list | tuple)
+    if is_list and all(isinstance(fault, list | tuple) and len(fault) == 2 for fault in result):
+        return None
+    return "pairs of (parameter, message), by `yield`"
+
+
+@guarded("method", init=_a_state, update=_a_state, faults=_some_faults, batch_faults=_some_faults)
 class Method(Component):
     """An update rule. Subclass it, define `init` and `update`, and give it to `dstorm.train`.
 

@@ -9,6 +9,7 @@ from pydantic import Field, NonNegativeFloat
 from dstorm.base.deferred import Module, Tensor, torch
 from dstorm.base.errors import DstormError
 from dstorm.base.settings import Component, Family
+from dstorm.base.user_code import guarded, one_number
 from dstorm.problem.samples.trees import Tree, call, count
 
 IGNORED = -100
@@ -17,6 +18,24 @@ Classified = tuple[Tensor, Tensor]
 """Scores of shape (labels, classes), and the labels."""
 
 
+def _a_mean(result: Any, *_: Any) -> str | None:
+    is_mean = torch.is_tensor(result) and result.numel() == 1 and result.is_floating_point()
+    return None if is_mean else "the batch's mean as one tensor of a float type"
+
+
+def _a_count(result: Any, *_: Any) -> str | None:
+    is_tensor = torch.is_tensor(result) and result.numel() == 1  # whose value may lie on a GPU
+    return None if result is None or is_tensor else one_number(result)
+
+
+def _scores_and_labels(result: Any, *_: Any) -> str | None:
+    is_pair = isinstance(result, list | tuple) and len(result) == 2
+    if result is None or (is_pair and all(map(torch.is_tensor, result))):
+        return None
+    return "two tensors, the scores and the labels, or None"
+
+
+@guarded("loss", value=_a_mean, of=_a_mean, terms=_a_count, classified=_scores_and_labels)
 class Loss(Component):
     """The mean loss of a batch, from the module and the batch.
 

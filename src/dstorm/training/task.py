@@ -1,7 +1,8 @@
 """`Task`: one run as one rank holds it, from which the problem and the network are made."""
 
 import logging
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from torch import Tensor, nn
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from dstorm.base.errors import DstormError, SettingsError
 from dstorm.base.quantities import COSTS, counted_costs
 from dstorm.base.randomness import derived_seed
-from dstorm.base.seeding import seeded
+from dstorm.base.seeding import UserGenerators, seeded
 from dstorm.base.user_code import is_users
 from dstorm.graphs.topology import Topology
 from dstorm.methods.method import Method
@@ -78,11 +79,14 @@ class Task:
         parts = (self.method, self.setup.regularizer, self.setup.penalty)
         return [type(part).__name__ for part in parts if part and is_users(type(part))]
 
-    def seeded(self, purpose: str) -> AbstractContextManager[object]:
+    @contextmanager
+    def seeded(self, purpose: str) -> Iterator[None]:
         """Seed the global generators for those classes, in a block outside the iterations."""
-        if not self.users_steps():
-            return nullcontext()
-        return seeded(derived_seed(self.seed, purpose), self.start.device)
+        generators = UserGenerators(self.start.device)
+        with generators.kept():
+            if self.users_steps():
+                generators.seed(derived_seed(self.seed, purpose))
+            yield
 
     def evaluator(self) -> Evaluator:
         """What computes the metrics. Every rank must make the first call: it probes the model."""

@@ -51,4 +51,6 @@ def sparse_export(task: Task, outcome: Outcome) -> Sparse | None:
     evaluator = task.evaluator()
     share_with_zero = evaluator.average((outcome.agents.abs() <= ZERO).float())
     weights = outcome.weights.masked_fill(share_with_zero >= 0.5, 0)
-    return Sparse(trained_module(task, weights), evaluator.of_model(weights))
+    with task.seeded("sparse export"):
+        metrics = evaluator.of_model(weights)
+    return Sparse(trained_module(task, weights), metrics)

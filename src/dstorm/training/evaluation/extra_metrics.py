@@ -16,6 +16,7 @@ from dstorm.base.deferred import Module, Tensor
 from dstorm.base.errors import DstormError, Faults
 from dstorm.base.quantities import COSTS, METRICS, OPTIONAL_METRICS, SCORES
 from dstorm.base.settings import Component, Family
+from dstorm.base.user_code import guarded, one_number
 from dstorm.problem.samples.trees import Tree
 
 Better = Literal["lower", "higher"] | None
@@ -30,6 +31,7 @@ _RESERVED_NAMES = {
 """The columns that histories, summaries and tuning tables have already."""
 
 
+@guarded("metric", value=one_number)
 class Metric(Component):
     """A number that is recorded with the others, as a column of the history.
 

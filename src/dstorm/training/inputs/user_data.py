@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, Dataset
 from dstorm.base.errors import DstormError
 from dstorm.base.frames import Columns, in_known_order
 from dstorm.base.randomness import derived_seed
+from dstorm.base.seeding import seeded_items
 from dstorm.network.transport.world import World
 from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sources import ResidentShards, Streams
@@ -94,7 +95,10 @@ class UserData:
     def training_data(self, template: Samples, replacement: bool) -> ResidentShards | Streams:
         """With the types and device of `template`. Every rank must call this."""
         if not self.shards:
-            streams = [batches(source, template, self._columns) for source in self._sources]
+            streams = []
+            for agent, source in zip(self.local_agents, self._sources, strict=True):
+                items = seeded_items(source, derived_seed(self._seed, "stream", agent))
+                streams.append(batches(items, template, self._columns))
             return Streams(streams, template)
         sizes = self._of_all_agents(map(count, self.shards))
         samples = cast(mapped(_concatenated, *self.shards), template, "the training data")
