@@ -35,6 +35,9 @@ from dstorm.problem.problem import Problem
 from dstorm.study.load import load_study
 
 ONE_PEER, DIRECTED = graph("one_peer_exponential"), graph("directed_ring")
+UNBALANCED = {
+    "graph": nx.DiGraph([*nx.cycle_graph(AGENTS, nx.DiGraph).edges, (0, 3), (0, 5), (6, 2)])
+}
 
 
 @pytest.fixture(autouse=True)
@@ -69,12 +72,22 @@ def test_the_lasso_is_solved(case):
 
 @pytest.mark.slow
 def test_push_pull_solves_it_on_an_unbalanced_graph_where_sgp_keeps_a_bias():
-    arrows = nx.DiGraph([*nx.cycle_graph(AGENTS, nx.DiGraph).edges, (0, 3), (0, 5), (6, 2)])
     errors = {
-        kind: error(solve(2000, graph=arrows, method=DIGING | {"kind": kind}))
+        kind: error(solve(2000, **UNBALANCED, method=DIGING | {"kind": kind}))
         for kind in ("push-pull", "push-diging", "sgp")
     }
     assert max(errors["push-pull"], errors["push-diging"]) < 1e-8 < 1e-2 < errors["sgp"]
+
+
+@pytest.mark.slow
+def test_so_does_compressed_push_pull_over_failing_links():
+    method = DIGING | {"kind": "push-pull", "step": 0.03}
+    assert error(solve(1200, **UNBALANCED, method=method, network=TOP | FAILING)) < 1e-4
+
+
+@pytest.mark.slow
+def test_deepstorm_solves_it_on_a_directed_graph_whose_w_is_doubly_stochastic():
+    assert error(solve(1000, **graph("directed_exponential"))) < 1e-6
 
 
 def network(shape=RING, seed=0, **settings):
@@ -213,8 +226,10 @@ TROUBLES = {"compressed": {"network": TOP}, "links fail": {"network": FAILING}, 
             for method in [*FIXED, STORM | {"rounds": 2}]
             for text, case in TROUBLES.items()
         ),
-        (DIRECTED, "the graph is directed: take sgp"),
-        (DIRECTED | {"method": Noisy(batch=1)}, "the graph is directed"),
+        (UNBALANCED, "the graph is directed: take sgp"),
+        (UNBALANCED | {"method": Noisy(batch=1)}, "the graph is directed"),
+        (DIRECTED | {"method": FIXED[0]}, "the graph is directed"),
+        (DIRECTED | {"network": FAILING}, "one-way link fails"),
         (ONE_PEER | {"network": FAILING}, "one-way link fails"),
         ({"network": {"compression": "sign"}}, "network.consensus_step: is required"),
         ({"method": STORM | {"compression": "top_k"}}, "method.compression.share: is required"),

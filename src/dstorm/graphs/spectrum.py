@@ -74,6 +74,18 @@ def _of_sequence(topology: Topology, step: float, repeats: int) -> Spectrum:
     return Spectrum(rho, float(symmetric_eigenvalues(mean)[0]))
 
 
+def never_settles(topology: Topology) -> bool:
+    """Whether a sequence's rounds undo each other, so that some agents never average."""
+    given_away = (np.bincount(links.senders, links.weights) for links in topology.period)
+    # Only an agent that keeps nothing of its own value can do that on a connected graph.
+    if not any((shares > NEARLY_ONE).any() for shares in given_away):
+        return False
+    product = np.eye(topology.agents)
+    for links in topology.period:
+        product = links.sparse(topology.agents) @ product
+    return directed_rho(product) > NEARLY_ONE
+
+
 def symmetric_eigenvalues(matrix: np.ndarray) -> np.ndarray:
     """Those of the matrix's symmetric part, ascending."""
     return np.linalg.eigvalsh((matrix + matrix.T) / 2)

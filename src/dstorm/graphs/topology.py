@@ -44,7 +44,7 @@ class Topology:
     """What was assumed or mended on the way."""
     form: Literal["fixed", "sequence", "matchings", "directed"] = "fixed"
     """`fixed` is one symmetric W. A `sequence` repeats doubly stochastic rounds, and `matchings`
-    pair the agents at random in each round. Of a `directed` graph, only the columns sum to 1."""
+    pair the agents at random in each round. A `directed` graph's rows need not sum to 1."""
     period: list[Links] = field(default_factory=list)
     """A sequence's rounds, which repeat."""
 
@@ -59,8 +59,12 @@ class Topology:
     def is_one_way(self) -> bool:
         """Whether some round has a link with no link of the same weight back."""
         if self.form == "directed":
-            return True
+            return not np.array_equal(self.weights, self.weights.T)
         return not all(links.is_symmetric(self.agents) for links in self.period)
+
+    def is_doubly_stochastic(self) -> bool:
+        """Whether the rows of every round sum to 1, as its columns do."""
+        return self.form != "directed" or bool(abs(self.weights.sum(axis=1) - 1).max() < 1e-12)
 
     def summary(self) -> dict[str, Any]:
         """What a study's results keep of the graph, as JSON, in order to draw it."""

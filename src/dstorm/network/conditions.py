@@ -29,7 +29,7 @@ class Conditions(Settings):
     compression: Any = None
     """For the methods that state none: top_k, rand_k, qsgd, sign, half, or "file.py:Class"."""
     consensus_step: float | None = Field(None, gt=0, le=1)
-    """γ in v + γ(W − I)h, for the methods that state neither that nor a compression."""
+    """γ in v + γ(W − I)h, for the methods that state none. It goes with any `compression` here."""
     latency_ms: float | None = Field(None, ge=0)
     """The delay of a message. This or either of the next two adds the column simulated_seconds."""
     bandwidth_mbps: float | None = Field(None, gt=0)

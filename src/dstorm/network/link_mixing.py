@@ -4,7 +4,12 @@ With compression, a mixing of v is a CHOCO step on public copies h, over the lin
 
     h ← h + C(v − h),  v⁺ᵢ = vᵢ + γ Σⱼ (wᵢⱼ hᵢⱼ − wⱼᵢ hⱼᵢ)
 
-Without, h = v.
+Without, h = v. That step keeps the sum, and a consensus too if each agent gives as much weight as
+it takes. Where it may not, a pull compares what it hears with a copy of the agent's own row:
+
+    v⁺ᵢ = vᵢ + γ Σⱼ rᵢⱼ (hᵢⱼ − hᵢ)
+
+Where each link has its own copy, the link's mirror (see `PublicCopies`) stands for hᵢ.
 """
 
 from functools import cached_property
@@ -57,6 +62,11 @@ class LinkMixing(Mixing):
         self._seed = seed
         changes = topology.form in ("sequence", "matchings")
         self._fixed_links = None if changes else topology.links(0, seed)
+        one_way_links_fail = conditions.fails and topology.is_one_way()
+        self._weights_never_settle = one_way_links_fail
+        is_directed = topology.form == "directed"
+        self._has_no_w = is_directed and (one_way_links_fail or not topology.is_doubly_stochastic())
+        self._pull_is_push = not (one_way_links_fail or (is_directed and topology.is_one_way()))
         self._copies = None
         if conditions.compression:
             self._copies = PublicCopies(
@@ -86,8 +96,11 @@ class LinkMixing(Mixing):
         return np.bincount(receivers, minlength=agents)[self._world.agents(agents)].tolist()
 
     def mix(self, rows: Tensor, rounds: int | None, name: str | None) -> Tensor:
-        if self._topology.form == "directed":
-            raise DstormError("a directed graph has no W to `mix` with: use `push` and `pull`")
+        if self._has_no_w:
+            raise DstormError(
+                "these one-way links have no W whose rows and columns sum to 1, as `mix` needs:"
+                " use `push` and `pull`"
+            )
         if (rounds or self._chebyshev_rounds) > 1:
             raise DstormError(
                 "Chebyshev rounds need one W and exact messages: use the network's `repeats`"
@@ -162,11 +175,14 @@ class LinkMixing(Mixing):
         for repeat in range(1 if mode == "sum" else self._conditions.repeats):
             current = self._round(self._first_round + repeat)
             self._count_round(current.traffic, bits)
+            if self._copies and exact and self._weights_never_settle:
+                assert name is not None
+                rows, weights = self._push_ratios(rows, exact[0], current, step, name, repeat)
+                exact = (weights,)
+                continue
             if self._copies:
                 assert name is not None
-                routes = self._routes(current, mode, self._copies)
-                copies = self._copies.update(name, rows, routes, self._iteration, repeat)
-                rows = routes.combine(rows, copies, mode, step)
+                rows = self._send_compressed(rows, current, mode, step, name, repeat)
             else:
                 rows = self._send_exactly(rows, current, mode, step)
             exact = tuple(self._send_exactly(part, current, mode, step) for part in exact)
@@ -175,6 +191,42 @@ class LinkMixing(Mixing):
     def _send_exactly(self, rows: Tensor, current: _Round, mode: Mode, step: float) -> Tensor:
         routes = self._routes(current, mode, copies=None)
         return routes.combine(rows, routes.share(rows), mode, step)
+
+    def _send_compressed(
+        self, rows: Tensor, current: _Round, mode: Mode, step: float, name: str, repeat: int
+    ) -> Tensor:
+        assert self._copies
+        if mode == "pull" and self._pull_is_push:
+            mode = "push"
+        routes = self._routes(current, mode, self._copies)
+        copies = self._copies.update(name, rows, routes, self._iteration, repeat)
+        if mode != "pull":
+            return routes.combine(rows, copies, mode, step)
+        # Copies lag behind their rows, so a move from a row towards copies would shrink it.
+        if self._copies.per_link:
+            mirrors = self._copies.update_mirrors(name, rows, routes, self._iteration, repeat)
+            return rows + routes.combine(torch.zeros_like(rows), copies - mirrors, mode, step)
+        own_copies = copies.index_select(0, routes.table_rows(routes.sent_channels))
+        return rows + (routes.combine(own_copies, copies, mode, step) - own_copies)
+
+    def _push_ratios(
+        self, rows: Tensor, weights: Tensor, current: _Round, step: float, name: str, repeat: int
+    ) -> tuple[Tensor, Tensor]:
+        """A round of push-sum whose copies follow rows/weights, and count times the weights.
+
+        Where one-way links fail, only that ratio settles. Copies of the rows would lag for ever.
+        """
+        assert self._copies
+        exact_routes = self._routes(current, "push", copies=None)
+        shared_weights = exact_routes.share(weights)
+        routes = self._routes(current, "push", self._copies)
+        ratios = rows / weights.where(weights != 0, 1)
+        table = self._copies.update(name, ratios, routes, self._iteration, repeat)
+        if len(shared_weights):  # otherwise all links of this rank are down
+            senders = exact_routes.sender_rows(self._copies.held_channels)
+            table = table * shared_weights.where(shared_weights != 0, 1).index_select(0, senders)
+        new_weights = exact_routes.combine(weights, shared_weights, "push", step)
+        return routes.combine(rows, table, "push", step), new_weights
 
     def _round(self, number: int) -> _Round:
         """That round of the graph, with this iteration's failures."""

@@ -54,7 +54,10 @@ class Network:
     agents: int
     """N, the number of agents in the whole graph."""
     rho: float
-    """ρ = ‖W − 11ᵀ/N‖ of the plain mixing matrix. The nearer to 1, the slower it mixes."""
+    """ρ = ‖W − 11ᵀ/N‖ of the plain mixing matrix. The nearer to 1, the slower it mixes.
+
+    On a directed graph, it is the size of the second eigenvalue.
+    """
     counts: dict[str, float]
     """So far, each cost that `base/quantities.py` has the network count."""
 
@@ -116,7 +119,7 @@ class Network:
 
     @property
     def degrees(self) -> list[int]:
-        """The number of neighbours that each local agent hears from in this iteration.
+        """How many neighbours each local agent hears from in this iteration's first round.
 
         Example:
             >>> network.degrees
@@ -173,6 +176,8 @@ class Network:
 
     def neighbor_sum(self, rows: Tensor, *, name: str | None = None) -> Tensor:
         """A rows, for the adjacency matrix A: each agent's plain sum of its neighbours' rows.
+
+        It is one round, whatever `rounds`, `repeats` and `consensus_step` are: they change only W.
 
         Args:
             rows: A row for each local agent.

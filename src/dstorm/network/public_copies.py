@@ -17,6 +17,7 @@ from dstorm.network.transport.world import World
 
 MAX_COPY_VALUES = 2**30
 _KEY_PREFIX = "copies."
+_MIRROR_PREFIX = "mirrors."
 
 
 class PublicCopies:
@@ -24,6 +25,9 @@ class PublicCopies:
 
     A difference that is lost would leave a copy wrong for ever. So unless every link is always up,
     the copies are `per_link`, and each moves only when its link delivers.
+
+    A link's *mirror* is the copy that it would hold if it carried its receiver's row. Only the
+    receiver keeps it, for a pull, and nothing is sent for it.
     """
 
     def __init__(
@@ -41,6 +45,7 @@ class PublicCopies:
         self._seed = seed
         self._device = template.device
         self._by_name: dict[str, Tensor] = {}
+        self._mirrors: dict[str, Tensor] = {}
         self._message_templates: dict[tuple[int, torch.dtype], Parts] = {}
 
         links = Links.of_matrix(topology.weights)  # those of all rounds
@@ -56,6 +61,13 @@ class PublicCopies:
         self.held_channels = np.unique(channels[ends_here])
         self._sender_is_local = np.isin(self.held_channels // topology.agents, local_agents)
 
+        # A checkpoint has the mirrors in the order of their receivers, and so of the ranks.
+        receivers = self._all_channels % topology.agents
+        by_receiver = np.argsort(receivers, kind="stable")
+        self._receiver_is_local = np.isin(receivers[by_receiver], local_agents)
+        heard_channels = self._all_channels[by_receiver][self._receiver_is_local]
+        self._mirror_rows = torch.as_tensor(np.searchsorted(self.held_channels, heard_channels))
+
     def update(
         self, name: str, rows: Tensor, routes: Routes, iteration: int, repeat: int
     ) -> Tensor:
@@ -69,10 +81,7 @@ class PublicCopies:
                 "the method mixes rows of another size than before: give each `mix` a name"
             )
 
-        def generators(channels: np.ndarray) -> list[np.random.Generator]:
-            keys = iteration, repeat, zlib.crc32(name.encode())
-            return [stream(self._seed, "compression", *keys, one) for one in channels.tolist()]
-
+        generators = partial(self._generators, name, iteration, repeat)
         messages: Parts = []
         if len(routes.sent_channels):
             places = routes.table_rows(routes.sent_channels)
@@ -93,16 +102,35 @@ class PublicCopies:
             self.compression.add(copies, places, arrived, draws)
         return copies
 
+    def update_mirrors(
+        self, name: str, rows: Tensor, routes: Routes, iteration: int, repeat: int
+    ) -> Tensor:
+        """Move the mirrors of a round's links as `update` moved their copies, and give them all."""
+        if name not in self._mirrors:
+            self._mirrors[name] = torch.zeros_like(self._by_name[name])
+        mirrors = self._mirrors[name]
+        channels, receivers = routes.heard()
+        if len(channels):
+            places = routes.table_rows(channels)
+            draws = partial(self._generators, name, iteration, repeat, channels)
+            change = rows.index_select(0, receivers).sub_(mirrors.index_select(0, places))
+            self.compression.add(mirrors, places, self.compression.encode(change, draws), draws)
+        return mirrors
+
     def forget(self, prefix: str) -> None:
         """Drop the copies of the variables whose names start so."""
-        self._by_name = {
-            name: copies for name, copies in self._by_name.items() if not name.startswith(prefix)
-        }
+        for name in list(self._by_name):
+            if name.startswith(prefix):
+                del self._by_name[name]
+                self._mirrors.pop(name, None)
 
     def state(self) -> dict[str, Tensor]:
         """The copies whose senders are on this rank. Concatenated over the ranks, they are all."""
         local = torch.as_tensor(self._sender_is_local)
-        return {_KEY_PREFIX + name: copies[local] for name, copies in self._by_name.items()}
+        state = {_KEY_PREFIX + name: copies[local] for name, copies in self._by_name.items()}
+        for name, mirrors in self._mirrors.items():
+            state[_MIRROR_PREFIX + name] = mirrors[self._mirror_rows]
+        return state
 
     def restore(self, saved: dict[str, Tensor]) -> None:
         """Take this rank's rows from the concatenated `state` of all ranks."""
@@ -112,3 +140,15 @@ class PublicCopies:
             for key, copies in saved.items()
             if key.startswith(_KEY_PREFIX)
         }
+        self._mirrors = {}
+        for name, copies in self._by_name.items():
+            if _MIRROR_PREFIX + name in saved:
+                local = saved[_MIRROR_PREFIX + name][torch.as_tensor(self._receiver_is_local)]
+                self._mirrors[name] = torch.zeros_like(copies)
+                self._mirrors[name][self._mirror_rows] = local.to(self._device)
+
+    def _generators(
+        self, name: str, iteration: int, repeat: int, channels: np.ndarray
+    ) -> list[np.random.Generator]:
+        keys = iteration, repeat, zlib.crc32(name.encode())
+        return [stream(self._seed, "compression", *keys, one) for one in channels.tolist()]

@@ -61,6 +61,7 @@ class Routes:
         per_link: bool,
     ) -> None:
         self._links = links
+        self._agents = agents
         self._world = world
         self._device = device
         self._local_agents = world.agents(agents)
@@ -90,6 +91,16 @@ class Routes:
     def table_rows(self, channels: np.ndarray) -> Tensor:
         """Where these channels lie in the table."""
         return self._index(np.searchsorted(self._table_channels, channels))
+
+    def sender_rows(self, channels: np.ndarray) -> Tensor:
+        """Where these channels' senders lie in the table of `share`; any row, for silent ones."""
+        own_channels = channels // self._agents * (self._agents + 1)
+        return self.table_rows(own_channels).clamp_(max=len(self._table_channels) - 1)
+
+    def heard(self) -> tuple[np.ndarray, Tensor]:
+        """For each link that ends on this rank: its channel, and its receiver's local row."""
+        receivers = self._links.receivers[self._ends_here] - self._local_agents.start
+        return self._channels[self._ends_here], self._index(receivers)
 
     def share(self, rows: Tensor) -> Tensor:
         """Send the rows uncompressed, and give the table. Every rank must call this."""
