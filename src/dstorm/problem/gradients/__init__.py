@@ -6,5 +6,6 @@ vectorised.py   most modules, for many agents at once by `torch.vmap`
 autograd.py     any module, agent by agent; the others are checked against it
 
 `backend.py` is their interface. `probe.py` tries a module out, `recognise.py` tells whether the
-first two can take it, and `choose.py` picks one.
+first two can take it, `operations.py` whether the third can, and `choose.py` picks one.
+`recheck.py` compares that with autograd now and then during the run.
 """

@@ -18,6 +18,7 @@ from dstorm.problem.gradients.backend import Backend, GradientPath, Totals, Unsu
 from dstorm.problem.gradients.batched import Batched
 from dstorm.problem.gradients.compiled import Compiled
 from dstorm.problem.gradients.probe import gradient_tolerance, is_close, perturbed, tolerance
+from dstorm.problem.gradients.recheck import VECTORISED_PERIOD, WRITTEN_OUT_PERIOD, Recheck
 from dstorm.problem.gradients.recognise import criterion_of, stack_of
 from dstorm.problem.gradients.vectorised import Vectorised
 from dstorm.problem.losses import OutputLoss
@@ -102,6 +103,9 @@ def _vectorised(autograd: Autograd, example: Samples, demand: Demand) -> tuple[G
         raise Unsuited("so few agents gain nothing from batching")
     path = Vectorised(autograd, example)
     path.agents_per_block(demand.batch)  # raises if batching gains nothing
+    if demand.samples == 0 and "embedding" in path.operations:
+        # `vmap` would read an index beyond the table from the next agent's table.
+        raise Unsuited("a stream's indices cannot be checked before the run")
     return path, "autograd for many agents at once, by torch.vmap"
 
 
@@ -154,20 +158,28 @@ class WithFallback:
         self.compiled = isinstance(path, Compiled)
         self.takes_shards = True
         self._shapes_and_types = _shapes_and_types(example)
+        period = VECTORISED_PERIOD if isinstance(path, Vectorised) else WRITTEN_OUT_PERIOD
+        self._recheck = Recheck(autograd, period)
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
         try:
-            return self.path.gradients(points, batch, scale)
+            results = self.path.gradients(points, batch, scale)
         except Unsuited:
             return self.autograd.gradients(points, batch, scale)
+        if self._recheck.is_due(batch):
+            self._recheck.require(results[0], [(scale, points[0])], batch)
+        return results
 
     def recursion(
         self, x: Tensor, x_old: Tensor, d: Tensor, keep: float, batch: Batch, scale: float
     ) -> Tensor:
         try:
-            return self.path.recursion(x, x_old, d, keep, batch, scale)
+            result = self.path.recursion(x, x_old, d, keep, batch, scale)
         except Unsuited:
             return self.autograd.recursion(x, x_old, d, keep, batch, scale)
+        if self._recheck.is_due(batch):
+            self._recheck.require(result, [(scale, x), (-keep * scale, x_old)], batch, keep * d)
+        return result
 
     def shard_gradients(
         self, rows: Sequence[Tensor], agent: int, shard: Samples, seeds: Seeds, scale: float

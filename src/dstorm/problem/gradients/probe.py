@@ -9,6 +9,7 @@ from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
 from dstorm.base.seeding import UserGenerators
 from dstorm.problem.gradients.autograd import CHANGES_WEIGHTS, MODEL_FAILS, Autograd
+from dstorm.problem.gradients.operations import NOT_BY_SAMPLE, operations_of
 from dstorm.problem.module_state import copy_of, unchanged
 from dstorm.problem.samples.batch import Batch
 from dstorm.problem.samples.sparse import SparseRows
@@ -144,6 +145,10 @@ def _try_chunks(
 ) -> None:
     """Set `chunks_in_evaluation` and `chunks_in_training`."""
     if count(example) <= 1 or _has_backward_hooks(autograd.module):
+        return
+    # A recording would make `torch.compile` compile the module once more.
+    is_compiled = any(hasattr(layer, "_orig_mod") for layer in autograd.module.modules())
+    if not is_compiled and NOT_BY_SAMPLE & operations_of(autograd, row, example):
         return
     with autograd.evaluating(row):
         autograd.chunks_in_evaluation = _chunks_agree(autograd, row, example, share)

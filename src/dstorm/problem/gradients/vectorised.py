@@ -15,11 +15,12 @@ from torch.overrides import TorchFunctionMode
 
 from dstorm.problem.gradients.autograd import Autograd
 from dstorm.problem.gradients.backend import GradientPath, Totals, Unsuited
+from dstorm.problem.gradients.operations import BATCHABLE, operations_of
 from dstorm.problem.gradients.probe import activation_bytes
 from dstorm.problem.gradients.recognise import has_hooks
 from dstorm.problem.module_state import borrowed
 from dstorm.problem.samples.batch import Batch
-from dstorm.problem.samples.trees import Samples, Tree, leaves, mapped
+from dstorm.problem.samples.trees import Samples, Tree, count, leaves, mapped
 
 # Agents are taken in blocks whose weights and activations, at one point, fill about this much.
 CPU_BYTES = 2**23
@@ -49,7 +50,12 @@ class Vectorised(GradientPath):
         self._row_bytes = start.nbytes
         self._sample_bytes = activation_bytes(autograd, start, example)
         self._has_dropout = True  # until the trial shows that it has none
+        self.operations = operations_of(autograd, start, example)
+        """What the module and the loss run on the example."""
+        # By the size of a batch, on which a module may branch. On its values `vmap` lets none.
+        self._unbatchable = {count(example): self.operations - BATCHABLE}
         self._try_out(start, example)
+        _refuse(self._unbatchable[count(example)])
 
     def agents_per_block(self, batch_size: int) -> int:
         agents = self._block_bytes // (self._row_bytes + batch_size * self._sample_bytes)
@@ -58,6 +64,13 @@ class Vectorised(GradientPath):
         return agents
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
+        if batch.size not in self._unbatchable:
+            operations = operations_of(self.autograd, points[0][0].detach(), batch.of_agent(0))
+            self._unbatchable[batch.size] = operations - BATCHABLE
+        _refuse(self._unbatchable[batch.size])
+        return self._in_blocks(points, batch, scale)
+
+    def _in_blocks(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
         max_agents = self.agents_per_block(batch.size)
         try:
             return batch.in_blocks(max_agents, partial(self._block, scale), *points)
@@ -119,13 +132,18 @@ class Vectorised(GradientPath):
             warnings.filterwarnings("error", "There is a performance drop")
             autograd.layout.write(autograd.module, torch.full_like(start, torch.nan))
             before = _attributes(autograd.module), autograd.generators.position()
-            found = self.gradients([torch.stack([start, start])], batch, scale=1.0)[0]
+            found = self._in_blocks([torch.stack([start, start])], batch, scale=1.0)[0]
             after = _attributes(autograd.module), autograd.generators.position()
         if before != after:
             raise Unsuited("the model keeps values between calls, or draws random numbers")
         if not (found.is_meta or (found.isfinite().all() and self._last_loss.isfinite())):
             raise Unsuited("the model or the loss reaches its weights other than through the model")
         self._has_dropout = self._drew_masks
+
+
+def _refuse(unbatchable: set[str]) -> None:
+    if unbatchable:
+        raise Unsuited(f"torch.vmap is not known to be right for {min(unbatchable)}")
 
 
 def _check_structure(autograd: Autograd, start: Tensor) -> None:

@@ -46,6 +46,8 @@ class Batch:
         self.index = index
         self.agents, self.size = (leaves(inputs)[0] if index is None else index).shape[:2]
         self.place = place or (0, self.agents)
+        self.number = 0
+        """How many batches of this size the run's counts stood at, if a run drew it."""
 
     @classmethod
     def of(cls, samples: Samples, seeds: Seeds, place: tuple[int, int] | None = None) -> "Batch":
@@ -87,14 +89,14 @@ class Batch:
             local = range(max(start, 0), min(block.stop, self.agents))
             padded = [min(max(agent, local[0]), local[-1]) for agent in block]
             rows = slice(local.start, local.stop) if local == block else padded
-            parts = work(self._of_rows(rows, padded), *(tensor[rows] for tensor in tensors))
+            parts = work(self.of_rows(rows, padded), *(tensor[rows] for tensor in tensors))
             if not results:
                 results = [part.new_empty(self.agents, part.shape[1]) for part in parts]
             for result, part in zip(results, parts, strict=True):
                 result[local.start : local.stop] = part[local.start - start : local.stop - start]
         return results
 
-    def _of_rows(self, rows: slice | list[int], agents: list[int]) -> "Batch":
+    def of_rows(self, rows: slice | list[int], agents: list[int]) -> "Batch":
         """The batch of these local `agents`. `rows` picks them; as a slice, it copies nothing."""
 
         def seeds(row: int) -> int:

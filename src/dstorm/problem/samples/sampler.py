@@ -57,7 +57,8 @@ class Sampler:
             batch = Batch(data.inputs, data.targets, seeds, data.index(position, size), place)
         if self._augment:
             keys = self._keys.at(position, size).to(batch.inputs.device, non_blocking=True)
-            return Batch(self._augment(batch.inputs, keys), batch.targets, seeds, place=place)
+            batch = Batch(self._augment(batch.inputs, keys), batch.targets, seeds, place=place)
+        batch.number = position // size
         return batch
 
     @property
@@ -71,7 +72,9 @@ class Sampler:
         data, rows = self._resident, group.rows
         index = torch.arange(data.starts[rows.start], data.starts[rows.stop], device=device)
         seeds = partial(self._dropout_seed, rows.start, (full.key, 0))
-        return Batch(data.inputs, data.targets, seeds, index.view(-1, group.size), group.place)
+        batch = Batch(data.inputs, data.targets, seeds, index.view(-1, group.size), group.place)
+        batch.number = round(full.key / data.mean_size)
+        return batch
 
     def shard(self, row: int, full: FullBatch) -> tuple[Samples, Seeds]:
         """One local agent's whole shard, and the dropout seed of a chunk by the chunk's start."""
