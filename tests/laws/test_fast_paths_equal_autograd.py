@@ -28,7 +28,7 @@ from dstorm.problem.gradients.vectorised import Vectorised
 from dstorm.problem.models import MLP, MODELS, build_module
 from dstorm.problem.samples.batch import Batch
 
-AGENTS, CLASSES = 4, 3
+AGENTS, CLASSES, WORDS = 4, 3, 81
 DEMAND = Demand(AGENTS, samples=100, batch=16)
 RING = {"graph": {"kind": "ring", "agents": AGENTS}, "progress": False}
 
@@ -126,7 +126,7 @@ def test_every_model_and_loss_has_autograds_gradient_on_rare_samples(model, loss
 class Text(nn.Module):
     def __init__(self, **settings):
         super().__init__()
-        self.words = nn.Embedding(40, CLASSES, **settings)
+        self.words = nn.Embedding(WORDS, CLASSES, **settings)
 
     def forward(self, tokens):
         return self.words(tokens).mean(1)
@@ -163,7 +163,7 @@ def test_a_run_is_plain_autograds_though_its_first_samples_are_unusual(
         monkeypatch.setattr(autograd_file, "SHARD_CHUNK", 20)
     tokens = torch.randint(1, 40, (AGENTS, 40, 2))
     tokens[:, :, 1] = 0
-    tokens[0] = torch.arange(80).view(40, 2) % 39 + 1  # no padding, and few repeats
+    tokens[0] = torch.arange(1, WORDS).view(40, 2)  # no padding, and no repeats
     model, data = TEXT_MODELS[name](), [(x, x[:, 0] % 2) for x in tokens]
     twins = [copy.deepcopy(model) for _ in data]
     expected = plain_descent(twins, data, lambda module, x, y: F.cross_entropy(module(x), y))
@@ -173,7 +173,7 @@ def test_a_run_is_plain_autograds_though_its_first_samples_are_unusual(
 def test_an_index_of_a_stream_never_reads_another_agents_table():
     def stream(agent):
         for number in range(99):
-            token = 40 if (agent, number) == (1, 3) else 1
+            token = WORDS if (agent, number) == (1, 3) else 1
             yield torch.full((16, 2), token), torch.zeros(16).long()
 
     streams, method = list(map(stream, range(AGENTS))), {"kind": "dpsgd", "step": 0.1, "batch": 16}
