@@ -197,6 +197,8 @@ def train(
     if is_section and loss is nn.functional.cross_entropy:
         # The same loss as a study has it, with its checks of the outputs.
         spec = spec.with_loss(LOSSES.build("cross_entropy"))
+    if world.rank == 0:
+        spec.warn_of_idle_settings()
     with borrowed(model) if isinstance(model, nn.Module) else nullcontext(), settings_kept():
         if is_section:
             from dstorm.training.inputs.from_settings import prepare_and_split

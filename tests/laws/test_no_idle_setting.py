@@ -16,6 +16,8 @@ from laws import registries
 from support import experiment, write_study
 from tasks import build_task
 
+import dstorm
+from dstorm.analysis.candidates import candidates_of
 from dstorm.analysis.results import read_results
 from dstorm.analysis.sweeps import measure_sweeps
 from dstorm.base.errors import DstormError
@@ -154,7 +156,7 @@ def one_for_each_estimator():
 METHOD_ENTRIES = one_for_each_estimator()
 
 
-@pytest.mark.parametrize("name", [name for name in METHOD_ENTRIES if name != "proxgt sa"])
+@pytest.mark.parametrize("name", METHOD_ENTRIES)
 def test_every_parameter_of_a_method_acts(name):
     assert not idle_keys(METHODS, METHOD_ENTRIES[name], trained)
 
@@ -192,8 +194,7 @@ PARTS = {
 
 
 @pytest.mark.parametrize(
-    ("key", "kind"),
-    [(key, kind) for key, (_, entries) in PARTS.items() for kind in entries if kind != "none"],
+    ("key", "kind"), [(key, kind) for key, (_, entries) in PARTS.items() for kind in entries]
 )
 def test_every_parameter_of_the_objective_acts(key, kind):
     def outcome(entry):
@@ -206,7 +207,9 @@ def test_every_parameter_of_the_objective_acts(key, kind):
     assert not idle_keys(family, entry, outcome, without=["class_axis"])
 
 
-@pytest.mark.parametrize("entry", [*registries.entries(MODELS).values()], ids=str)
+@pytest.mark.parametrize(
+    "entry", [*registries.entries(MODELS).values(), {"kind": "mlp", "hidden": []}], ids=str
+)
 def test_every_parameter_of_a_model_acts(entry):
     def outcome(entry):
         return repr(build_module(MODELS.build(entry), (1, 16, 16), 2, seed=0))
@@ -319,6 +322,13 @@ def test_a_study_warns_once_of_each_idle_key(tmp_path, caplog):
     ]
 
 
+def test_the_library_warns_of_an_idle_key(caplog):
+    method = SGD | {"kind": "proxgt", "period": 1}
+    graph = {"kind": "ring", "agents": 3}
+    dstorm.train("linear", shards((3,)), graph=graph, method=method, iterations=1, progress=False)
+    assert caplog.messages == ["method.batch: has no effect with period 1"]
+
+
 def numbers(family, entry):
     """For each number of the entry's kind that has a value or a default, that and another."""
     declared = family.kinds[entry["kind"]]
@@ -393,6 +403,8 @@ def test_a_nested_axis_is_named_by_its_path(tmp_path):
     assert stored["settings"]["methods"]["m"]["compression"] == compression
     assert "the chosen compression.share = " in stored["warnings"][1]
     results = read_results(tmp_path / "out")
+    candidate = candidates_of(results.experiments["e"])["m"][0]  # as figures and margins take it
+    assert candidate.values == {"step": 0.01, "compression.share": 0.2}
     assert measure_sweeps(results)[0].lines[0].points[0].x in (0.2, 0.5)
 
 

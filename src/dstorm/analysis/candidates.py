@@ -24,7 +24,7 @@ class Candidate:
     @classmethod
     def from_row(cls, row: Row) -> "Candidate":
         values: dict[str, float | str] = {}
-        for assignment in re.split(r", (?=\w+=)", row["candidate"]):  # "step=0.1, batch=8"
+        for assignment in re.split(r", (?=[\w.]+=)", row["candidate"]):  # "step=0.1, a.b=8"
             name, _, text = assignment.partition("=")
             is_number = re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", text)
             values[name] = float(text) if is_number else text

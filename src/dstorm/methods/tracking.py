@@ -52,6 +52,10 @@ class _Restarted(ScheduledMethod):
             return large_gradient(x, problem, self.large_batch)
         return storm(v, x, x_old, 0, problem, self.batch)
 
+    def idle_keys(self) -> Iterator[tuple[str, str]]:
+        if self.period == 1:
+            yield "batch", "with period 1"
+
 
 class ProxGT(_Restarted):
     """Proximal gradient tracking (Xin, Das, Khan and Kar, 2021), from y = v₋ = 0.
@@ -76,6 +80,12 @@ class ProxGT(_Restarted):
         y = network.track(state["y"], v, state["v"])
         x_new = network.mix(problem.prox(descend(x, alpha, y), alpha))
         return {"x": x_new, "x_old": x, "y": y, "v": v}
+
+    def idle_keys(self) -> Iterator[tuple[str, str]]:
+        if self.estimator == "sa":
+            yield "period", "with estimator sa"
+        else:
+            yield from super().idle_keys()
 
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
         if self.estimator == "sr-o" and self.large_batch is None:

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Annotated, Literal
@@ -118,6 +118,10 @@ class MLP(Model):
         for before, after in pairwise([math.prod(shape), *hidden, self.outputs or outputs]):
             layers += [nn.Linear(before, after), _activation(self.activation)]
         return nn.Sequential(*layers[:-1])  # no activation on the outputs
+
+    def idle_keys(self) -> Iterator[tuple[str, str]]:
+        if not self.hidden:
+            yield "activation", "without a hidden layer"
 
 
 class CNN(Model):

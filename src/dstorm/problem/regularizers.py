@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Literal, Protocol, Self
 
@@ -129,6 +130,9 @@ class NoRegularizer(Regularizer):
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         return x.clone()
+
+    def idle_keys(self) -> Iterator[tuple[str, str]]:
+        yield "parameters", "with kind none"
 
 
 class L1(Regularizer):

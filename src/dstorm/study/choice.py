@@ -79,7 +79,10 @@ def edges_of_grid(values: dict[str, Any], axes: dict[str, list[Any]]) -> list[st
         numbers = [value for value in axis if type(value) in (int, float)]
         if len(numbers) > 1 and values[name] in (min(numbers), max(numbers)):
             end = "smallest" if values[name] == min(numbers) else "largest"
-            is_least_count = type(values[name]) is int and values[name] == 1  # nothing lies below
+            is_least_count = type(values[name]) is int and values[name] in (
+                0,
+                1,
+            )  # nothing is below
             if end == "largest" or not is_least_count:
                 found.append(f"{name} = {values[name]:g} is the {end} of its grid")
     return found

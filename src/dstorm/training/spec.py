@@ -1,5 +1,6 @@
 """`RunSpec`: the validated settings of one run, which are all of it but the data."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,6 +10,7 @@ import torch
 from torch import nn
 
 from dstorm.base.errors import DstormError, Faults
+from dstorm.base.settings import idle_settings
 from dstorm.graphs.kinds import topology_of
 from dstorm.graphs.topology import Topology
 from dstorm.methods import METHODS, Method
@@ -108,6 +110,12 @@ class RunSpec:
         """The type in which prepared data is read: the run's, or the module's, or float32."""
         parameters = self.model.parameters() if isinstance(self.model, nn.Module) else ()
         return self.dtype or next((parameter.dtype for parameter in parameters), torch.float32)
+
+    def warn_of_idle_settings(self) -> None:
+        """Name each setting that has no effect, as loading a study does."""
+        parts = {"method": self.method, "model": self.model, **dict(self.setup)}
+        for path, warning in (*idle_settings(parts), *self.setup.idle_under([self.method])):
+            logging.getLogger("dstorm").warning(f"{path}: {warning}")
 
     def with_loss(self, loss: Loss) -> Self:
         return replace(self, setup=self.setup.model_copy(update={"loss": loss}))

@@ -79,7 +79,7 @@ class Invocation:
         self._lock_experiments()
         self._write_settings()
         self._watch(None if still_planning else internals.planned_outputs(self.workflow))
-        notes = self.plan.folders.rerun_notes()
+        notes = [*self.plan.file.warnings, *self.plan.folders.rerun_notes()]
         reporting.publish(self.plan.file.study.name, self._watched, notes, logs)
 
     def _check_against_data(self) -> None:
