@@ -258,6 +258,11 @@ def test_one_way_rounds_must_be_doubly_stochastic():
             topology_of([LINKS, graph])
 
 
+def test_a_study_entry_that_is_only_part_of_a_graph_is_refused_in_a_list():
+    with pytest.raises(dstorm.DstormError, match=r"`kind: sequence`: .*disconnected"):
+        topology_of([{"kind": "edges", "edges": [[0, 1], [2, 3]]}, nx.Graph([(1, 2)])])
+
+
 # Data that has names
 
 INPUTS = np.random.default_rng(0).normal(size=(AGENTS, 6, 3)).round(2).clip(0)

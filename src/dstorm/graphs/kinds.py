@@ -100,7 +100,7 @@ def topology_of(graph: Any, folder: Path = Path()) -> Topology:
     That is a study's `graph` entry, a networkx graph, a mixing matrix, or a list of these.
     """
     if objects.is_list_of_graphs(graph):
-        return objects.from_list([_built(entry, folder) for entry in graph])
+        return objects.from_list([_built_as_round(entry, folder) for entry in graph])
     graph = _built(graph, folder)
     return graph if isinstance(graph, Topology) else objects.from_object(graph)
 
@@ -111,3 +111,13 @@ def _built(graph: Any, folder: Path) -> Any:
     if isinstance(graph, Graph | Mapping | str) and not is_sparse:
         return GRAPHS.build(graph, folder).build(folder)
     return graph
+
+
+def _built_as_round(graph: Any, folder: Path) -> Any:
+    try:
+        return _built(graph, folder)
+    except DstormError as error:
+        raise DstormError(
+            "a study's entry in a list must be a whole graph, unlike a networkx graph, a matrix or"
+            f" a round of `kind: sequence`: {error}"
+        ) from None

@@ -69,7 +69,7 @@ def _as_number(label: Hashable) -> Hashable:
     if isinstance(label, str) and (whole := _WHOLE_NUMBER.fullmatch(label)):
         return int(whole[1])
     if isinstance(label, Real) and float(label).is_integer():
-        return int(label)  # type: ignore[call-overload]
+        return int(label)
     return label
 
 

@@ -70,7 +70,8 @@ def keyed_by_agent(data: Any, topology: Topology, world: World) -> Any:
     by_node = zip(nodes, *world.all_gather(own_places), strict=True)
     missing = [node for node, *found in by_node if set(found) == {None}]
     if keys and not missing:
-        return {agent: data[keys[at]] for agent, at in enumerate(own_places) if at is not None}
+        local = {agent: own_places[agent] for agent in world.agents(topology.agents)}
+        return {agent: data[keys[at]] for agent, at in local.items() if at is not None}
     if any(isinstance(key, str | tuple) for key in keys):
         raise DstormError(f"data has no entry for the graph's nodes {listing(missing)}")
     return data
