@@ -18,6 +18,7 @@ from tasks import build_task
 import dstorm
 from dstorm import methods
 from dstorm.graphs.kinds import topology_of
+from dstorm.methods.storm_weights import diminishing
 from dstorm.network.conditions import Conditions
 from dstorm.network.network import Network
 from dstorm.network.transport.world import World
@@ -257,6 +258,29 @@ def test_rounds_that_settle_only_over_several_mixings_keep_rho_below_one():
 
 
 # What is accepted
+
+
+@pytest.mark.parametrize("setting", [*EASED, {"rounds": 3}], ids=str)
+def test_deepstorms_beta_is_limited_by_the_rho_that_it_will_read(setting):
+    limit = diminishing(0.3, started("ring", **setting).mixed_rho).beta_limit()
+    section = dict(setting)
+    entry = {"kind": "deepstorm", "step": 0.3, "rounds": section.pop("rounds", 1)}
+    for factor in (0.99, 1.01):
+        method = methods.METHODS.build(entry | {"beta": factor * limit})
+        found = [*method.faults(topology("ring"), 9)]
+        found += link_faults(method, topology("ring"), conditions(section))
+        assert bool(found) == (factor > 1)
+
+
+def test_a_doubly_stochastic_matrix_need_not_be_symmetric(tmp_path):
+    w = (np.eye(3) + 2 * ROTATION) / 3
+    np.savetxt(tmp_path / "w.csv", w, fmt="%.4f", delimiter=",")
+    for graph in (w, [w], {"kind": "matrix", "file": str(tmp_path / "w.csv")}):
+        assert not list(link_faults(method_of("dpsgd"), topology_of(graph), Conditions()))
+        assert "not symmetric" in str(
+            *link_faults(method_of("d2"), topology_of(graph), Conditions())
+        )
+        np.testing.assert_allclose(mixings(started(graph), 1)[0], w, atol=1e-4)
 
 
 def test_rounds_that_never_settle_are_refused():

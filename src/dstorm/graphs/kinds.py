@@ -66,6 +66,8 @@ class Matrix(Graph):
         matrix, names, notes = matrices.read_matrix(self.files(folder)[0])
         if self.agents not in (None, len(matrix)):
             raise DstormError(f"{self.file} has {len(matrix)} rows, but `agents` is {self.agents}")
+        if self.weights == "given":
+            return objects.from_mixing_matrix(matrix, names, list(notes))
         return from_matrix(matrix, self.weights, names, notes)
 
 

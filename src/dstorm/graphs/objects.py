@@ -48,10 +48,20 @@ def from_object(graph: Any) -> Topology:
     names, notes = _names_and_notes(nodes, [given])
     matrix = _in_order(given, nodes)
     if matrix.dtype != bool:
-        return weights.from_matrix(matrix, "given", names, notes)
+        return from_mixing_matrix(matrix, names, notes)
     if (matrix != matrix.T).any():
         return weights.from_directed(matrix, names, notes)
     return weights.from_adjacency(matrix, "metropolis", names, notes)
+
+
+def from_mixing_matrix(matrix: np.ndarray, names: weights.Names, notes: list[str]) -> Topology:
+    """The topology of a user's W. One that is not symmetric is a sequence of one round."""
+    weights.check_square(matrix)
+    if not weights.is_one_way_w(matrix):
+        return weights.from_matrix(matrix, "given", names, notes)
+    matrix, mended = weights.doubly_stochastic(matrix, names)
+    topology = from_rounds([Links.of_matrix(matrix)], len(matrix), names)
+    return replace(topology, notes=[*notes, *mended])
 
 
 def from_list(graphs: Sequence[Any]) -> Topology:

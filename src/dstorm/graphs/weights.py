@@ -107,6 +107,14 @@ def doubly_stochastic(matrix: np.ndarray, names: Names) -> tuple[np.ndarray, lis
     return mended, _mending_notes("doubly stochastic", abs(mended - matrix).max())
 
 
+def is_one_way_w(matrix: np.ndarray) -> bool:
+    """Whether a square matrix is not symmetric, but doubly stochastic to four decimals."""
+    if not np.isfinite(matrix).all() or abs(matrix - matrix.T).max() <= 2 * FOUR_DECIMALS:
+        return False
+    rounding = [FOUR_DECIMALS * (np.count_nonzero(matrix, axis) + 1) for axis in (0, 1)]
+    return all((abs(matrix.sum(axis) - 1) <= rounding[axis]).all() for axis in (0, 1))
+
+
 def check_square(matrix: np.ndarray) -> None:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise DstormError(f"a mixing matrix is square, but this one has shape {list(matrix.shape)}")

@@ -1,10 +1,10 @@
 """DEEPSTORM (Mancino-Ball, Miao, Xu and Chen, AAAI 2023), Algorithm 1."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal, cast
 
 from dstorm.base.deferred import Tensor
-from dstorm.graphs.chebyshev import accelerated_rho, sufficient_rounds
+from dstorm.graphs.chebyshev import sufficient_rounds
 from dstorm.graphs.topology import Topology
 from dstorm.methods import storm_weights
 from dstorm.methods.method import Count, Method, Network, Positive, Problem, Rounds, Size, State
@@ -154,9 +154,10 @@ class DeepStorm(Method):
             yield needed, f"is required with schedule {kind}"
         elif self.schedule == "theorem1" and iterations is None:
             yield "schedule", "theorem1 needs K: give the budget in iterations"
-        elif self.beta is not None and self.lipschitz is None:
-            mixed_rho = accelerated_rho(topology.rho, self.mixing_rounds(topology.rho))
-            schedule = self._schedule(topology.agents, iterations, mixed_rho)
+
+    def rho_faults(self, mixed_rho: Callable[[], float]) -> Iterator[tuple[str, str]]:
+        if self.beta and self.step and self.lipschitz is None:
+            schedule = self._schedule(agents=1, iterations=None, mixed_rho=mixed_rho())
             if schedule.weight(0) > 1:
                 limit = schedule.beta_limit()
                 yield "beta", f"should be at most {limit:.4g}, so that every βk lies in (0, 1]"

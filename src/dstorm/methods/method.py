@@ -2,7 +2,7 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
@@ -207,6 +207,10 @@ class Method(Component):
     def accelerated_by(self, topology: Topology) -> str | None:
         """The name of the parameter that asks for Chebyshev rounds, if one does."""
         return "rounds" if self.mixing_rounds(topology.rho) > 1 else None
+
+    def rho_faults(self, mixed_rho: Callable[[], float]) -> Iterator[tuple[str, str]]:
+        """Yield (parameter, message) for each setting that does not suit the ρ̃ of its links."""
+        yield from ()
 
     def link_setting(self, name: str) -> Any:
         """`compression` or `consensus_step`; None if a subclass has its own use for that name."""

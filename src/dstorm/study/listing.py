@@ -77,7 +77,7 @@ def json_schema() -> dict[str, Any]:
         definitions[family.base.__name__] = _family(family, definitions, tunable=key == "method")
     experiment["methods"]["additionalProperties"] = {"$ref": "#/$defs/Method"}
     definitions["Conditions"]["properties"]["compression"]["$ref"] = "#/$defs/Compression"
-    definitions["Compression"]["anyOf"].append({"const": "none"})
+    definitions["Compression"]["anyOf"].append({"enum": ["none", "None", {"kind": "none"}]})
     for key in OPTIONAL_PARTS:
         experiment[key] = _or_none(experiment[key])
     schedule = definitions["Schedule"]

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from dstorm.base.errors import Faults
-from dstorm.graphs.spectrum import never_settles
+from dstorm.graphs.chebyshev import accelerated_rho
+from dstorm.graphs.spectrum import never_settles, repeated_spectrum
 from dstorm.graphs.topology import Topology
 from dstorm.methods.method import Method
 from dstorm.network.compression import COMPRESSIONS
@@ -61,6 +62,16 @@ def link_faults(method: Method, topology: Topology, links: Conditions) -> Iterat
                 yield name, "a centralised method averages exactly: leave it out"
     elif fault := _mixing_fault(method, topology, links):
         yield fault
+    else:
+        yield from method.rho_faults(lambda: _mixed_rho(method, topology, links))
+
+
+def _mixed_rho(method: Method, topology: Topology, links: Conditions) -> float:
+    """What the method will read as `network.mixed_rho`."""
+    rounds = method.mixing_rounds(topology.rho)
+    if rounds > 1:
+        return accelerated_rho(topology.rho, rounds)
+    return repeated_spectrum(topology, links.exact_step, links.repeats).rho
 
 
 def _mixing_fault(method: Method, topology: Topology, links: Conditions) -> tuple[str, str] | None:
@@ -101,6 +112,7 @@ def _why_not_fixed(topology: Topology, links: Conditions) -> str | None:
     """The first reason why a mixing is not an exact product with the graph's one matrix W."""
     reasons = {
         "the graph is directed": topology.form == "directed",
+        "W is not symmetric": len(topology.period) == 1 and topology.is_one_way(),
         "the graph changes": topology.form in ("sequence", "matchings"),
         "links fail": links.fails,
         "messages are compressed": links.compression,
