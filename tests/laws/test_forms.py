@@ -21,7 +21,9 @@ from laws.registries import AGENTS, pairwise
 from support import metrics, write_study
 
 import dstorm
+from dstorm.data.data_settings import DataSettings
 from dstorm.data.partitions import PARTITIONS
+from dstorm.data.preparation.prepare import prepare
 from dstorm.graphs.kinds import topology_of
 from dstorm.jobs.planning.plan import Plan
 from dstorm.jobs.single_run import train_one
@@ -319,7 +321,15 @@ def test_a_list_of_data_follows_the_named_nodes_as_they_were_inserted(by_positio
 # Sparse inputs
 
 
-@pytest.mark.parametrize("name", [name for name in SPARSE if "dok" not in name])
+@pytest.mark.parametrize("name", SPARSE)
 def test_every_sparse_format_trains_as_the_dense_inputs(by_position, name):
     data = [(getattr(scipy.sparse, name)(x), list(y)) for x, y in SHARDS]
     assert_alike(history(data, W, loss="mse", test=data[0], **FULL), by_position)
+
+
+@pytest.mark.parametrize("name", SPARSE)
+def test_computed_data_may_have_every_sparse_format(write, name):
+    code = f"import scipy.sparse\ndef make():\n    return scipy.sparse.{name}({INPUTS[0].tolist()})"
+    settings = DataSettings.parse({"python": f"{name}.py:make", "holdout": 0})
+    dataset = prepare(settings, write(f"{name}.py", code).parent)
+    np.testing.assert_array_equal(dataset.train_inputs, INPUTS[0])

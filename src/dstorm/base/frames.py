@@ -14,6 +14,8 @@ def in_known_order(given: Any, known: Columns, place: tuple[Any, ...] = ()) -> A
 
     `known` is filled on the way. A DataFrame that shares no name with the first is left as it is.
     """
+    if isinstance(given, Mapping) and hasattr(given, "tocsr"):
+        return given.tocsr()  # SciPy's DOK matrix is a dict, but must not be taken for one
     if isinstance(given, Mapping):
         return {key: in_known_order(part, known, (*place, key)) for key, part in given.items()}
     if type(given) is tuple or (type(given) is list and len(given) <= 2):

@@ -57,7 +57,7 @@ def generate(settings: DataSettings, folder: Path, agents: int) -> dict[str, lis
         arguments = {key: value for key, value in offered.items() if key in wanted}
         with plugins.blamed(f"{settings.python} fails"), seeded(seed):
             made = function(**arguments | settings.arguments)
-        if not isinstance(made, Mapping):
+        if not isinstance(made, Mapping) or hasattr(made, "tocsr"):  # a DOK matrix is a dict
             made = {"train": made}
         for part, samples in made.items():
             arrays = _as_arrays(in_known_order(samples, columns), str(settings.python))
