@@ -13,7 +13,7 @@ from support import experiment, metrics, write_study
 
 import dstorm
 from dstorm.base.quantities import COSTS
-from dstorm.jobs.planning.corrections.budgets import went_past_budget
+from dstorm.jobs.planning.corrections.budgets import may_have_stepped_late, went_past_budget
 from dstorm.study.load import load_study
 
 LIMITS = [name for name, cost in COSTS.items() if cost.repeatable]
@@ -32,7 +32,7 @@ def history(method, links, **settings):
         torch.nn.Linear(2, 1).double(),
         DATA,
         graph={"kind": "path", "agents": 3},
-        method=METHODS[method] | {"batch": 10},
+        method=method | {"batch": 10},
         network=TIMED | LINKS[links],
         start=np.zeros(3),
         execution={"fast_paths": False},
@@ -47,7 +47,7 @@ def as_written(cost):
 
 @pytest.mark.parametrize(("method", "links"), CASES)
 def test_a_run_ends_and_records_with_the_iteration_that_reaches_the_amount(method, links):
-    every = history(method, links, iterations=ITERATIONS, record_every=1)
+    every = history(METHODS[method], links, iterations=ITERATIONS, record_every=1)
     for name in set(LIMITS) - {"iterations"}:
         spent = every[COSTS[name].column].to_numpy()
         written = np.array([as_written(value) for value in spent])
@@ -57,7 +57,7 @@ def test_a_run_ends_and_records_with_the_iteration_that_reaches_the_amount(metho
         gap = as_written(cost / 2)
         last = int(np.argmax(written >= limit))
         halfway = int(np.argmax(written >= gap))
-        found = history(method, links, budget={name: limit}, record_every={name: gap})
+        found = history(METHODS[method], links, budget={name: limit}, record_every={name: gap})
         assert found.iteration.tolist() == sorted({0, halfway, last}), name
 
 
@@ -77,6 +77,17 @@ def test_a_finished_run_has_a_value_in_any_window_that_ends_at_its_budget(name, 
     run_to_tables(load_study([write_study(tmp_path, {"e": settings})]), tmp_path / "results")
     results = dstorm.load_results(tmp_path / "results")
     assert results.runs.train_loss.tolist() == [results.curves.train_loss.iloc[-1]]
+
+
+def test_a_step_falls_with_the_iteration_that_reaches_its_share_of_the_budget(tmp_path):
+    # Eight rounds of 0.1 s add up to just under 0.8 s.
+    method = {"kind": "dpsgd", "batch": 10, "step": 0.1, "schedule": {"kind": "steps", "at": [0.8]}}
+    by_time = history(method, "ideal", budget={"simulated_seconds": 1})
+    assert by_time.equals(history(method, "ideal", iterations=10))
+    for budget, affected in ({"simulated_seconds": 1}, True), ({"iterations": 10}, False):
+        plan = plan_of(tmp_path, seeds=1, methods={"m": method}, network=TIMED, budget=budget)
+        (run,) = (job for job in plan.jobs.values() if job.is_run())
+        assert may_have_stepped_late(run.record, run.folder) == affected
 
 
 @pytest.mark.parametrize(("seconds", "went_past"), [(1, True), (0.5, False), (0.95, False)])

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from dstorm.base.quantities import has_reached
 from dstorm.base.settings import OneOrMany, Settings
 
 Kind = Literal["diminishing", "constant", "inverse_sqrt", "steps", "cosine"]
@@ -35,7 +36,7 @@ class Schedule(Settings):
         """αk/step. `spent(k)` is the share of the budget that is used up before iteration k."""
         warmup = warmup_factor(self, k)
         if self.kind == "steps":
-            cuts = sum((spent(k) if at < 1 else k) >= at for at in self.at)
+            cuts = sum(has_reached(spent(k) if at < 1 else k, at) for at in self.at)
             return warmup * self.factor**cuts
         if self.kind == "cosine":
             return warmup * math.cos(math.pi / 2 * spent(k)) ** 2
