@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 from dstorm.base.errors import DstormError, suggest
 from dstorm.base.io.files import file_digest
+from dstorm.base.io.reloading import import_file, import_module
 from dstorm.base.own_imports import defining_files
-from dstorm.base.reloading import import_file, import_module
 
 T = TypeVar("T")
 

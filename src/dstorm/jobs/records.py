@@ -110,8 +110,7 @@ class Prepare(Record):
     """1, unless the data is generated for each agent."""
 
     def perform(self, folder: Path, *world: Any) -> None:
-        is_kept = (folder / SETTINGS_FILE).exists()  # not so under `dstorm train`
-        with noting_files(folder, self.study_folder) if self.code and is_kept else nullcontext():
+        with noting_files(folder, self.study_folder) if self.code else nullcontext():
             super().perform(folder, *world)
 
 
