@@ -14,6 +14,7 @@ from support import experiment, metrics, write_study
 import dstorm
 from dstorm.base.quantities import COSTS
 from dstorm.jobs.planning.corrections.budgets import may_have_stepped_late, went_past_budget
+from dstorm.jobs.stages.gather import rounded
 from dstorm.study.load import load_study
 
 LIMITS = [name for name, cost in COSTS.items() if cost.repeatable]
@@ -77,6 +78,11 @@ def test_a_finished_run_has_a_value_in_any_window_that_ends_at_its_budget(name, 
     run_to_tables(load_study([write_study(tmp_path, {"e": settings})]), tmp_path / "results")
     results = dstorm.load_results(tmp_path / "results")
     assert results.runs.train_loss.tolist() == [results.curves.train_loss.iloc[-1]]
+
+
+def test_the_curves_keep_a_large_cost_that_is_whole_but_for_rounding():
+    assert rounded(sum([1_234_567 / 7] * 7)) == rounded(1_234_567 + 1e-9) == 1_234_567
+    assert rounded(1_234_567.25) == 1_234_570
 
 
 def test_a_step_falls_with_the_iteration_that_reaches_its_share_of_the_budget(tmp_path):

@@ -89,6 +89,11 @@ class _Guard:
         return f"the {self.family} {type(part).__name__}.{self.name}"
 
 
+def unguarded(member: Any) -> Any:
+    """An entry of a class's `__dict__` as the user defined it; None if it is only inherited."""
+    return member.defined if isinstance(member, _Guard) else member
+
+
 def _wrapped_function(part: Any) -> Any:
     """The user's plain function, if `Family` made the part's class for one."""
     declared = type(part)

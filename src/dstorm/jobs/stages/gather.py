@@ -105,4 +105,7 @@ def rounded(value: Any) -> Any:
         return value
     if value.is_integer() and abs(value) < _LARGEST_EXACT_INTEGER:
         return int(value)
+    # A sum of bytes may miss a whole number by rounding. Cut short, it would leave its window.
+    if 10**DIGITS < value < _LARGEST_EXACT_INTEGER and abs(value - round(value)) < 1e-3:
+        return round(value)
     return float(f"{value:.{DIGITS}g}")

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from dstorm.base.io.files import digest
 from dstorm.base.own_imports import is_users_module
 from dstorm.base.settings import Settings
+from dstorm.base.user_code import unguarded
 from dstorm.training.agreement import describe
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.number, torch.dtype)
@@ -130,7 +131,7 @@ def _members(declared: type) -> list[Any]:
     """A class's own methods and constants with their names, and its parameters' defaults."""
     members = {}
     for name, member in vars(declared).items():
-        member = getattr(member, "defined", member)  # behind a guard of base/user_code.py
+        member = unguarded(member)
         is_plumbing = name.startswith(("__", "model_")) and not inspect.isfunction(member)
         if member is not None and not is_plumbing:
             members[name] = member

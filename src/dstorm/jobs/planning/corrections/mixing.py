@@ -4,6 +4,7 @@ import inspect
 import math
 from pathlib import Path
 
+from dstorm.base.user_code import unguarded
 from dstorm.jobs.records import Run
 
 
@@ -47,8 +48,9 @@ def pulled_compressed(job: Run, folder: Path) -> bool:
 
     method = METHODS.build(job.method, job.study_folder)
     links = conditions_for(method, Conditions.parse(network), job.study_folder, "method")
-    functions = inspect.getmembers_static(type(method), inspect.isfunction)
-    names_pull = any("pull" in function.__code__.co_names for _, function in functions)
+    members = (unguarded(member) for base in type(method).__mro__ for member in vars(base).values())
+    functions = filter(inspect.isfunction, members)
+    names_pull = any("pull" in function.__code__.co_names for function in functions)
     # A method for directed graphs may also pull in a function outside its class.
     return links.compression is not None and (names_pull or method.links_needed == "any")
 
