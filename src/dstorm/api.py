@@ -100,6 +100,9 @@ def train(
     metrics: Sequence[Any] = (),
     reference: Any = None,
     record_every: int | Mapping[str, float] = 100,
+    measure: Mapping[str, Any] | None = None,
+    precision: str | torch.dtype | None = None,
+    save: str | None = None,
     seed: int = 0,
     execution: Mapping[str, Any] | None = None,
     checkpoint: str | Path | None = None,
@@ -143,6 +146,10 @@ def train(
         reference: What suboptimality and distance are measured from: `{"file": …}` or an array.
             Unset, the optimum, solved centrally.
         record_every: Iterations between rows of the history, or a cost, as in `{"passes": 1}`.
+        measure: What each record covers, such as `{"rows": 512, "stationarity": False}` for
+            cheaper records, or `{"per_agent": True}` for the test metrics of each agent's model.
+        precision: "bfloat16" runs the model under autocast. Weights and mixing stay in float32.
+        save: "trainable" copies no frozen weights: the trained model shares them with `model`.
         seed: For the batches and dropout masks, and the start of a model that dstorm builds.
         execution: Such as `{"device": "cpu"}`. The launcher sets `ranks`. Unless `threads` is
             given, one process keeps PyTorch's thread count, and an MPI rank takes one thread.
@@ -190,6 +197,9 @@ def train(
         record_every=record_every,
         metrics=metrics,
         reference=reference,
+        measure=measure,
+        precision=precision,
+        save=save,
     )
     is_section = is_data_section(data, spec.topology)
     if partition is not None and not is_section:

@@ -31,7 +31,7 @@ from dstorm.training.run_options import Execution, StoredPoint
 from dstorm.training.spec import RunSpec
 from dstorm.training.task import Task
 
-_NOT_DESCRIBED = {"loss", "regularizer", "start", "batch_norm", "record_every", "reference"}
+_NOT_DESCRIBED = {"loss", "regularizer", "start", "batch_norm", "record_every", "reference", "save"}
 """Keys of `Setup` that a checkpoint compares in another way, or that do not change the steps."""
 
 

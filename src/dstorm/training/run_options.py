@@ -87,6 +87,17 @@ class Spacing(OneCost):
     """The gap between records, in iterations."""
 
 
+class Measure(Settings):
+    """What each record of the metrics covers."""
+
+    rows: int | None = Field(None, ge=1)
+    """Take the training metrics on a fixed sample of this many rows of each agent's shard."""
+    stationarity: bool = True
+    """False leaves out stationarity, and with it the backward pass over the training data."""
+    per_agent: bool = False
+    """Also take the test metrics at each agent's own model: their mean, and the worst accuracy."""
+
+
 class StoredPoint(Settings):
     """Weights from a file."""
 

@@ -21,7 +21,7 @@ from dstorm.problem.penalties import PENALTIES, Penalty
 from dstorm.problem.regularizers import REGULARIZERS, Regularizer
 from dstorm.problem.samples.augmentation import Augment
 from dstorm.training.evaluation.extra_metrics import Metric, ReferenceMetric, build_metrics
-from dstorm.training.run_options import Spacing, StoredPoint
+from dstorm.training.run_options import Measure, Spacing, StoredPoint
 
 OPTIONAL_PARTS = (
     "regularizer",
@@ -31,6 +31,9 @@ OPTIONAL_PARTS = (
     "network",
     "metrics",
     "reference",
+    "measure",
+    "save",
+    "precision",
 )
 """The keys that `none` switches off, which is the same as leaving them out."""
 
@@ -83,6 +86,19 @@ class Setup(Settings):
     """More columns: suboptimality, distance, f1, auc, or "file.py:function"."""
     reference: StoredPoint | None = added(None)
     """What suboptimality and distance are measured from; unset, the optimum, solved centrally."""
+    measure: Measure = added(Measure())
+    """What each record covers: {rows: 512, stationarity: false, per_agent: true}."""
+    save: Literal["trainable"] | None = added(None)
+    """`trainable` saves a model without its frozen weights; unset, the whole state dict."""
+    precision: Literal["bfloat16"] | None = added(None)
+    """Run the model under autocast in this type. The weights and the mixing stay in float32."""
+
+    @field_validator("precision", mode="before")
+    @classmethod
+    def _precision_by_name(cls, precision: object) -> object:
+        """torch.bfloat16 becomes its name."""
+        is_dtype = type(precision).__name__ == "dtype"
+        return str(precision).removeprefix("torch.") if is_dtype else precision
 
     @field_validator("record_every")
     @classmethod
