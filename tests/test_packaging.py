@@ -26,7 +26,10 @@ def test_every_requirement_has_an_exact_pin_within_its_range():
     pins = {canonicalize_name(line.split("==")[0]): line.split("==")[1] for line in lines}
     for line in [*PROJECT["dependencies"], *(one for extra in EXTRAS.values() for one in extra)]:
         requirement = Requirement(line)
-        assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+        if requirement.name == PROJECT["name"]:
+            assert requirement.extras <= set(EXTRAS)
+        else:
+            assert pins[canonicalize_name(requirement.name)] in requirement.specifier
 
 
 def test_each_folder_has_its_tests():
