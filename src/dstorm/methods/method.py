@@ -3,13 +3,14 @@
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
 
 from dstorm.base.deferred import Tensor
 from dstorm.base.settings import Component, added, leaves_of
-from dstorm.base.user_code import guarded, is_dense, same_form
+from dstorm.base.user_code import guarded, is_dense, is_users, same_form
 from dstorm.graphs.chebyshev import sufficient_rounds
 from dstorm.graphs.topology import Topology
 from dstorm.methods.step_schedules import Schedule, Scheduling, scheduled
@@ -40,7 +41,8 @@ Size = Count | Literal["full"]
 Momentum = Annotated[float, Field(ge=0, lt=1)]
 Rounds = Annotated[int, Field(ge=1, le=100_000)]
 
-_LINK_SETTINGS = ("compression", "consensus_step")
+_LATER_SETTINGS = ("compression", "consensus_step", "aggregation", "clip", "optimizer", "order")
+"""Names that a user's class may have had its own use for before they became settings."""
 
 
 def _a_state(result: Any, given: Tensor | State, *_: Any) -> str | None:
@@ -85,6 +87,7 @@ class Method(Component):
         loss_scale: Multiplies the training gradients, but not the regulariser.
         compression: Of its messages, such as {"kind": "top_k", "share": 0.1}.
         consensus_step: How far one mixing moves an agent towards its neighbours, up to 1.
+        aggregation: A robust rule in place of each weighted sum, such as "median".
 
     Example:
         >>> class ProxDGD(dstorm.Method):
@@ -109,6 +112,12 @@ class Method(Component):
     """`fixed` needs the same exact W in every iteration; `balanced` takes any W whose rows and
     columns sum to 1; `any` takes directed links too."""
 
+    reads_activity: ClassVar[bool] = False
+    """Whether it reads `network.active`. An inactive agent then keeps its links, and may change."""
+
+    sends_per_link: ClassVar[bool] = False
+    """Whether all its messages go through `network.exchange`, so that it does not use W."""
+
     batch: Size = 64
     """Samples that each agent draws for a batch; `full` is all of its samples."""
     rounds: Rounds | Literal["auto"] | None = None
@@ -122,11 +131,14 @@ class Method(Component):
     """Of its messages: top_k, rand_k, qsgd, sign, half, none, or "file.py:Class"."""
     consensus_step: Share | None = added(None)
     """γ in v + γ(W − I)h. Unset, 1; or under compression, about the share that gets through."""
+    aggregation: Any = added(None)
+    """Replaces the weighted sum in each mixing: clipped, trimmed_mean, median, "file.py:Class"."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         # A user's class may have a function or property of such a name, which is then no field.
-        for name in _LINK_SETTINGS:
-            if name in vars(cls):
+        mixins = [base for base in cls.__mro__ if not issubclass(base, Method)]
+        for name in _LATER_SETTINGS:
+            if any(name in vars(owner) for owner in (cls, *mixins)):
                 cls.__annotations__.setdefault(name, ClassVar[Any])
         super().__init_subclass__(**options)
 
@@ -213,12 +225,14 @@ class Method(Component):
         yield from ()
 
     def link_setting(self, name: str) -> Any:
-        """`compression` or `consensus_step`; None if a subclass has its own use for that name."""
-        for cls in type(self).__mro__:
-            declares_it = name in inspect.get_annotations(cls) or name in vars(cls)
-            if declares_it and cls is not Method:
-                return None
-        return getattr(self, name)
+        """A setting such as `compression`; None if a user's class has its own use for that name."""
+        return None if _is_users_name(type(self), name) else getattr(self, name)
+
+
+@cache
+def _is_users_name(declared: type, name: str) -> bool:
+    users_classes = filter(is_users, declared.__mro__)
+    return any(name in inspect.get_annotations(cls) or name in vars(cls) for cls in users_classes)
 
 
 class ScheduledMethod(Method):
