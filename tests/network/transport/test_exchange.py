@@ -91,7 +91,7 @@ def test_mpi_touches_no_memory_that_the_stream_has_yet_to_use(
     stream, comm = LateStream(events), EarlyComm(events, topology.edges)
     monkeypatch.setattr(exchange, "_stream_of", lambda _: stream)
     monkeypatch.setattr(exchange, "_pinned", pinned)
-    fetch = exchange.MpiExchange(topology, MpiWorld(comm), cuda_aware)
+    fetch = exchange.RankExchange(topology, MpiWorld(comm), cuda_aware)
     rounds = torch.randn(3, AGENTS, 5, generator=torch.Generator().manual_seed(0))
     values, products = rounds.numpy(), torch.zeros(3, len(fetch.visible), 5)
     fetch.send_buffer(rounds[0])

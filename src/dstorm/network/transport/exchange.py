@@ -30,16 +30,16 @@ class _Peer(NamedTuple):
     """Where its rows lie among the visible ones."""
 
 
-class MpiExchange:
+class RankExchange:
     """One flat message to and from each rank that shares an edge with this one.
 
     The result holds the rows of `visible`, this rank's agents and their neighbours, in the order of
     their numbers, so sums over neighbours run in the same order at every rank count.
     """
 
-    def __init__(self, topology: Topology, world: MpiWorld, cuda_aware: bool) -> None:
-        self.comm = world.comm
-        self.cuda_aware = cuda_aware
+    def __init__(self, topology: Topology, world: World, cuda_aware: bool) -> None:
+        self.world = world
+        self.takes_gpu_memory = world.uses_nccl or (cuda_aware and isinstance(world, MpiWorld))
         owners = world.owners(topology.agents)
         local_agents = world.agents(topology.agents)
         links = np.concatenate([topology.edges, topology.edges[:, ::-1]])
@@ -67,7 +67,7 @@ class MpiExchange:
     def __call__(self, rows: Tensor) -> Tensor:
         """The visible rows, in memory that the next call reuses. Every rank must call this.
 
-        On a GPU it waits for the stream once before MPI, and if staged once more after.
+        On a GPU without NCCL, it waits for the stream before sending, and if staged also after.
         """
         buffers = self._buffers_for(rows)
         stream = _stream_of(rows)
@@ -77,14 +77,11 @@ class MpiExchange:
             torch.index_select(rows, 0, buffers.gathered_rows, out=buffers.outbox)
         for target, source in buffers.to_host:
             target.copy_(source, non_blocking=True)
-        # MPI knows nothing of streams. So this precedes the receives too, whose memory a queued
-        # product of the last exchange may still be reading.
-        if stream is not None:
+        # MPI and gloo know nothing of streams. So this precedes the receives too, whose memory a
+        # queued product of the last exchange may still be reading.
+        if stream is not None and not self.world.uses_nccl:
             stream.synchronize()
-        requests = [self.comm.Irecv(memory, rank) for rank, memory in buffers.receiving]
-        requests += [self.comm.Isend(memory, rank) for rank, memory in buffers.sending]
-        for request in requests:
-            request.Wait()
+        buffers.transfer()
         if buffers.from_host:
             for target, source in buffers.from_host:
                 target.copy_(source, non_blocking=True)
@@ -92,15 +89,18 @@ class MpiExchange:
         return buffers.visible
 
 
+MpiExchange = RankExchange
+
+
 class _Buffers:
     """Memory that exchanges of one row width and type reuse.
 
-    Unless MPI can read a GPU's memory, the rows are *staged*: they pass through one outbox and one
-    inbox on the host, for all neighbours together.
+    Unless the transport can read a GPU's memory, the rows are *staged*: they pass through one
+    outbox and one inbox on the host, for all neighbours together.
     """
 
-    def __init__(self, exchange: MpiExchange, rows: Tensor) -> None:
-        staged = _stream_of(rows) is not None and not exchange.cuda_aware
+    def __init__(self, exchange: RankExchange, rows: Tensor) -> None:
+        staged = _stream_of(rows) is not None and not exchange.takes_gpu_memory
         self.visible = rows.new_empty(len(exchange.visible), rows.shape[1])
         self.local = self.visible[exchange.local_span]
 
@@ -116,25 +116,26 @@ class _Buffers:
         self.gathered_rows = torch.tensor(gathered, dtype=torch.int64, device=rows.device)
         self.outbox = rows.new_empty(len(gathered), rows.shape[1])
 
-        mpi_outbox = _pinned(self.outbox) if staged else self.outbox
-        mpi_inbox = _pinned(self.visible) if staged else self.visible
+        wire_outbox = _pinned(self.outbox) if staged else self.outbox
+        wire_inbox = _pinned(self.visible) if staged else self.visible
         self.to_host: list[tuple[Tensor, Tensor]] = []  # (target, source)
         self.from_host: list[tuple[Tensor, Tensor]] = []
         if staged:
-            self.to_host.append((mpi_outbox, self.outbox))
+            self.to_host.append((wire_outbox, self.outbox))
             for side in (slice(exchange.local_span.start), slice(exchange.local_span.stop, None)):
-                if len(mpi_inbox[side]):
-                    self.from_host.append((self.visible[side], mpi_inbox[side]))
+                if len(wire_inbox[side]):
+                    self.from_host.append((self.visible[side], wire_inbox[side]))
 
-        self.sending: list[tuple[int, Any]] = []  # (rank, memory)
-        self.receiving: list[tuple[int, Any]] = []
+        sends = []
+        receives = []
         for rank, wanted, span in exchange.peers:
             if wanted in outbox_spans:
-                sent = mpi_outbox[outbox_spans[wanted]]
+                sent = wire_outbox[outbox_spans[wanted]]
             else:
                 sent = self.local[wanted[0] : wanted[-1] + 1]
-            self.sending.append((rank, _mpi_memory(sent)))
-            self.receiving.append((rank, _mpi_memory(mpi_inbox[span])))
+            sends.append((rank, sent))
+            receives.append((rank, wire_inbox[span]))
+        self.transfer = exchange.world.prepare_transfer(sends, receives)
 
 
 def _stream_of(rows: Tensor) -> Any:
@@ -146,21 +147,15 @@ def _pinned(template: Tensor) -> Tensor:
     return torch.empty(template.shape, dtype=template.dtype, pin_memory=True)
 
 
-def _mpi_memory(tensor: Tensor) -> Any:
-    """A flat view that MPI takes."""
-    flat = tensor.view(-1)
-    if flat.itemsize == 2:  # neither MPI nor NumPy has every half type
-        flat = flat.view(torch.int16)
-    return flat if flat.is_cuda else flat.numpy()
-
-
 def _span(mask: np.ndarray) -> slice:
     """From the first true entry to the last."""
     found = np.flatnonzero(mask)
     return slice(int(found[0]), int(found[-1]) + 1)
 
 
-def exchange_for(topology: Topology, world: World, cuda_aware: bool) -> LocalExchange | MpiExchange:
-    if isinstance(world, MpiWorld):
-        return MpiExchange(topology, world, cuda_aware)
+def exchange_for(
+    topology: Topology, world: World, cuda_aware: bool
+) -> LocalExchange | RankExchange:
+    if world.size > 1:
+        return RankExchange(topology, world, cuda_aware)
     return LocalExchange(topology.agents)

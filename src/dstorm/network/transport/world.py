@@ -4,17 +4,23 @@ import io
 import os
 import re
 import sys
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from dstorm.base.errors import DstormError
 from dstorm.base.process import abort_job, under_gforker
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 T = TypeVar("T")
+Messages = Sequence[tuple[int, "Tensor"]]
+"""Pairs of another rank and a contiguous tensor, with at most one pair for each rank."""
 
 _MISMATCH = (
     "The likely cause is a launcher that does not match the MPI library, which starts separate"
@@ -24,13 +30,15 @@ _MISMATCH = (
 
 
 class World:
-    """One process that holds every agent. `MpiWorld` is the same interface over several ranks.
+    """One process that holds every agent. Each transport gives this interface to several ranks.
 
-    Every rank must make each call, apart from `agents` and `owners`.
+    Every rank must make each call, apart from `agents`, `owners` and `prepare_transfer`.
     """
 
     rank = 0
     size = 1
+    uses_nccl = False
+    """Whether a transfer takes GPU tensors, in the order of the GPU's other queued work."""
 
     def agents(self, total: int, rank: int | None = None) -> range:
         """The block of agents that a rank holds; by default, this one."""
@@ -62,9 +70,18 @@ class World:
         """The sum over the ranks, entry by entry."""
         return values
 
+    def prepare_transfer(self, sends: Messages, receives: Messages) -> Callable[[], None]:
+        """A function that sends and fills these tensors whenever it is called, and waits for that.
+
+        The ranks that they name must make the matching call, with tensors of as many bytes.
+        """
+        return lambda: None
+
     def node_rank(self) -> int:
         """This rank's number among those on its machine."""
-        return 0
+        # By name: MPI's split by shared memory finds no neighbours where that memory is off.
+        nodes = self.all_gather(os.uname().nodename)
+        return nodes[: self.rank].count(nodes[self.rank])
 
 
 class MpiWorld(World):
@@ -89,10 +106,27 @@ class MpiWorld(World):
         self.comm.Allreduce(values, total)
         return total
 
-    def node_rank(self) -> int:
-        # By name: a split by shared memory finds no neighbours where that transport is off.
-        nodes = self.all_gather(os.uname().nodename)
-        return nodes[: self.rank].count(nodes[self.rank])
+    def prepare_transfer(self, sends: Messages, receives: Messages) -> Callable[[], None]:
+        outgoing = [(_mpi_memory(tensor), rank) for rank, tensor in sends]
+        incoming = [(_mpi_memory(tensor), rank) for rank, tensor in receives]
+
+        def transfer() -> None:
+            requests = [self.comm.Irecv(memory, rank) for memory, rank in incoming]
+            requests += [self.comm.Isend(memory, rank) for memory, rank in outgoing]
+            for request in requests:
+                request.Wait()
+
+        return transfer
+
+
+def _mpi_memory(tensor: "Tensor") -> Any:
+    """A flat view that MPI takes."""
+    flat = tensor.view(-1)
+    if flat.itemsize == 2:  # neither MPI nor NumPy has every half type
+        import torch
+
+        flat = flat.view(torch.int16)
+    return flat if flat.is_cuda else flat.numpy()
 
 
 def join(expected: int | None = None) -> World:
