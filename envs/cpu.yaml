@@ -1,6 +1,6 @@
 # conda env create --file envs/cpu.yaml, then: pip install --no-deps .
 name: dstorm-cpu
-channels: [conda-forge, bioconda, nodefaults]
+channels: [conda-forge]
 dependencies:
   - python>=3.11
   - pip
@@ -12,7 +12,6 @@ dependencies:
   - networkx>=3.4
   - numba>=0.61
   - numpy>=2.0
-  - openml>=0.15.1
   - openpyxl>=3.1
   - pandas>=2.2.2
   - pillow>=10
@@ -23,8 +22,11 @@ dependencies:
   - safetensors>=0.4
   - scikit-learn>=1.8
   - scipy>=1.13
-  - snakemake-minimal>=9.20,<10
-  - pytorch-cpu>=2.6
+  - pytorch >=2.6 cpu*
   - typer>=0.16
   - mpi4py>=4.1
-  - snakemake-executor-plugin-slurm>=2.8
+  # conda-forge lacks Snakemake, and its openml needs NumPy 1.
+  - pip:
+      - openml>=0.15.1
+      - snakemake>=9.20,<10
+      - snakemake-executor-plugin-slurm>=2.8

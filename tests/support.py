@@ -70,7 +70,7 @@ def open_mpiexec(ranks):
     return ["env", f"MPI4PY_LIBMPI={prefix / 'lib'}", *as_root, *launcher]
 
 
-def call(*command, cwd=None, env=None, fails=False):
+def call(*command, cwd=None, env=None, fails=False, timeout=600):
     """The command's output. It must succeed, or with `fails` end in an error with no traceback."""
     done = subprocess.run(
         list(map(str, command)),
@@ -79,7 +79,7 @@ def call(*command, cwd=None, env=None, fails=False):
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-        timeout=600,
+        timeout=timeout,
     )
     assert (done.returncode != 0) == fails, done.stdout
     assert "Traceback" not in done.stdout, done.stdout

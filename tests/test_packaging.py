@@ -11,13 +11,16 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
 
 
-@pytest.mark.parametrize(("name", "torch"), [("cpu", "pytorch-cpu"), ("cuda", "pytorch-gpu")])
-def test_conda_environments_keep_step_with_pyproject(name, torch):
-    renamed = {"torch": torch, "matplotlib": "matplotlib-base", "snakemake": "snakemake-minimal"}
+@pytest.mark.parametrize("name", ["cpu", "cuda"])
+def test_conda_environments_keep_step_with_pyproject(name):
     wanted = [*PROJECT["dependencies"], *EXTRAS["mpi"], *EXTRAS["slurm"]]
-    expected = {re.sub(r"^[\w-]+", lambda m: renamed.get(m[0], m[0]), line) for line in wanted}
+    expected = {re.sub(r"^torch(.*)", rf"pytorch \1 {name}*", line) for line in wanted}
+    expected = {line.replace("matplotlib", "matplotlib-base") for line in expected}
     expected |= {f"python{PROJECT['requires-python']}", "pip", "mpich"}
-    assert set(yaml.safe_load((ROOT / f"envs/{name}.yaml").read_text())["dependencies"]) == expected
+    environment = yaml.safe_load((ROOT / f"envs/{name}.yaml").read_text())
+    *from_conda, from_pip = environment["dependencies"]
+    assert {*from_conda, *from_pip["pip"]} == expected
+    assert environment["channels"] == ["conda-forge"]
 
 
 def test_every_requirement_has_an_exact_pin_within_its_range():

@@ -19,14 +19,24 @@ VISIBLE_GPUS = "CUDA_VISIBLE_DEVICES"
 SLOTS_VARIABLE = "DSTORM_GPU_SLOTS"
 
 
+def visible_gpus() -> list[str]:
+    """The ids of the GPUs that a job of this process would see. This does not start CUDA."""
+    if not shutil.which("nvidia-smi") or os.environ.get(VISIBLE_GPUS) in ("", "-1"):
+        return []
+    if VISIBLE_GPUS in os.environ:
+        return os.environ[VISIBLE_GPUS].split(",")
+    query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
+    try:
+        return subprocess.check_output(query, text=True, timeout=30).split()
+    except (OSError, subprocess.SubprocessError):
+        return []
+
+
 def share_gpus(folder: str) -> None:
     """Let the jobs that this process starts claim GPUs, by slots in `folder`."""
-    if VISIBLE_GPUS not in os.environ and shutil.which("nvidia-smi"):
-        with suppress(OSError, subprocess.SubprocessError):
-            query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
-            gpus = subprocess.check_output(query, text=True, timeout=30).split()
-            if len(gpus) > 1:
-                os.environ[VISIBLE_GPUS] = ",".join(gpus)
+    gpus = visible_gpus()
+    if len(gpus) > 1:
+        os.environ[VISIBLE_GPUS] = ",".join(gpus)
     os.environ[SLOTS_VARIABLE] = folder
 
 
