@@ -9,6 +9,8 @@ import pytest
 import support
 from hypothesis import settings
 
+from dstorm.jobs.processes.fork_server.client import may_fork
+
 # One thread each: tests run side by side, and so do the jobs that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
 
@@ -34,6 +36,9 @@ def real_data():
 @pytest.fixture(scope="session")
 def python():
     """A command that stands for `python`, and starts a script with PyTorch already imported."""
+    if not may_fork():
+        yield [sys.executable]
+        return
     with tempfile.TemporaryDirectory() as folder:  # a socket's path must be short
         script = Path(__file__).with_name("preloaded_python.py")
         command = [sys.executable, script, Path(folder, "socket")]

@@ -11,17 +11,29 @@ from contextlib import suppress
 
 FOLDER_VARIABLE = "DSTORM_FORK_SERVER"
 """The environment variable that names the server's folder. Unset, jobs are not forked."""
+SWITCH_VARIABLE = "DSTORM_FORK"
+"""A user sets this to 0 to start every job in a new process."""
 OWNER_PIPE = "owner"
 LENGTH_BYTES = 8
 """A request is its length, sent with the open files, and then the fields of a `server.Request`.
-The server answers with two lines: the fork's process id, and at the end its exit status."""
+The answer has two lines. The fork sends its process id when it is about to start the job. When the
+fork has ended, the server sends `ENDED` and its exit status."""
+ENDED = "ended "
 FORWARDED_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1)
 
 
+def may_fork() -> bool:
+    """Whether a process that has imported PyTorch may be forked.
+
+    On macOS the first backward pass starts Metal, even for the CPU, and that can abort a fork.
+    """
+    return sys.platform != "darwin" and os.environ.get(SWITCH_VARIABLE) != "0"
+
+
 def run_on_server(arguments: list[str]) -> None:
-    """Have a server do the job, and exit. This returns only if there can be no server."""
+    """Have a fork of a server do the job, and exit. This returns only if no fork has started it."""
     folder = os.environ.get(FOLDER_VARIABLE)
-    if not folder:
+    if not folder or not may_fork():
         return
     files = _inherited_files()
     old_handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -32,12 +44,18 @@ def run_on_server(arguments: list[str]) -> None:
         socket.send_fds(server, [len(request).to_bytes(LENGTH_BYTES)], files)
         server.sendall(request)
         answers = server.makefile()
-        fork = int(answers.readline())
+        first_line = answers.readline()
     except (OSError, ValueError):
+        first_line = ""
+    if first_line.startswith(ENDED):
+        print("the fork ended before the job began, so it runs without one", file=sys.stderr)
+        os.environ[SWITCH_VARIABLE] = "0"  # for the ranks that it may start
+    if not first_line.strip().isdigit():
         signal.signal(signal.SIGINT, old_handler)
         return
+    fork = int(first_line)
     _forward_signals(fork)
-    status = answers.readline()
+    status = answers.readline().removeprefix(ENDED)
     if not status:  # the server is gone, and no fork may outlive its client
         with suppress(ProcessLookupError):
             os.kill(fork, signal.SIGKILL)

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from dstorm.base.process import limit_threads, run_and_exit
-from dstorm.jobs.processes.fork_server.client import LENGTH_BYTES
+from dstorm.jobs.processes.fork_server.client import ENDED, LENGTH_BYTES
 
 SECONDS_TO_SAVE = 60
 MAX_OPEN_FILES = 250
@@ -95,7 +95,7 @@ class Server:
                 _kill_group(pid)  # whatever the fork started
                 del self.clients[pid]
                 with client, suppress(OSError):
-                    client.sendall(b"%d\n" % os.waitstatus_to_exitcode(status))
+                    client.sendall(f"{ENDED}{os.waitstatus_to_exitcode(status)}\n".encode())
         return ready
 
     def _fork(self, client: socket.socket) -> None:
@@ -108,15 +108,14 @@ class Server:
             pid = os.fork()
             if pid == 0:
                 own_sockets = (self.listener, self.wakeup_reader, self.wakeup_writer)
-                for connection in (client, *own_sockets, *self.clients.values()):
+                for connection in (*own_sockets, *self.clients.values()):
                     connection.close()
                 os.close(self.owner_pipe)
-                _run_in_fork(self.job, request, files)
+                _run_in_fork(self.job, request, files, client)
         finally:
             for descriptor in files:
                 os.close(descriptor)
         self.clients[pid] = client
-        client.sendall(b"%d\n" % pid)
 
 
 def _kill_group(pid: int) -> None:
@@ -124,7 +123,7 @@ def _kill_group(pid: int) -> None:
         os.killpg(pid, signal.SIGKILL)
 
 
-def _run_in_fork(job: Job, request: Request, files: list[int]) -> NoReturn:
+def _run_in_fork(job: Job, request: Request, files: list[int], client: socket.socket) -> NoReturn:
     """Undo the server's settings, take on the client's, and do the job."""
     status = 1
     try:
@@ -133,12 +132,17 @@ def _run_in_fork(job: Job, request: Request, files: list[int]) -> NoReturn:
         signal.set_wakeup_fd(-1)
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         signal.signal(signal.SIGINT, signal.default_int_handler)
+        with client:
+            to_client = _copy_above(client.fileno(), request.descriptors)
         _adopt_files(files, request.descriptors)
         os.chdir(request.working_folder)
         os.environ.clear()
         os.environ.update(request.environment)
         if request.cores:
             os.sched_setaffinity(0, request.cores)
+        # Up to here the job has done nothing, so after a failure the client can do it instead.
+        os.write(to_client, b"%d\n" % os.getpid())
+        os.close(to_client)
         run_and_exit(lambda: job(request.arguments))
     except SystemExit as stop:
         status = int(stop.code or 0)
@@ -148,10 +152,15 @@ def _run_in_fork(job: Job, request: Request, files: list[int]) -> NoReturn:
         os._exit(status)
 
 
+def _copy_above(file: int, wanted: list[int]) -> int:
+    """A second descriptor for this file, which is none of the wanted numbers."""
+    return fcntl.fcntl(file, fcntl.F_DUPFD_CLOEXEC, max(wanted) + 1)
+
+
 def _adopt_files(received: list[int], wanted: list[int]) -> None:
     """Give the client's open files the descriptors that they have in the client."""
     # They first move above all the wanted numbers, so that none overwrites another.
-    moved = [fcntl.fcntl(file, fcntl.F_DUPFD_CLOEXEC, max(wanted) + 1) for file in received]
+    moved = [_copy_above(file, wanted) for file in received]
     for file in received:
         os.close(file)
     for file, descriptor in zip(moved, wanted, strict=True):
