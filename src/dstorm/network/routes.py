@@ -14,7 +14,7 @@ from torch.nn.functional import embedding_bag
 
 from dstorm.graphs.links import Links
 from dstorm.network.compression import Parts
-from dstorm.network.transport.world import MpiWorld, World
+from dstorm.network.transport.world import World
 
 Mode = Literal["push", "pull", "sum"]
 """push: a sender gives up what others take. pull: a receiver moves towards what it hears.
@@ -116,26 +116,24 @@ class Routes:
         """Send the messages of `sent_channels`, and give those of `received_channels`, if any.
 
         Every rank must call this. `template` has the widths and types of what will arrive. Each
-        rank that needs one gets one flat message of bytes, always through the host: a GPU makes
-        one copy each way, for all of them together.
+        rank that needs one gets one flat message of bytes. Without NCCL they pass through the
+        host: a GPU makes one copy each way, for all of them together.
         """
-        if not isinstance(self._world, MpiWorld):
+        if self._world.size == 1:
             return []
-        comm = self._world.comm
+        wire = self._device if self._world.uses_nccl else torch.device("cpu")
         part_bytes = [part[0].nbytes for part in template]
-        inbox = torch.empty(len(self.received_channels), sum(part_bytes), dtype=torch.uint8)
-        requests = [
-            comm.Irecv(inbox[span].view(-1).numpy(), rank)
-            for rank, span in self._inbox_spans.items()
-        ]
+        shape = len(self.received_channels), sum(part_bytes)
+        inbox = torch.empty(shape, dtype=torch.uint8, device=wire)
+        receives = [(rank, inbox[span]) for rank, span in self._inbox_spans.items()]
+        sends = []
         if self._outbox_spans:
             as_bytes = (_reinterpreted(part, torch.uint8) for part in messages)
             outbox = torch.cat([part.index_select(0, self._outbox_rows) for part in as_bytes], 1)
-            outbox = outbox.cpu()
-            for rank, span in self._outbox_spans.items():
-                requests.append(comm.Isend(outbox[span].view(-1).numpy(), rank))
-        for request in requests:
-            request.Wait()
+            outbox = outbox.to(wire)
+            sends = [(rank, outbox[span]) for rank, span in self._outbox_spans.items()]
+        transfer = self._world.prepare_transfer(sends, receives)
+        transfer()
         if not self._inbox_spans:
             return []
         pieces = inbox.to(self._device).split(part_bytes, 1)
