@@ -13,7 +13,7 @@ from dstorm.graphs.topology import Topology
 from dstorm.network.failures import Traffic
 from dstorm.network.mixing import CountRound, Mixing, row_bits
 from dstorm.network.product import KERNEL_MIN_WIDTH, FusedProduct, Product
-from dstorm.network.transport.exchange import MpiExchange, exchange_for
+from dstorm.network.transport.exchange import RankExchange, exchange_for
 from dstorm.network.transport.world import World
 
 FEW_AGENTS = 16
@@ -81,7 +81,7 @@ class FixedMixing(Mixing):
     def track(self, y: Tensor, new: Tensor, old: Tensor, name: str | None) -> Tensor:
         if self._rounds > 1:
             return super().track(y, new, old, name)
-        if isinstance(self._fetch, MpiExchange):  # the sum is what travels, so it comes first
+        if isinstance(self._fetch, RankExchange):  # the sum is what travels, so it comes first
             message = torch.add(y, new, out=self._fetch.send_buffer(y)).sub_(old)
             return self._mix_once(message)
         self._count_round(self._traffic, row_bits(y))
