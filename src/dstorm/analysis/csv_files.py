@@ -114,7 +114,7 @@ def read_candidates(folder: Path, experiment: StoredExperiment) -> list[Row]:
     path = _csv_path(folder, "tuning", experiment)
     if not path.exists():
         return []
-    added = added_metrics(experiment.settings)
+    added = [metric.score_column for metric in added_metrics(experiment.settings).values()]
     required: Parsers = {
         **dict.fromkeys(["method", "candidate", "status"], unescape),
         **dict.fromkeys(_FORMAT_1_SCORES, _number),

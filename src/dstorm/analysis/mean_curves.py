@@ -1,6 +1,6 @@
 """Mean or median curves over seeds, as the figures and the report draw them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from dstorm.analysis.outcomes import Outcome, outcomes
 from dstorm.analysis.results import Experiment, Results
 from dstorm.base.quantities import COSTS, Quantity
 
+_OF_TRAINING_ROWS = ("train_loss", "objective", "stationarity")
 _FIRST_RECORDS = 5  # these are never thinned out, because curves move fastest there
 _START_SHARE = 0.02  # of a run's iterations; report.js zooms past the same share
 
@@ -134,6 +135,12 @@ def curves_of(
 
 def curve_title(metric: Quantity, medians: Collection[Quantity]) -> str:
     return f"{metric.title}, median" if metric in medians else metric.title
+
+
+def sample_remark(metric: Quantity, experiments: Iterable[Experiment]) -> str:
+    """What an axis adds to the title of a training metric, in a figure that has no footnotes."""
+    is_sampled = any(experiment.setting("measure.rows") for experiment in experiments)
+    return ", on a sample" if is_sampled and metric.column in _OF_TRAINING_ROWS else ""
 
 
 def needs_log_y(metric: Quantity, curves: Collection[Curve]) -> bool:

@@ -172,9 +172,21 @@ def display_names(experiments: Iterable[Experiment]) -> dict[str, str]:
     }
 
 
-def disclosures(experiment: Experiment) -> list[str]:
-    """Sentences on every option and failure that decides which runs go into the means."""
+def measure_notes(experiment: Experiment) -> list[str]:
+    """Sentences on what the records leave out."""
     notes = []
+    if rows := experiment.setting("measure.rows"):
+        notes.append(f"Training metrics are taken on at most {rows:,} fixed rows of each agent.")
+    if not experiment.setting("measure.stationarity", True):
+        notes.append("Stationarity was not measured.")
+    if experiment.setting("network.attack"):
+        notes.append("The metrics are those of the honest agents.")
+    return notes
+
+
+def disclosures(experiment: Experiment) -> list[str]:
+    """Sentences on every option and failure that decides what goes into the means."""
+    notes = measure_notes(experiment)
     if best := experiment.options.keep_best:
         notes.append(f"Of each method's seeds, only the best {best} by training loss are kept.")
     if experiment.options.leave_out_all_zero:

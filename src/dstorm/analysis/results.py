@@ -1,6 +1,6 @@
 """A results folder in memory: its experiments, and the metrics and costs that each one shows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,9 @@ class Experiment:
         return read_setting(self.stored.settings, path, default)
 
     def _has(self, quantity: Quantity) -> bool:
-        """False for a quantity that dstorm gained after this experiment was run."""
+        """False for a quantity that was left out, or that dstorm gained after this was run."""
+        if quantity.column == "stationarity":
+            return self.setting("measure.stationarity", True)
         return quantity.column in FORMAT_1_COLUMNS or any(
             quantity.column in run.columns for runs in self.runs.values() for run in runs
         )
@@ -47,7 +49,7 @@ class Experiment:
 
     @property
     def added_metrics(self) -> dict[str, Quantity]:
-        """Those that its `metrics` setting asks for."""
+        """Those that its settings `metrics` and `measure` ask for."""
         return added_metrics(self.stored.settings)
 
     @property
@@ -60,13 +62,29 @@ class Experiment:
         """A metric by name. The options may name one that was added since it ran."""
         return (METRICS | self.added_metrics).get(name) or Quantity(name, name, "other")
 
+    @property
+    def tuning_quality(self) -> Quantity:
+        """What the Pareto front weighs against stationarity, named after the rows it is on."""
+        if self.setting("tuning.score_on") == "train":
+            return METRICS["train_loss"]
+        has_classes = self.stored.data.task == "classification"
+        return self.as_scored(METRICS["test_accuracy_pct" if has_classes else "test_loss"])
+
+    def as_scored(self, metric: Quantity) -> Quantity:
+        """A test metric with the title of the rows on which tuning candidates are scored."""
+        if not metric.validation_column or self.setting("tuning.score_on") in ("test", "train"):
+            return metric
+        title = metric.title.replace("Test", "Validation").replace("test", "validation")
+        return replace(metric, title=title)
+
     def rounding(self, metric: Quantity) -> Rounding:
         """What rounding in the runs' type may do to a metric. Every comparison goes by this."""
         epsilon = float(np.finfo(self.setting("dtype", "float32")).eps)
         share = VALUE_ERROR * epsilon
         drift = ITERATE_ERROR * epsilon
         kinds = {entry["name"]: entry["kind"] for entry in self.setting("metrics", [])}
-        kind = kinds.get(metric.column, metric.column)
+        column = metric.at_each_agent or metric.column
+        kind = kinds.get(column, column)
         # The size of the weights is not recorded, so the values at the start give the scale.
         loss_floor = drift**2 * self._least("objective", record=0)
         if kind == "distance":

@@ -4,7 +4,7 @@ Study keys, result columns, tables and figures all follow from it, and list none
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
@@ -38,6 +38,8 @@ class Quantity:
     """Whether it has values only in classification."""
     shown_for: tuple[TaskKind, ...] = get_args(TaskKind)
     """The tasks whose tables and figures show it. The summary's CSV file has all metrics."""
+    at_each_agent: str | None = None
+    """For a column of `measure.per_agent`, the metric that is taken at each agent's own model."""
 
     @property
     def noun(self) -> str:
@@ -134,8 +136,18 @@ OPTIONAL_METRICS = _by_column(
     Quantity("distance", "Distance", "residual"),
     Quantity("f1", "F1", "loss", higher_is_better=True),
     Quantity("auc", "AUC", "loss", higher_is_better=True),
+    Quantity("perplexity", "Perplexity", "loss"),
 )
 """The built-in metrics that a run records if its `metrics` name them."""
+
+WORST_ACCURACY = replace(
+    METRICS["test_accuracy_pct"],
+    column="worst_test_accuracy_pct",
+    title="Worst agent's test accuracy (%)",
+    validation_column="worst_validation_accuracy_pct",
+    at_each_agent="test_accuracy_pct",
+)
+"""The least of the agents' own accuracies, which `measure.per_agent` records."""
 
 COSTS = {
     "iterations": Cost(
@@ -219,7 +231,30 @@ def counted_costs(settings: Mapping[str, Any]) -> dict[str, Cost]:
 
 
 def added_metrics(settings: Mapping[str, Any]) -> dict[str, Quantity]:
-    """The metrics that an experiment's resolved settings ask for, by column."""
+    """The columns that an experiment's resolved settings ask for, in `metrics` and `measure`."""
+    named = _named_metrics(settings)
+    is_per_agent = (settings.get("measure") or {}).get("per_agent")
+    return named | per_agent_metrics(named.values()) if is_per_agent else named
+
+
+def per_agent_metrics(named: Iterable[Quantity] = ()) -> dict[str, Quantity]:
+    """The columns that `measure.per_agent` adds to a run whose `metrics` are those `named`."""
+    tests = (METRICS["test_loss"], METRICS["test_accuracy_pct"])
+    return _by_column(*map(_mean_of_agents, tests), WORST_ACCURACY, *map(_mean_of_agents, named))
+
+
+def _mean_of_agents(metric: Quantity) -> Quantity:
+    column = f"agents_{metric.column}"
+    return replace(
+        metric,
+        column=column,
+        title=column if metric.title == metric.column else f"Agents' {metric.noun}",
+        validation_column=metric.validation_column and f"agents_{metric.validation_column}",
+        at_each_agent=metric.column,
+    )
+
+
+def _named_metrics(settings: Mapping[str, Any]) -> dict[str, Quantity]:
     found = {}
     for entry in settings.get("metrics", []):
         name = entry["name"]

@@ -20,7 +20,8 @@ from dstorm.graphs.topology import Topology
 from dstorm.study.schema import Experiment, Study, Tuning
 from dstorm.study.vary import Varied
 from dstorm.training.link_checks import conditions_for, link_faults
-from dstorm.training.run_options import UNTIMED, Budget, OneCost, StoredPoint
+from dstorm.training.run_options import UNTIMED, Budget, Measure, OneCost, StoredPoint
+from dstorm.training.setup import added_columns
 
 Found = list[tuple[str, str]]
 """Faults, each as (key path, message)."""
@@ -139,16 +140,19 @@ def _tuning_faults(parts: dict[str, Any]) -> Iterator[tuple[str, str]]:
         return
     tuning = parts.get("tuning", Tuning())
     select = tuning.select
-    added = {metric.column(): metric for metric in parts["metrics"]}
-    choices = ["pareto", *METRICS, *added]
+    measure = parts.get("measure", Measure())
+    metrics = METRICS | added_columns(parts["metrics"], measure)
+    choices = ["pareto", *metrics]
     if select not in choices:
         yield "tuning.select", f"there is no such metric; {suggest(select, choices)}"
-    elif select in added and added[select].better is None:
+    elif select == "stationarity" and not measure.stationarity:
+        yield "tuning.select", "is not measured: select another, or set `measure.stationarity`"
+    elif select in metrics and metrics[select].better is None:
         yield (
             "tuning.select",
             "needs that metric's direction: write {kind: …, better: higher}, or lower",
         )
-    elif select in METRICS and METRICS[select].validation_column and tuning.score_on == "train":
+    elif select in metrics and metrics[select].validation_column and tuning.score_on == "train":
         yield "tuning.select", "needs rows to test on: set `score_on` to validation or test"
     data = parts.get("data")
     if tuning.score_on == "test" and data and not (data.holdout or data.test or data.python):

@@ -24,20 +24,26 @@ def _quality(score: Score) -> float:
     return -math.copysign(size, loss)  # a loss may be negative, as PCA's is
 
 
-def _usable(score: Score) -> bool:
-    """Whether a candidate finished with finite scores."""
-    return (
-        score["status"] == "finished"
-        and math.isfinite(score["stationarity"] + _quality(score))
+def _usable(scores: list[Score]) -> dict[int, float]:
+    """The stationarity of each candidate that finished with finite scores, by its index.
+
+    If `measure` has left stationarity out, all have 0, so that their quality alone decides.
+    """
+    values = [score["stationarity"] for score in scores]
+    if all(map(math.isnan, values)):
+        values = [0.0] * len(scores)
+    return {
+        i: values[i]
+        for i, score in enumerate(scores)
+        if score["status"] == "finished"
+        and math.isfinite(values[i] + _quality(score))
         and not math.isinf(score["validation_loss"])
-    )
+    }
 
 
 def pareto_front(scores: list[Score]) -> list[int]:
     """The candidates that none beats in stationarity or accuracy without losing in the other."""
-    costs = {
-        i: (one["stationarity"], -_quality(one)) for i, one in enumerate(scores) if _usable(one)
-    }
+    costs = {i: (value, -_quality(scores[i])) for i, value in _usable(scores).items()}
     return list(compress(costs, unbeaten(list(costs.values()))))
 
 
@@ -50,13 +56,13 @@ def choose(scores: list[Score], select: str, higher: bool = False) -> int:
     if not front:
         return max(range(len(scores)), key=lambda i: scores[i]["iterations"])
     if select != "pareto":
-        usable = [i for i, one in enumerate(scores) if _usable(one) and not math.isnan(one[select])]
+        usable = [i for i in _usable(scores) if not math.isnan(scores[i][select])]
         if not usable:
             raise DstormError(f"no candidate has a value of {select}: select by something else")
         return (max if higher else min)(usable, key=lambda i: scores[i][select])
     best = max(_quality(scores[i]) for i in front)
     close = [i for i in front if _quality(scores[i]) >= best - ACCURACY_SLACK]
-    return min(close, key=lambda i: scores[i]["stationarity"])
+    return min(close, key=_usable(scores).__getitem__)
 
 
 def best_few(scores: list[Score], count: int, select: str, higher: bool = False) -> list[int]:
@@ -65,7 +71,7 @@ def best_few(scores: list[Score], count: int, select: str, higher: bool = False)
     taken: list[int] = []
     while rest and len(taken) < count:
         left = [scores[i] for i in rest]
-        has_values = any(not math.isnan(score.get(select, 0)) for score in left if _usable(score))
+        has_values = any(not math.isnan(left[i].get(select, 0)) for i in _usable(left))
         # Only for the first choice is it an error that no candidate has a value.
         rule = select if has_values or not taken else "pareto"
         taken.append(rest.pop(choose(left, rule, higher)))

@@ -161,9 +161,8 @@ def _experiment(
             experiment = experiment.model_copy(update=implied)
     faults.extend("", checker.across_sections(parts))
     if experiment:
-        faults.extend(
-            "report", experiment.report.faults(list(experiment.methods), experiment.metric_names())
-        )
+        labels = list(experiment.methods)
+        faults.extend("report", experiment.report.faults(labels, experiment.added_columns()))
     faults.raise_any()
     return experiment
 

@@ -285,6 +285,11 @@ def _check_task(task: Task) -> None:
         raise DstormError(
             "`reference` has an effect only with the metric suboptimality or distance"
         )
+    has_nothing_to_take = setup.measure.per_agent and not (task.test or setup.metrics)
+    if has_nothing_to_take and task.world.rank == 0:
+        logging.getLogger("dstorm").warning(
+            "measure.per_agent: has no effect without a test set or `metrics`"
+        )
     if setup.augment:
         setup.augment.check(task.example)
     with borrowed(task.module):

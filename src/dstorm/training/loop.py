@@ -19,7 +19,7 @@ from dstorm.base.user_code import place
 from dstorm.problem.problem import NeedsAllData
 from dstorm.problem.samples.sources import Streams
 from dstorm.training.devices import keep_freed_memory, synchronize
-from dstorm.training.evaluation.metrics import ZERO
+from dstorm.training.evaluation.agent_group import ZERO
 from dstorm.training.progress import Listener, Progress
 from dstorm.training.storage.checkpoint import Checkpoint, Snapshot, split_state
 from dstorm.training.task import Task, cost_so_far
@@ -267,8 +267,7 @@ class Loop:
 
     def _check_for_divergence(self) -> None:
         """The first time that a weight is huge, take a record; keep it if it shows divergence."""
-        is_huge = not float(self.now.state["x"].abs().max()) < DIVERGED  # or NaN
-        if any(self.task.world.all_gather(is_huge)):
+        if not self.evaluator.honest.is_below(self.now.state["x"], DIVERGED):
             self._checks_divergence = False
             self._record()
             if self.now.status == "running":

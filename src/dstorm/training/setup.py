@@ -9,9 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, SerializeAsAny, field_validator
+from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator
 
 from dstorm.base.errors import Faults
+from dstorm.base.quantities import Quantity, added_metrics, per_agent_metrics
 from dstorm.base.settings import Component, Settings, added, is_none
 from dstorm.data.data_settings import DataSettings
 from dstorm.methods import METHODS, Method
@@ -83,7 +84,7 @@ class Setup(Settings):
     record_every: Annotated[int, Field(ge=1)] | Spacing = 100
     """Iterations between records of the metrics, or another cost, such as {passes: 1}."""
     metrics: list[SerializeAsAny[Metric]] = added([])
-    """More columns: suboptimality, distance, f1, auc, or "file.py:function"."""
+    """More columns: suboptimality, distance, f1, auc, perplexity, or "file.py:function"."""
     reference: StoredPoint | None = added(None)
     """What suboptimality and distance are measured from; unset, the optimum, solved centrally."""
     measure: Measure = added(Measure())
@@ -92,6 +93,20 @@ class Setup(Settings):
     """`trainable` saves a model without its frozen weights; unset, the whole state dict."""
     precision: Literal["bfloat16"] | None = added(None)
     """Run the model under autocast in this type. The weights and the mixing stay in float32."""
+
+    @field_validator("measure")
+    @classmethod
+    def _columns_are_distinct(cls, measure: Measure, info: ValidationInfo) -> Measure:
+        named = added_columns(info.data.get("metrics", []), Measure())
+        added = per_agent_metrics(named.values()).values() if measure.per_agent else ()
+        names = [name for metric in added for name in {metric.column, metric.score_column}]
+        for name in names:
+            if name in named or names.count(name) > 1:
+                raise ValueError(
+                    f"per_agent adds a column '{name}', which one of `metrics` would take too:"
+                    " write that as {kind: …, name: another_name}"
+                )
+        return measure
 
     @field_validator("precision", mode="before")
     @classmethod
@@ -125,6 +140,10 @@ class Setup(Settings):
         parts = (self.regularizer, self.loss, self.penalty, *self.metrics)
         return [part for part in parts if part]
 
+    def added_columns(self) -> dict[str, Quantity]:
+        """What `metrics` and `measure` add to the metrics that every run records."""
+        return added_columns(self.metrics, self.measure)
+
     def idle_under(self, methods: Sequence[Method]) -> Iterator[tuple[str, str]]:
         """(key, warning) for each key that is set, but has no effect on any of these methods."""
         if self.sampling != "with_replacement" and not any(map(_draws_at_random, methods)):
@@ -133,6 +152,12 @@ class Setup(Settings):
     def needs_reference(self) -> bool:
         """Whether a metric is measured from a reference point."""
         return any(isinstance(metric, ReferenceMetric) for metric in self.metrics)
+
+
+def added_columns(metrics: list[Metric], measure: Measure) -> dict[str, Quantity]:
+    """The columns that these two keys ask for."""
+    entries = [{"kind": one.kind, "name": one.column(), "better": one.better} for one in metrics]
+    return added_metrics({"metrics": entries, "measure": dict(measure)})
 
 
 def _draws_at_random(method: Method) -> bool:

@@ -27,8 +27,10 @@ from dstorm.problem.regularizers import NoRegularizer
 from dstorm.problem.samples.sources import ResidentShards, Streams
 from dstorm.problem.samples.trees import Samples, Tree
 from dstorm.training.agreement import Description, nearly_equal, ranks_differ
+from dstorm.training.evaluation.agent_group import AgentGroup
 from dstorm.training.evaluation.extra_metrics import ClassMetric, Metric, ReferenceMetric
 from dstorm.training.evaluation.metrics import Evaluator
+from dstorm.training.evaluation.rows import TrainingSet
 from dstorm.training.link_checks import link_faults
 from dstorm.training.run_options import UNTIMED, Budget, Execution, OneCost
 from dstorm.training.setup import Setup
@@ -163,6 +165,12 @@ class Task:
     def _make_evaluator(self) -> Evaluator:
         shards = self.data.shards() if isinstance(self.data, ResidentShards) else []
         autograd = self._probed_autograd(shards)
+        agents = self.topology.agents
+        honest = AgentGroup(range(agents), agents, self.world)
+        honest_shards = [shards[row] for row in honest.local_rows] if shards else []
+        training = TrainingSet(honest_shards, self.evaluation)
+        measure = self.setup.measure
+        measured = training.sampled(measure.rows, honest, self.seed) if measure.rows else training
         demand = Demand(
             agents=self.topology.agents,
             samples=sum(self.data.sizes) if isinstance(self.data, ResidentShards) else 0,
@@ -178,12 +186,15 @@ class Task:
             autograd=autograd,
             regularizer=self.setup.regularizer.bind(layout),
             penalty=bound_penalty,
-            shards=shards,
-            evaluation=self.evaluation,
+            training=training,
+            measured=measured,
             test=self.test,
             world=self.world,
             agents=self.topology.agents,
+            honest=honest,
             metrics=[self._with_seed(metric) for metric in self.setup.metrics],
+            per_agent=[one for one in self.setup.added_columns().values() if one.at_each_agent],
+            with_stationarity=measure.stationarity,
         )
 
     def _with_seed(self, metric: Metric) -> Metric:

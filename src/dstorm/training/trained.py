@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from dstorm.problem.module_state import copy_of
 from dstorm.problem.regularizers import NoRegularizer
-from dstorm.training.evaluation.metrics import ZERO
+from dstorm.training.evaluation.agent_group import ZERO
 from dstorm.training.loop import Outcome
 from dstorm.training.task import Task
 

@@ -14,7 +14,7 @@ from matplotlib.gridspec import GridSpec
 from dstorm.analysis.figures import canvas, scales
 from dstorm.analysis.figures.plot_curves import MAX_RECORDS, draw_curves, in_groups
 from dstorm.analysis.figures.style import Style, method_styles
-from dstorm.analysis.mean_curves import curve_title, curves_of, featured
+from dstorm.analysis.mean_curves import curve_title, curves_of, featured, sample_remark
 from dstorm.analysis.outcomes import Outcome, display_names, outcomes
 from dstorm.analysis.report_options import FigureOptions
 from dstorm.analysis.results import Experiment, Results
@@ -160,7 +160,8 @@ def _curve_panels(results: Results, options: FigureOptions) -> Iterator[Panel]:
                     x_scale=options.x_scale,
                     y_scale=options.y_scale,
                 )
-                yield Panel(headings[experiment.name], curve_title(metric, medians), group, draw)
+                title = curve_title(metric, medians) + sample_remark(metric, [experiment])
+                yield Panel(headings[experiment.name], title, group, draw)
 
 
 def _setting_panels(results: Results, options: FigureOptions) -> Iterator[Panel]:
@@ -186,6 +187,7 @@ def _setting_panels(results: Results, options: FigureOptions) -> Iterator[Panel]
             group_styles = {label: styles[label] for label in group}
             for y in chosen_y or usual_y:
                 title = f"{y.title} to the target" if isinstance(y, Cost) else y.title
+                title += sample_remark(y, experiments)
                 draw = partial(_draw_against, by_x=by_x, styles=group_styles, y=y, options=options)
                 yield Panel(heading, title, group, draw)
 

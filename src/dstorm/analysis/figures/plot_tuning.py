@@ -37,7 +37,8 @@ def _empty_panels(
     experiment: Experiment, labels: list[str], note: str
 ) -> tuple[Figure, list[Axes]]:
     """A figure with a heading, a note, and a titled panel for each label."""
-    if experiment.setting("tuning.select", "pareto") == "pareto":
+    is_pareto = experiment.setting("tuning.select", "pareto") == "pareto"
+    if is_pareto and "stationarity" in experiment.metrics:
         note += " The choice weighs accuracy too."
     if experiment.setting("tuning.finalists"):
         note += " These are the first seed's scores, and the choice rests on all seeds."
@@ -77,6 +78,11 @@ def _x_parameter(grid: list[Candidate]) -> str | None:
     return max(counts, key=lambda name: (counts[name], name == "step"), default=None)
 
 
+def _usual_score(experiment: Experiment) -> Quantity:
+    """What the choice goes by first, unless `tuning.select` names a metric."""
+    return experiment.metrics.get("stationarity", experiment.tuning_quality)
+
+
 def _step_figure(experiment: Experiment) -> Figure | None:
     grids = candidates_of(experiment)
     parameters = {}
@@ -85,7 +91,7 @@ def _step_figure(experiment: Experiment) -> Figure | None:
             parameters[label] = parameter
     if not parameters:
         return None
-    metric = experiment.metrics.get(experiment.setting("tuning.select"), METRICS["stationarity"])
+    metric = experiment.metrics.get(experiment.setting("tuning.select"), _usual_score(experiment))
     all_candidates = [candidate for grid in grids.values() for candidate in grid]
     scores, log_y = _axis_scores(all_candidates, metric)
     note = "Tuning scores. The ring marks the choice, × a run that diverged, ▲ one above the axis."
@@ -155,8 +161,8 @@ def _front_figure(experiment: Experiment, styles: dict[str, Style]) -> Figure | 
     usual_y = (
         "nonzeros_pct" if METRICS["nonzeros_pct"] in experiment.figure_metrics else "objective"
     )
-    names = experiment.options.front or ("stationarity", usual_y)
-    x_metric, y_metric = metrics = [experiment.metric(name) for name in names]
+    chosen_metrics = [experiment.metric(name) for name in experiment.options.front or ()]
+    x_metric, y_metric = metrics = chosen_metrics or [_usual_score(experiment), METRICS[usual_y]]
     all_candidates = [candidate for grid in grids.values() for candidate in grid]
     xs, log_x = _axis_scores(all_candidates, x_metric)
     ys, log_y = _axis_scores(all_candidates, y_metric)

@@ -5,7 +5,6 @@ import json
 import math
 import shlex
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -139,19 +138,10 @@ def _tuned_alike(
     return list(groups.values())
 
 
-def _quality_metric(experiment: Experiment) -> Quantity:
-    """What the Pareto front weighs against stationarity, named after the rows that it is on."""
-    rows = experiment.setting("tuning.score_on", "validation")
-    if rows == "train":
-        return METRICS["train_loss"]
-    has_classes = experiment.stored.data.task == "classification"
-    metric = METRICS["test_accuracy_pct" if has_classes else "test_loss"]
-    return replace(metric, title=metric.title.replace("Test", rows.title()))
-
-
 def _tuned_methods(experiment: Experiment) -> list[dict[str, Any]]:
     """For each tuned method, its candidates as a table and as points for report.js."""
-    quality = _quality_metric(experiment)
+    quality = experiment.tuning_quality
+    x_metric = experiment.metrics.get("stationarity", METRICS["objective"])
     # The quality stands in for the training loss and the test metrics.
     metrics = [
         metric
@@ -160,14 +150,12 @@ def _tuned_methods(experiment: Experiment) -> list[dict[str, Any]]:
         and metric.column != "train_loss"
         and not metric.validation_column
     ]
-    metrics += [quality, *experiment.added_metrics.values()]
+    metrics += [quality, *map(experiment.as_scored, experiment.added_metrics.values())]
     methods = []
     for label, grid in candidates_of(experiment).items():
         points = []
         for candidate in grid:
-            x, y = _json_numbers(
-                [candidate.score(METRICS["stationarity"]), candidate.score(quality)]
-            )
+            x, y = _json_numbers([candidate.score(x_metric), candidate.score(quality)])
             if x is not None and y is not None:
                 points.append(
                     [x, y, candidate.row["candidate"], candidate.row["pareto"], candidate.chosen]
@@ -181,7 +169,12 @@ def _tuned_methods(experiment: Experiment) -> list[dict[str, Any]]:
                 "at_edge": bool(chosen and chosen["at_edge"]),
                 "diverged": sum(candidate.diverged for candidate in grid),
                 "section": Section(label, cells.header(["Candidate"], metrics), rows),
-                "chart": {"label": label, "title": quality.title, "points": points},
+                "chart": {
+                    "label": label,
+                    "title": quality.title,
+                    "xTitle": x_metric.title,
+                    "points": points,
+                },
             }
         )
     return methods

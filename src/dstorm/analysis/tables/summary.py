@@ -176,8 +176,9 @@ def runs_table(results: Results) -> Table:
 
 
 def _sparse(experiment: Experiment) -> Part:
-    # An export is one model, while stationarity is measured over all the agents' models.
-    metrics = [metric for metric in experiment.table_metrics if metric.column != "stationarity"]
+    # An export is one model, while these are measured over all the agents' models.
+    metrics = [metric for metric in experiment.table_metrics if not metric.at_each_agent]
+    metrics = [metric for metric in metrics if metric.column != "stationarity"]
     rows = []
     records = []
     for method in outcomes(experiment).values():

@@ -62,7 +62,8 @@ class Metric(Component):
         """The metric at one record. Rank 0 alone calls this, with gradients turned off.
 
         Args:
-            module: The model with the agents' average weights, in evaluation mode.
+            module: The model with the agents' average weights, in evaluation mode. With
+                `measure.per_agent`, each agent's own model follows, in further calls.
             inputs: The whole test set; without one, the `evaluation` set or all training data.
             targets: Those of the inputs.
 
@@ -171,6 +172,13 @@ class AUC(ClassMetric):
         return sum(areas) / len(areas)
 
 
+class Perplexity(_WithoutValue):
+    """exp of the mean of −log p(label), over all labels that are not ignored."""
+
+    better: Better = OPTIONAL_METRICS["perplexity"].better
+    """Which way is better."""
+
+
 def _log_odds(logits: Tensor) -> Tensor:
     """log(p / (1 − p)) for each class. It has the order of p, which would round to ties at 1."""
     largest, top = logits.max(1, keepdim=True)
@@ -189,6 +197,7 @@ _KINDS: dict[str, type[Metric]] = {
     "distance": Distance,
     "f1": F1,
     "auc": AUC,
+    "perplexity": Perplexity,
 }
 EXTRA_METRICS = Family("metric", Metric, _KINDS, extensible=True, of_function=MetricFunction)
 

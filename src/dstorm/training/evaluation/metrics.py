@@ -1,31 +1,34 @@
-"""The metrics of a run, at the agents' average and on all the data. Methods never see them."""
+"""The metrics of a run, at the agents' average and at each agent. Methods never see them."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
+from dstorm.base.quantities import WORST_ACCURACY, Quantity
 from dstorm.network.transport.world import World
 from dstorm.problem.gradients.autograd import Autograd
 from dstorm.problem.gradients.backend import Backend
 from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.regularizers import BoundRegularizer
-from dstorm.problem.samples.trees import Samples, Tree, count, joined, mapped, rows_of, widened
-from dstorm.training.evaluation.extra_metrics import ClassMetric, Metric, Point, ReferenceMetric
+from dstorm.problem.samples.trees import Samples, count, joined, mapped, rows_of, widened
+from dstorm.training.evaluation import classification
+from dstorm.training.evaluation.agent_group import AgentGroup, sum_over_ranks
+from dstorm.training.evaluation.extra_metrics import (
+    ClassMetric,
+    Metric,
+    Perplexity,
+    Point,
+    ReferenceMetric,
+    Suboptimality,
+)
+from dstorm.training.evaluation.rows import TrainingSet, slices_by_agent
 
 Prox = Callable[[Tensor, float], Tensor]
-ZERO = 1e-6
-"""An entry no larger than this in size counts as zero."""
-_RULED_OUT = -1e300
-"""What stands for a score of −∞, by which a model rules a class out."""
-_AVERAGED_AT_ONCE = 2**22
-"""The most entries that `average` copies to float64 at a time, unless one row has more."""
 
 
 def gradient_mapping(x: Tensor, gradient: Tensor, prox: Prox, step: float) -> Tensor:
@@ -57,15 +60,7 @@ def stationarity(x: Tensor, gradients: Tensor, prox: Prox, step: float, lipschit
     return float(optimality + lipschitz**2 * (x - x.mean(0)).square().sum()) / len(x)
 
 
-def slices_by_agent(rows: int, agents: int, local_agents: range) -> list[slice]:
-    """Each local agent's slice of a set that all ranks hold.
-
-    It is cut by agent and not by rank, so that its sums agree at every rank count.
-    """
-    return [slice(agent * rows // agents, (agent + 1) * rows // agents) for agent in local_agents]
-
-
-@dataclass
+@dataclass(kw_only=True)
 class Evaluator:
     """Computes the metrics. Every rank must make the same calls, and gets the same values.
 
@@ -76,80 +71,105 @@ class Evaluator:
     autograd: Autograd
     regularizer: BoundRegularizer
     penalty: BoundPenalty | None
-    shards: list[Samples]
-    """The local agents' data, for the training metrics unless there is an `evaluation` set."""
-    evaluation: Samples | None
+    training: TrainingSet
+    """The data that defines f."""
+    measured: TrainingSet
+    """What a record takes of it: the very same, unless `measure.rows` is set."""
     test: Samples | None
     world: World
     agents: int
+    honest: AgentGroup
+    """The agents whose weights count, which are all but the attackers."""
     metrics: list[Metric]
     """Those that the run has asked for, beyond the ones that every run records."""
+    per_agent: list[Quantity]
+    """The columns that are taken at each agent's own model."""
+    with_stationarity: bool
     reference: Point | None = None
+    is_trial: bool = False
     _metric_samples: Samples | None = field(default=None, init=False)
     _has_gathered: bool = field(default=False, init=False)
 
     def __call__(self, x: Tensor, before_mixing: Tensor) -> dict[str, float]:
         """The metrics of one record. Zeros are counted in `before_mixing`, as mixing blurs them."""
+        of_agents = self._per_agent_metrics(x)
         self.average_buffers()
         mean = self.average(x)
-        train_loss, gradient = self.loss_and_gradient(mean)
-        local_spread = widened(x - mean).square_().sum(1).sum(dtype=torch.float64)
-        local_nonzeros = (before_mixing.abs() > ZERO).count_nonzero().double()
-        consensus, nonzeros = self._all_reduce(torch.stack([local_spread, local_nonzeros])).tolist()
-        mapping = gradient_mapping(
-            widened(mean[None]), widened(gradient[None]), self.regularizer.prox, step=1.0
-        )
+        train_loss, mapping = self._loss_and_mapping(mean)
+        consensus = self.honest.squared_distance(x, mean)
         point = Point(mean, train_loss + self._regularizer_value(mean))
         return {
             "train_loss": train_loss,
             "objective": point.objective,
             "consensus": consensus,
-            "stationarity": float(mapping.square().sum()) + consensus,
-            "nonzeros_pct": 100 * nonzeros / (self.agents * x.shape[1]),
-            **self._test_metrics(mean),
-            **self._extra_metrics(point),
+            "stationarity": mapping + consensus,
+            "nonzeros_pct": self.honest.nonzeros_pct(before_mixing),
+            **self._test_and_extra_metrics(mean, point.objective),
+            **of_agents,
         }
+
+    def trial(self, x: Tensor, example: Samples) -> dict[str, float]:
+        """A record on a few samples, by which a checkpoint can tell its run at little cost.
+
+        It has all the columns, with NaN in those that need more data.
+        """
+        few = TrainingSet(shards=[], common=example)
+        on_example = replace(self, training=few, measured=few, test=None, is_trial=True)
+        return on_example(x, x)
 
     def of_model(self, row: Tensor) -> dict[str, float]:
         """The metrics that one set of weights has on its own. Only exact zeros count here."""
-        train_loss = self.loss(row)
-        point = Point(row, train_loss + self._regularizer_value(row))
+        train_loss, _ = self._training_loss(row, self.measured, with_gradient=False)
+        objective = train_loss + self._regularizer_value(row)
         return {
             "train_loss": train_loss,
-            "objective": point.objective,
+            "objective": objective,
             "nonzeros_pct": 100 * int(row.count_nonzero()) / len(row),
-            **self._test_metrics(row),
-            **self._extra_metrics(point),
+            **self._test_and_extra_metrics(row, objective),
         }
 
     def average(self, rows: Tensor) -> Tensor:
-        """The mean over all agents, summed in float64. A mean of integers is rounded."""
-        blocks = rows.split(max(1, _AVERAGED_AT_ONCE // max(1, rows[0].numel())))
-        total = reduce(torch.add, (block.sum(0, dtype=torch.float64) for block in blocks))
-        mean = self._all_reduce(total) / self.agents
-        return (mean if rows.is_floating_point() else mean.round()).to(rows.dtype)
+        """The mean over the honest agents."""
+        return self.honest.average(rows)
 
-    def average_buffers(self) -> None:
+    def average_buffers(self, group: AgentGroup | None = None) -> None:
         """Average buffers such as batch norm's statistics, for the evaluations that follow."""
         buffers = self.autograd.buffers
         buffers.check_untracked()
-        buffers.mean = {name: self.average(rows) for name, rows in buffers.stacked().items()}
+        average = (group or self.honest).average
+        buffers.mean = {name: average(rows) for name, rows in buffers.stacked().items()}
 
     def measure_from(self, reference: Tensor, dtype: torch.dtype) -> None:
         """Set the point that suboptimality and distance refer to. `dtype` is the run's."""
-        row = reference.to(dtype)
-        self.reference = Point(reference, self.loss(row) + self._regularizer_value(row))
+        is_needed = any(isinstance(metric, Suboptimality) for metric in self.metrics)
+        objective = self._objective(reference.to(dtype)) if is_needed else math.nan
+        self.reference = Point(reference, objective)
 
     def loss(self, row: Tensor) -> float:
-        """f: the training loss with its penalty, but without the regulariser."""
-        return self._training_loss(row, with_gradient=False)[0]
+        """f: the loss on all the training data with its penalty, but without the regulariser."""
+        return self._training_loss(row, self.training, with_gradient=False)[0]
 
     def loss_and_gradient(self, row: Tensor) -> tuple[float, Tensor]:
-        return self._training_loss(row, with_gradient=True)
+        return self._training_loss(row, self.training, with_gradient=True)
 
-    def _training_loss(self, row: Tensor, with_gradient: bool) -> tuple[float, Tensor]:
-        parts = self.shards if self.evaluation is None else self._local_parts(self.evaluation)
-        loss, _, gradient = self._means(row, parts, with_gradient, by_agent=self.evaluation is None)
+    def _objective(self, row: Tensor) -> float:
+        return self.loss(row) + self._regularizer_value(row)
+
+    def _loss_and_mapping(self, row: Tensor) -> tuple[float, float]:
+        """A record's training loss, and ‖P(row, ∇f(row), 1)‖² or else NaN."""
+        loss, gradient = self._training_loss(row, self.measured, self.with_stationarity)
+        if not self.with_stationarity:
+            return loss, math.nan
+        mapping = gradient_mapping(
+            widened(row[None]), widened(gradient[None]), self.regularizer.prox, step=1.0
+        )
+        return loss, float(mapping.square_().sum())
+
+    def _training_loss(
+        self, row: Tensor, data: TrainingSet, with_gradient: bool
+    ) -> tuple[float, Tensor]:
+        parts = data.shards if data.common is None else self._local_parts(data.common)
+        loss, _, gradient = self._means(row, parts, with_gradient, by_agent=data.common is None)
         if self.penalty:
             loss += float(self.penalty.value(row[None]))
             if with_gradient:
@@ -161,17 +181,54 @@ class Evaluator:
         overflowed = math.isinf(value) and row.itemsize < 4  # in half precision
         return float(self.regularizer.value(row[None].float())) if overflowed else value
 
-    def _test_metrics(self, row: Tensor) -> dict[str, float]:
+    def _per_agent_metrics(self, x: Tensor) -> dict[str, float]:
+        """All ranks evaluate one agent after another, each as they would the average."""
+        if self.is_trial or not self.per_agent:
+            return {metric.column: math.nan for metric in self.per_agent}
+        records = []
+        for agent in self.honest.members:
+            alone = AgentGroup([agent], self.agents, self.world)
+            self.average_buffers(alone)
+            records.append(self._test_and_extra_metrics(alone.average(x), objective=None))
+        found = {}
+        for metric in self.per_agent:
+            values = [record[str(metric.at_each_agent)] for record in records]
+            with np.errstate(all="ignore"):
+                combined = np.min(values) if metric == WORST_ACCURACY else np.mean(values)
+            found[metric.column] = float(combined)
+        return found
+
+    def _test_and_extra_metrics(self, row: Tensor, objective: float | None) -> dict[str, float]:
+        """`objective` is that of `row` on the measured rows, if it is known."""
         loss = accuracy = math.nan
         if self.test is not None:
             parts = self._local_parts(self.test)
             loss, accuracy, _ = self._means(row, parts, with_gradient=False, by_agent=False)
-        return {"test_loss": loss, "test_accuracy_pct": 100 * accuracy}
+        found = {"test_loss": loss, "test_accuracy_pct": 100 * accuracy}
+        has_labels = not math.isnan(accuracy)
+        loss_gives_perplexity = has_labels and classification.is_log_perplexity(self.autograd.loss)
+        for metric in self.metrics:
+            if isinstance(metric, ReferenceMetric):
+                value = self._gap(metric, row, objective)
+            elif isinstance(metric, Perplexity) and loss_gives_perplexity:
+                value = _exp(loss)
+            else:
+                value = math.nan if self.is_trial else self._on_all_samples(metric, row)
+            found[metric.column()] = value
+        return found
+
+    def _gap(self, metric: ReferenceMetric, row: Tensor, objective: float | None) -> float:
+        assert self.reference
+        if not isinstance(metric, Suboptimality):
+            objective = math.nan
+        elif objective is None or self.measured is not self.training:
+            objective = self._objective(row)  # on a sample, a point could beat the optimum
+        return metric.gap(Point(row, objective), self.reference)
 
     def _local_parts(self, common: Samples) -> list[Samples]:
         """This rank's parts of a set that every rank has. Rank 0 takes one that cannot be cut."""
         can_cut = self.autograd.chunks_in_evaluation and count(common) >= 2 * self.agents
-        if not can_cut or self.autograd.loss.terms(*common) is None:
+        if self.is_trial or not can_cut or self.autograd.loss.terms(*common) is None:
             return [common] if self.world.rank == 0 else []
         slices = slices_by_agent(count(common), self.agents, self.world.agents(self.agents))
         return [rows_of(common, rows) for rows in slices]
@@ -185,7 +242,9 @@ class Evaluator:
         the parts are taken as one set.
         """
         scalars = np.zeros(4)
-        gradient = row.new_zeros(len(row) if with_gradient else 0, dtype=torch.float64)
+        # The scalars and the gradient share one tensor, for one sum over the ranks.
+        size = len(scalars) + (len(row) if with_gradient else 0)
+        sums = row.new_zeros(size, dtype=torch.float64)
         for samples in parts:
             totals = self.backend.totals(row, *samples, with_gradient)
             of_part = (totals.loss, totals.terms, totals.correct, totals.judged)
@@ -193,73 +252,50 @@ class Evaluator:
                 weight = 1 / np.float64(float(totals.terms)) if by_agent else 1.0
                 scalars += weight * np.array([float(total) for total in of_part])
             if totals.gradient is not None:
-                gradient.add_(totals.gradient, alpha=weight)
-        sums = self._all_reduce(torch.cat([torch.from_numpy(scalars).to(gradient), gradient]))
+                sums[len(scalars) :].add_(totals.gradient, alpha=weight)
+            del totals  # its gradient need not be held beside the next
+        sums[: len(scalars)] = torch.from_numpy(scalars).to(sums)
+        sums = sum_over_ranks(sums, self.world)
         loss, terms, correct, judged = sums[: len(scalars)]
-        gradient = sums[len(scalars) :]
         accuracy = math.nan if loss.isnan() else float(correct / judged)
-        divisor = self.agents if by_agent else terms
-        return float(loss / divisor), accuracy, (gradient / divisor).to(row.dtype)
+        divisor = len(self.honest.members) if by_agent else float(terms)
+        gradient = sums[len(scalars) :].div_(divisor)
+        return float(loss / divisor), accuracy, gradient.to(row.dtype)
 
-    def _extra_metrics(self, point: Point) -> dict[str, float]:
-        """Rank 0 computes them on all the data, since F1 of parts, say, cannot be averaged."""
-        if not self.metrics:
-            return {}
-        needs_data = not all(isinstance(metric, ReferenceMetric) for metric in self.metrics)
-        if needs_data and not self._has_gathered:
-            self._metric_samples = self.test or self.evaluation or self._gather_shards()
+    def _on_all_samples(self, metric: Metric, row: Tensor) -> float:
+        """Rank 0 computes the metric alone, since F1 of parts, say, cannot be averaged."""
+        if not self._has_gathered:
+            self._metric_samples = self.test or self.measured.common or self._gather_shards()
             self._has_gathered = True
-        values = []
-        if self.world.rank == 0:
-            values = [self._extra_metric(metric, point) for metric in self.metrics]
-        columns = [metric.column() for metric in self.metrics]
-        return dict(zip(columns, self.world.broadcast(values), strict=True))
+        return self.world.broadcast(self._value(metric, row) if self.world.rank == 0 else math.nan)
 
     def _gather_shards(self) -> Samples | None:
-        """All agents' data on rank 0, and None on the others."""
-        blocks = self.world.gather(mapped(lambda part: part.to("cpu"), joined(self.shards)))
+        """All agents' measured rows on rank 0, and None on the others."""
+        local = [mapped(lambda part: part.to("cpu"), shard) for shard in self.measured.shards]
+        shards = [shard for of_rank in self.world.gather(local) for shard in of_rank]
         device = self.autograd.parameters[0].device
-        return mapped(lambda part: part.to(device), joined(blocks)) if blocks else None
+        return mapped(lambda part: part.to(device), joined(shards)) if shards else None
 
-    def _extra_metric(self, metric: Metric, point: Point) -> float:
-        if isinstance(metric, ReferenceMetric):
-            assert self.reference
-            return metric.gap(point, self.reference)
-        if not point.x.isfinite().all():
+    def _value(self, metric: Metric, row: Tensor) -> float:
+        if not row.isfinite().all():
             return math.nan
-        assert self._metric_samples
-        inputs, targets = self._metric_samples
+        samples = self._metric_samples
+        assert samples
         autograd = self.autograd
         with (
-            autograd.evaluating(point.x),
+            autograd.evaluating(row),
             torch.no_grad(),
             blamed(f"the metric {metric.column()} fails"),
         ):
             if isinstance(metric, ClassMetric):
-                return self._class_metric(metric, inputs, targets)
-            return float(
-                metric.value(
-                    autograd.module, autograd.model_inputs(inputs), autograd.model_inputs(targets)
-                )
-            )
+                return classification.class_metric(metric, autograd, samples)
+            if isinstance(metric, Perplexity):
+                return _exp(classification.log_perplexity(metric, autograd, samples))
+            inputs, targets = map(autograd.model_inputs, samples)
+            return float(metric.value(autograd.module, inputs, targets))
 
-    def _class_metric(self, metric: ClassMetric, inputs: Tree, targets: Tree) -> float:
-        classified = self.autograd.loss.classified(self.autograd.outputs(inputs), targets)
-        if classified is None:
-            raise DstormError(
-                f"the metric {metric.column()} needs class labels, and an output for each class"
-                " or the loss logistic: give one-hot or soft labels as the numbers of their"
-                " classes, or write a `dstorm.Loss` with `classified`"
-            )
-        scores = classified[0].double().cpu()
-        labels = classified[1].cpu()
-        is_class = (labels >= 0) & (labels < scores.shape[1])  # and not, say, an ignored label
-        scores = scores[is_class].clamp(min=_RULED_OUT)
-        if not len(scores) or not scores.isfinite().all():
-            return math.nan
-        return float(metric.score(scores, labels[is_class]))
 
-    def _all_reduce(self, values: Tensor) -> Tensor:
-        """The sum over all ranks."""
-        total = self.world.sum(np.ascontiguousarray(values.cpu().numpy()))
-        return torch.from_numpy(total).to(values.device).view(values.shape)
+def _exp(value: float) -> float:
+    """Unlike `math.exp`, it overflows to infinity."""
+    with np.errstate(over="ignore"):
+        return float(np.exp(value))

@@ -16,7 +16,7 @@ from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sources import ResidentShards
 from dstorm.problem.samples.sparse import SparseRows
 from dstorm.problem.samples.trees import Samples, count, leaves, rows_of
-from dstorm.training.evaluation.metrics import slices_by_agent
+from dstorm.training.evaluation.rows import slices_by_agent
 from dstorm.training.storage.checkpoint import Checkpoint
 from dstorm.training.storage.identity import Identity
 from dstorm.training.storage.live_code import live_digest

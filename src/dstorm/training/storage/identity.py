@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from dstorm.base.quantities import COSTS, METRICS, OPTIONAL_METRICS
+from dstorm.base.quantities import COSTS, METRICS, OPTIONAL_METRICS, per_agent_metrics
 from dstorm.training.agreement import Description, difference, nearly_equal
 from dstorm.training.run_options import Budget
 
@@ -54,7 +54,8 @@ def first_record_difference(
     """The first column in which two runs differ at their start, if any."""
     # Real time differs from run to run, and rounding can tip a stepwise metric.
     not_compared = {cost.column for cost in COSTS.values() if not cost.repeatable}
-    not_compared |= {name for name, kind in (METRICS | OPTIONAL_METRICS).items() if kind.stepwise}
+    built_in = METRICS | OPTIONAL_METRICS | per_agent_metrics()
+    not_compared |= {name for name, metric in built_in.items() if metric.stepwise}
     may_be_newer = _columns_that_may_be_newer(stored)
     for name in stored | current:
         if name in may_be_newer and name in current and math.isnan(stored.get(name, math.nan)):

@@ -72,13 +72,13 @@ function drawExperiment(element, index) {
 }
 
 function drawFront(parent, index) {
-  const { label, title, points } = data.tuning[index];
+  const { label, title, xTitle, points } = data.tuning[index];
   const colour = styles.get(label)?.colour ?? "black";
   const xs = points.map((point) => point[0]);
   setSize(340);
   const x = scale(xs, xs.every((value) => value > 0), BOX.left, BOX.right, 5);
   const y = scale(points.map((point) => point[1]), false, BOX.bottom, BOX.top, 6);
-  const area = frame(parent, title, "Stationarity", x, y, "no candidate has a finite score");
+  const area = frame(parent, title, xTitle, x, y, "no candidate has a finite score");
   if (!area) return;
   const front = points.filter((point) => point[3]).sort((a, b) => a[0] - b[0]);
   add(area, "path", { class: "line", stroke: colour, d: pathThrough(front, x, y) });
