@@ -10,6 +10,7 @@ from torch import Tensor
 from dstorm.base.errors import DstormError
 from dstorm.base.randomness import stream
 from dstorm.problem.gradients.backend import SHARD_CHUNK, Backend
+from dstorm.problem.layout import Layout
 from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.samples.augmentation import Augment
 from dstorm.problem.samples.batch import Batch, FullBatch
@@ -44,6 +45,12 @@ class Problem:
     """The mean number of samples of an agent; NaN for streams."""
     regularized: bool = True
     """Whether there is a regulariser."""
+    clip: float | None = None
+    """The greatest norm of an agent's gradient, from the method's setting of that name."""
+    layout: Layout
+    """Which columns hold each of the module's parameters."""
+    may_overwrite_state: bool = False
+    """Whether nothing reads a state after its `update`, so that moments can change in place."""
 
     def __init__(
         self,
@@ -146,6 +153,10 @@ class Problem:
         if self._penalty:
             for result, point in zip(results, points, strict=True):
                 self._penalty.add_gradient(result, point, self._loss_scale)
+        if self.clip:
+            for result in results:
+                norms = torch.linalg.vector_norm(result, dim=1, keepdim=True)
+                result.mul_((self.clip / norms).clamp_(max=1))
         return results
 
     def recursion(
@@ -165,7 +176,7 @@ class Problem:
             >>> problem.recursion(d, x + 1, x, 0.9, problem.draw(2))[:, 0]
             tensor([ 2.,  0., -2., -4.])
         """
-        if isinstance(batch, FullBatch):
+        if isinstance(batch, FullBatch) or self.clip:  # each gradient is clipped on its own
             g, g_old = self.gradients(batch, x, x_old)
             return g.sub_(g_old.sub_(d), alpha=keep)
         self.counts["gradients"] += 2 * batch.size
