@@ -44,6 +44,15 @@ VARIANTS = {
         )
     },
     "k-gt": {"kind": "k-gt", "step": 0.05, "local_steps": 2},
+    "dpsgd nesterov": {
+        "kind": "dpsgd",
+        "step": 0.02,
+        "optimizer": {"kind": "sgd", "momentum": 0.5, "nesterov": True},
+        "order": "step_then_mix",
+    },
+    # With their default optimisers, these two would refuse a regulariser.
+    "noloco": {"kind": "noloco", "step": 0.02, "local_steps": 2, "optimizer": "sgd"},
+    "diloco": {"kind": "diloco", "step": 0.005, "local_steps": 2, "optimizer": "sgd"},
     "dget": {"kind": "dget", "period": 4, "step": 0.1},
     "gt-hsgd": {"kind": "gt-hsgd", "step": 0.1},
     "prox-dasa": {"kind": "prox-dasa", "step": 0.3},

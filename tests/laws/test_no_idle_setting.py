@@ -42,10 +42,12 @@ SGD = {"kind": "dpsgd", "step": 0.1, "batch": 4}
 ITERATIONS = 5
 OTHER_VALUES = {
     "agents": [16],
+    "aggregation": [],
     "at": [0.2],
     "batch": [3],
     "channels": [[4]],
     "class_weights": [[1, 3]],
+    "clip": [0.01],
     "compression": [{"kind": "top_k", "share": 0.3}],
     "degree": [3],
     "edges": [[[agent, (agent + 1) % 8] for agent in range(8)]],
@@ -55,6 +57,7 @@ OTHER_VALUES = {
     "l1_ratio": [0.1],
     "lower": [-0.01],
     "min_rows": [15],
+    "optimizer": [{"kind": "sgd", "momentum": 0.3}],
     "parameters": ["*3.weight"],
     "period": [2],
     "probability": [0.9],
@@ -174,7 +177,8 @@ def test_every_option_of_a_schedule_acts(method, kind):
         try:
             assert outcome({"kind": kind, key: value}) != plain
         except DstormError as error:
-            assert kind != "steps" and key != "warmup" and key in str(error)
+            its_kind = "inverse" if key == "offset" else "steps"
+            assert kind != its_kind and key != "warmup" and key in str(error)
 
 
 @pytest.mark.parametrize("kind", ["deepstorm", "central-storm", "dsgt"])
@@ -353,6 +357,10 @@ def numbers_of_methods():
     for key, values in {"factor": [0.1, 0.5], "at": [0.2, 0.4]}.items():
         entry = SGD | {"schedule": {"kind": "steps", "at": 0.5}}
         found[f"schedule.{key}"] = entry, f"schedule.{key}", values
+    found["schedule.offset"] = SGD | {"schedule": {"kind": "inverse"}}, "schedule.offset", [1, 5]
+    for key in ("momentum", "weight_decay"):
+        entry = SGD | {"optimizer": {"kind": "sgd"}}
+        found[f"optimizer.{key}"] = entry, f"optimizer.{key}", [0, 0.5]
     found["schedule.warmup"] = SGD, "schedule.warmup", [0, 3]
     return found
 

@@ -25,6 +25,7 @@ class Setting:
         self.mean_shard = np.mean([len(labels) for _, labels in shards])
         self.rho = np.linalg.norm(w - 1 / self.n, 2)
         self.rounds, self.loss_scale = 1, 1.0
+        self.clip = math.inf
         self._order = [iter(rows) for rows in order]
 
     def draw(self, size):
@@ -34,7 +35,8 @@ class Setting:
         return [list(itertools.islice(rows, size)) for rows in self._order]
 
     def g(self, x, batch):
-        return [self.loss_scale * self.gradient(i, x[i], batch[i]) for i in self.agents]
+        rows = [self.loss_scale * self.gradient(i, x[i], batch[i]) for i in self.agents]
+        return [row * min(1, self.clip / np.linalg.norm(row)) for row in rows]
 
     def _forward(self, x, features):
         parts = np.split(x, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
@@ -257,7 +259,7 @@ def sppdm(
         x, x_before, z = new, x, combine(1 - beta, z, beta, new)
 
 
-def dpsgd(s, batch, step, schedule="constant", momentum=0.0, local_steps=1):
+def dpsgd(s, batch, step, schedule="constant", momentum=0.0, local_steps=1, order=None):
     x, m = s.start, s.zeros()
     for k in itertools.count():
         yield x
@@ -265,6 +267,8 @@ def dpsgd(s, batch, step, schedule="constant", momentum=0.0, local_steps=1):
         for local in range(1, local_steps + 1):
             m = combine(momentum, m, 1, s.g(x, s.draw(batch)))
             moved = combine(1, s.mix(x) if local == local_steps else x, -alpha, m)
+            if order == "step_then_mix" and local == local_steps:
+                moved = s.mix(combine(1, x, -alpha, m))
             x = [s.prox(row, alpha / (1 - momentum)) for row in moved]
 
 
@@ -328,14 +332,16 @@ def cdproxsgt(s, batch, step):
     return proxgt(s, batch, step, "sa")
 
 
-def sgp(s, batch, step, tracked=False):
+def sgp(s, batch, step, tracked=False, order=None):
     x = u = s.start
     w, y, g_before = [1.0] * s.n, s.zeros(), s.zeros()
     while True:
         yield x
         g = s.g(x, s.draw(batch))
         y = combine(1, s.push(y), 1, g, -1, g_before) if tracked else g
-        u, w, g_before = s.push(combine(1, u, -step, y)), s.push(w), g
+        beside = order == "mix_with_step"
+        u = combine(1, s.push(u), -step, y) if beside else s.push(combine(1, u, -step, y))
+        w, g_before = s.push(w), g
         x = [s.prox(u[i] / w[i], step) for i in s.agents]
         u = [w[i] * x[i] for i in s.agents]
 
@@ -440,6 +446,29 @@ def central_sgd(s, batch, step, schedule="diminishing"):
         x = s.descend(x, root_step(step, schedule, k), s.average(s.g(x, s.draw(batch))))
 
 
+def _outer_steps(s, x, average, ahead, batch, step, local_steps, outer_step, outer_momentum):
+    delta = s.zeros()
+    while True:
+        yield x
+        theta = x
+        for _ in range(local_steps):
+            theta = s.descend(theta, step, s.g(theta, s.draw(batch)))
+        pull = combine(1, average(theta), -1, x)
+        delta = combine(outer_momentum, delta, 1, pull)  # as torch.optim.SGD keeps it
+        move = combine(1, pull, outer_momentum, delta) if ahead else delta
+        x = combine(1, x, outer_step, move)
+
+
+def noloco(s, optimizer, outer_step=0.7, outer_momentum=0.5, **local):
+    outer = {"outer_step": outer_step, "outer_momentum": outer_momentum}
+    return _outer_steps(s, s.start, s.mix, False, **local, **outer)
+
+
+def diloco(s, optimizer, outer_step=0.7, outer_momentum=0.9, outer_nesterov=True, **local):
+    outer = {"outer_step": outer_step, "outer_momentum": outer_momentum}
+    return _outer_steps(s, s.average(s.start), s.average, outer_nesterov, **local, **outer)
+
+
 def central_storm(s, batch, step, k0=2):
     alphas, betas = diminishing(step, k0)
     x = s.average(s.start)
@@ -450,8 +479,9 @@ def central_storm(s, batch, step, k0=2):
         d = s.average(recursive(s, batch, 1 - betas(k), d, x, x_before))
 
 
-def iterates(s, kind, rounds=None, loss_scale=1.0, **parameters):
+def iterates(s, kind, rounds=None, loss_scale=1.0, clip=math.inf, **parameters):
     rounds = rounds or ("auto" if "lipschitz" in parameters else 1)
     s.rounds = math.ceil(2 / math.sqrt(1 - s.rho)) if rounds == "auto" else rounds
     s.loss_scale = loss_scale
+    s.clip = clip
     return globals()[kind.replace("-", "_")](s, **parameters)

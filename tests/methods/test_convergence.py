@@ -81,6 +81,7 @@ def shortfall(method, strength, iterations=500):
 EXACT, AVERAGED, NOISY = 1e-8, 1e-4, 1e-3
 DEEPSTORM = {"kind": "deepstorm", "step": 1}
 TOP = {"compression": {"kind": "top_k", "share": 0.3}, "consensus_step": 0.4}
+OUTER = {"optimizer": "sgd", "local_steps": 2, "schedule": "diminishing"}
 PROXIMAL = [
     (DEEPSTORM, AVERAGED),
     ({**DEEPSTORM, "estimator": "v1-sg", "beta": 0.5}, AVERAGED),
@@ -111,6 +112,8 @@ SMOOTH = [
     ({"kind": "k-gt", "step": 0.05, "local_steps": 2}, NOISY),
     ({"kind": "sgp", "step": 0.7, "schedule": "diminishing", "rounds": "auto"}, NOISY),
     ({"kind": "qg-dsgdm", "step": 0.7, "schedule": "diminishing", "rounds": "auto"}, NOISY),
+    ({"kind": "noloco", **OUTER, "step": 0.25, "rounds": "auto"}, NOISY),
+    ({"kind": "diloco", **OUTER, "step": 0.05}, NOISY),
     ({"kind": "dget", "step": 0.2, "period": 20}, EXACT),
     ({"kind": "gt-hsgd", "step": 0.2, "beta": 0.01, "first_batch": 150}, AVERAGED),
 ]

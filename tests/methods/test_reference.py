@@ -21,6 +21,8 @@ UNEQUAL = [12, 31, 17, 25, 15]
 DEEPSTORM = {"kind": "deepstorm", "step": 0.4}
 SVRG = {**DEEPSTORM, "estimator": "v1-svrg", "period": 4}
 THEOREM = {"kind": "deepstorm", "lipschitz": 0.05}
+NOLOCO = {"kind": "noloco", "step": 0.1, "local_steps": 3, "optimizer": "sgd"}
+DILOCO = {**NOLOCO, "kind": "diloco"}
 VARIANTS = [
     DEEPSTORM,
     {**DEEPSTORM, "estimator": "v1-sg"},
@@ -59,7 +61,13 @@ VARIANTS = [
     {"kind": "dpsgd", "step": 0.3},
     {"kind": "dpsgd", "step": 0.3, "schedule": "diminishing"},
     {"kind": "dpsgd", "step": 0.1, "momentum": 0.7, "local_steps": 3},
+    {"kind": "dpsgd", "step": 0.1, "momentum": 0.7, "local_steps": 2, "order": "step_then_mix"},
     {"kind": "choco-sgd", "step": 0.3},
+    {"kind": "sgp", "step": 0.3, "order": "mix_with_step"},
+    NOLOCO,
+    {**NOLOCO, "outer_step": 0.9, "outer_momentum": 0.2},
+    DILOCO,
+    {**DILOCO, "outer_nesterov": False},
     {"kind": "qg-dsgdm", "step": 0.2},
     {"kind": "momentum-tracking", "step": 0.1, "momentum": 0.6},
     {"kind": "k-gt", "step": 0.1, "local_steps": 3, "global_step": 0.8},
@@ -166,6 +174,13 @@ def test_each_step_follows_the_equations(method):
 def test_also_on_a_smooth_problem_with_equal_shards_through_autograd(method):
     ring = {"kind": "ring", "agents": 4}
     assert_same_steps(method, sizes=[20] * 4, graph=ring, strength=0, fast=False)
+
+
+@pytest.mark.parametrize("method", {m["kind"]: m for m in VARIANTS}.values(), ids=label)
+def test_also_with_clipped_gradients(method):
+    clipped = method | {"clip": 0.8 * method.get("loss_scale", 1)}
+    assert_same_steps(clipped)
+    assert abs(expected(twins(method)[1], clipped) - expected(twins(method)[1], method)).max() > 0
 
 
 def test_theorem1_takes_the_corollarys_step_once_k_is_large_enough():
@@ -309,6 +324,8 @@ COSTS = [
     ({"kind": "dpsgd", "step": 0.3}, 9 * 3, 9 * 3, 9),
     ({"kind": "dpsgd", "step": 0.3, "local_steps": 4}, 9 * 12, 9 * 12, 9),
     ({"kind": "choco-sgd", "step": 0.3}, 9 * 3, 9 * 3, 9),
+    (NOLOCO, 9 * 9, 9 * 9, 9),
+    (DILOCO, 9 * 9, 9 * 9, 1 + 9),
     ({"kind": "qg-dsgdm", "step": 0.3}, 9 * 3, 9 * 3, 9),
     ({"kind": "momentum-tracking", "step": 0.1}, 9 * 3, 9 * 3, 9 * 2),
     ({"kind": "k-gt", "step": 0.1}, 9 * 15, 9 * 15, 9 * 2),
@@ -339,7 +356,7 @@ def test_the_costs_are_those_counted_by_hand(case):
     last = loop.run(task).history[-1]
     # In a round an agent sends its 31 doubles to 2 neighbours on average. An all-reduce sends 4/5
     # of them twice.
-    copies = 8 / 5 if method["kind"].startswith("central") else 2
+    copies = 8 / 5 if METHODS.kinds[method["kind"]].centralized else 2
     weights = 9 if "push" in method["kind"] or method["kind"] == "sgp" else 0  # one w in each
     wanted = [samples / 20, gradients, rounds, (rounds * 31 + weights) * copies * 8]
     assert [last[key] for key in ("passes", "gradients", "rounds", "bytes")] == pytest.approx(

@@ -113,10 +113,13 @@ class Settings(BaseModel):
         return words.get(_spelling(value), value)
 
     @classmethod
-    def parse(cls, given: Any) -> Self:
-        """Validate `given`, or raise a SettingsError that lists every fault."""
+    def parse(cls, given: Any, folder: Path = Path()) -> Self:
+        """Validate `given`, or raise a SettingsError that lists every fault.
+
+        `folder` holds the user's files, for parameters that are components themselves.
+        """
         try:
-            return cls.model_validate(given)
+            return cls.model_validate(given, context=folder)
         except ValidationError as error:
             raise SettingsError(_faults(cls, error)) from None
 
@@ -165,6 +168,8 @@ def _faults(root: type[Settings], error: ValidationError) -> Iterator[tuple[str,
             yield path, f"unknown key; {suggest(location[-1], owner.model_fields)}"
         elif kind == "missing":
             yield path, "is required"
+        elif kind == "value_error" and isinstance(fault["ctx"]["error"].__cause__, SettingsError):
+            yield from fault["ctx"]["error"].__cause__.under(path).faults
         elif kind == "value_error":
             yield path, str(fault["ctx"]["error"])
         else:
@@ -247,7 +252,14 @@ class Family(Generic[C]):
             example = next(iter(self.kinds))
             raise SettingsError([("", f"should be a {self.name}, such as {{kind: {example}}}")])
         kind, declared = self.resolve(given.get("kind"), folder)
-        return declared.parse({**given, "kind": kind})
+        return declared.parse({**given, "kind": kind}, folder)
+
+    def build_field(self, given: Any, info: ValidationInfo) -> C:
+        """`build`, in the validator of a parameter. Its faults join those of the others."""
+        try:
+            return self.build(given, info.context or Path())
+        except SettingsError as error:
+            raise ValueError(str(error)) from error
 
     def resolve(self, kind: Any, folder: Path) -> tuple[str, type[C]]:
         """The kind in its own spelling, and its class."""

@@ -12,6 +12,7 @@ from dstorm.methods.dasa import ProxDASA, ProxDASAGT
 from dstorm.methods.deepstorm import DeepStorm
 from dstorm.methods.gossip import DPSGD, KGT, ChocoSGD, MomentumTracking, QGDSGDm
 from dstorm.methods.method import Method
+from dstorm.methods.outer_steps import DiLoCo, NoLoCo
 from dstorm.methods.push import SGP, PushDIGing, PushPull
 from dstorm.methods.sppdm import SPPDM
 from dstorm.methods.tracking import DGET, DSGT, GTHSGD, ProxGT, PublishedProxGT
@@ -41,7 +42,9 @@ _KINDS: dict[str, type[Method]] = {
     "qg-dsgdm": QGDSGDm,
     "momentum-tracking": MomentumTracking,
     "k-gt": KGT,
+    "noloco": NoLoCo,
     "central-sgd": ProxSGD,
     "central-storm": ProxStorm,
+    "diloco": DiLoCo,
 }
 METHODS = Family("method", Method, _KINDS, extensible=True)

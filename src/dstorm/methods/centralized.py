@@ -6,6 +6,7 @@ from typing import ClassVar
 from dstorm.base.deferred import Tensor
 from dstorm.base.settings import added
 from dstorm.graphs.topology import Topology
+from dstorm.methods.local_optimizer import MethodWithOptimizer, Order
 from dstorm.methods.method import (
     Count,
     Network,
@@ -19,7 +20,9 @@ from dstorm.methods.step_schedules import Scheduling, kind_of, warmup_factor
 from dstorm.methods.storm_weights import diminishing
 
 
-class _Centralized(ScheduledMethod):
+class Centralized(ScheduledMethod):
+    """A method that uses `network.average`, and no graph."""
+
     centralized: ClassVar[bool] = True
 
     def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
@@ -27,26 +30,34 @@ class _Centralized(ScheduledMethod):
             yield "rounds", "a centralised method averages exactly, so it has no Chebyshev rounds"
 
 
-class ProxSGD(_Centralized):
+class ProxSGD(Centralized, MethodWithOptimizer):
     """Centralised proximal SGD on the union of the agents' batches.
 
-    x⁺ = prox_αk(x − αk mean g(x; B))
+    x⁺ = prox(x − αk u),  where u is the mean of g(x; B), or what an `optimizer` makes of that mean
     """
 
     schedule: Scheduling = "diminishing"
     """How αk follows from `step`. `diminishing` is step/√(k + 1)."""
+    order: Order = added("mix_with_step")
+    """As in D-PSGD. The agents share x and u, so both orders give the same run."""
 
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
-        return {"x": network.average(x)}
+        return self._first_state(network.average(x))
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
         alpha = self.step_at(k, problem)
+        optimizer = self._local_optimizer(state, k, problem)
         x = state["x"]
         g = network.average(problem.gradient(x, problem.draw(self.batch)))
-        return {"x": problem.prox(descend(x, alpha, g), alpha)}
+        x = descend(x, alpha, optimizer.direction(g, x))
+        return {"x": optimizer.prox(x, alpha), **optimizer.state}
+
+    def idle_keys(self) -> Iterator[tuple[str, str]]:
+        if self.link_setting("order"):
+            yield "order", "in a centralised method, whose agents share their weights and direction"
 
 
-class ProxStorm(_Centralized):
+class ProxStorm(Centralized):
     """Centralised proximal STORM (Cutkosky and Orabona, 2019), with DEEPSTORM's diminishing steps.
 
     x⁺ = prox_αk(x − αk mean d)

@@ -95,7 +95,7 @@ class DeepStorm(Method):
             # A warm-up leaves βk alone: its formula would turn negative while the step rises.
             return schedule.step(k) * warmup_factor(self.schedule, k), schedule.weight(k)
         shared = cast(Scheduling, self.schedule)
-        return scheduled(schedule.step(k), shared, k, problem.spent), schedule.weight(k)
+        return scheduled(schedule.step(k), shared, k, problem), schedule.weight(k)
 
     def _schedule(
         self, agents: int, iterations: int | None, mixed_rho: float

@@ -3,8 +3,12 @@
 Heavy-ball momentum β multiplies a steady gradient by 1/(1 − β), so the proximal step grows with it.
 """
 
+from collections.abc import Iterator
+
 from dstorm.base.deferred import Tensor, torch
 from dstorm.base.settings import added
+from dstorm.graphs.topology import Topology
+from dstorm.methods.local_optimizer import MethodWithOptimizer, Order
 from dstorm.methods.method import (
     Count,
     Momentum,
@@ -14,37 +18,48 @@ from dstorm.methods.method import (
     ScheduledMethod,
     State,
 )
+from dstorm.methods.optimizers import Optimizer, built_in
 from dstorm.methods.parts import descend
 from dstorm.methods.step_schedules import Scheduling
 
 
-class DPSGD(ScheduledMethod):
+class DPSGD(MethodWithOptimizer):
     """Decentralized parallel SGD (Lian et al., 2017); the proximal step is an extension.
 
-    m⁺ = β m + g(x; B),  x⁺ = prox(W x − α m⁺),  after τ − 1 such steps without W
+    x⁺ = prox(W x − α u),  after τ − 1 such steps without W
+    u is g(x; B), or what `momentum` or an `optimizer` makes of it.
     """
 
     schedule: Scheduling = "constant"
     """How αk follows from `step`: a kind, or {kind: …, warmup: …}."""
     momentum: Momentum = added(0.0)
-    """β."""
+    """β. Short for the optimizer {kind: sgd, momentum: β}."""
     local_steps: Count = added(1)
     """τ, the steps in an iteration. Only the last of them mixes."""
+    order: Order = added("mix_with_step")
+    """W x − α u, whose message can be sent while u is computed; or W(x − α u)."""
+
+    def _default_optimizer(self) -> Optimizer:
+        return built_in("sgd", momentum=self.momentum)
 
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
-        return {"x": x, "m": torch.zeros_like(x)} if self.momentum else {"x": x}
+        return self._first_state(x)
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
         alpha = self.step_at(k, problem)
-        for local_step in range(self.local_steps):
-            x = state["x"]
-            m = problem.gradient(x, problem.draw(self.batch))
-            if self.momentum:
-                state = {"m": m.add_(state["m"], alpha=self.momentum)}
-            is_last = local_step == self.local_steps - 1
-            moved = network.descend(x, alpha, m) if is_last else descend(x, alpha, m)
-            state = {**state, "x": problem.prox(moved, alpha / (1 - self.momentum))}
-        return state
+        optimizer = self._local_optimizer(state, k * self.local_steps, problem)
+        x = state["x"]
+        for _ in range(self.local_steps - 1):
+            x = optimizer.step(x, alpha, self.batch)
+        if self.link_setting("order") == "step_then_mix":
+            x = network.mix(descend(x, alpha, optimizer.direction_at(x, self.batch)))
+        else:
+            x = network.descend(x, alpha, optimizer.direction_at(x, self.batch))
+        return {"x": optimizer.prox(x, alpha), **optimizer.state}
+
+    def faults(self, topology: Topology, iterations: int | None) -> Iterator[tuple[str, str]]:
+        if self.momentum and self.link_setting("optimizer"):
+            yield "momentum", "cannot stand beside `optimizer`: give it to the optimizer sgd"
 
 
 class ChocoSGD(DPSGD):

@@ -6,14 +6,20 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, ValidationInfo, field_validator
 
 from dstorm.base.deferred import Tensor
 from dstorm.base.settings import Component, added, leaves_of
 from dstorm.base.user_code import guarded, is_dense, is_users, same_form
 from dstorm.graphs.chebyshev import sufficient_rounds
 from dstorm.graphs.topology import Topology
-from dstorm.methods.step_schedules import Schedule, Scheduling, scheduled
+from dstorm.methods.step_schedules import (
+    USERS_SCHEDULES,
+    Schedule,
+    Scheduling,
+    names_users_schedule,
+    scheduled,
+)
 
 if TYPE_CHECKING:
     from dstorm.network.network import Network
@@ -87,6 +93,7 @@ class Method(Component):
         loss_scale: Multiplies the training gradients, but not the regulariser.
         compression: Of its messages, such as {"kind": "top_k", "share": 0.1}.
         consensus_step: How far one mixing moves an agent towards its neighbours, up to 1.
+        clip: The greatest Euclidean norm of each gradient that the problem gives an agent.
         aggregation: A robust rule in place of each weighted sum, such as "median".
 
     Example:
@@ -131,6 +138,8 @@ class Method(Component):
     """Of its messages: top_k, rand_k, qsgd, sign, half, none, or "file.py:Class"."""
     consensus_step: Share | None = added(None)
     """γ in v + γ(W − I)h. Unset, 1; or under compression, about the share that gets through."""
+    clip: Positive | None = added(None)
+    """C: each agent's gradient g becomes g·min(1, C/‖g‖), before the method sees it."""
     aggregation: Any = added(None)
     """Replaces the weighted sum in each mixing: clipped, trimmed_mean, median, "file.py:Class"."""
 
@@ -142,15 +151,18 @@ class Method(Component):
                 cls.__annotations__.setdefault(name, ClassVar[Any])
         super().__init_subclass__(**options)
 
-    @field_validator("schedule", mode="before", check_fields=False)
+    @field_validator("schedule", mode="wrap", check_fields=False)
     @classmethod
-    def _with_default_kind(cls, given: Any) -> Any:
-        """Options alone, such as {warmup: 100}, are those of the method's default schedule."""
+    def _as_schedule(cls, given: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        """Build a user's schedule. Options alone, such as {warmup: 100}, keep the default kind."""
         field = cls.model_fields["schedule"]
-        is_ours = Schedule in leaves_of(field.annotation)  # a user's class may have its own
-        if is_ours and isinstance(given, dict) and isinstance(field.default, str):
-            return {"kind": field.default} | given
-        return given
+        if Schedule not in leaves_of(field.annotation):  # a user's class may have its own
+            return validate(given)
+        if names_users_schedule(given):
+            return USERS_SCHEDULES.build_field(given, info)
+        if isinstance(given, dict) and isinstance(field.default, str):
+            given = {"kind": field.default} | given
+        return validate(given)
 
     @abstractmethod
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
@@ -240,8 +252,9 @@ class ScheduledMethod(Method):
 
     Args:
         step: α. The other arguments are those of `Method`.
-        schedule: "constant", "inverse_sqrt" (or "diminishing"), "steps" or "cosine"; or a dict
-            such as {"kind": "cosine", "warmup": 100}.
+        schedule: "constant", "inverse_sqrt" (or "diminishing"), "inverse", "steps" or "cosine";
+            a dict such as {"kind": "cosine", "warmup": 100}; a function from k to αk/α; or a
+            `StepSchedule`.
 
     Example:
         >>> class DGD(dstorm.ScheduledMethod):
@@ -274,4 +287,4 @@ class ScheduledMethod(Method):
             >>> method.step_at(49, problem), method.step_at(50, problem)  # of 100 iterations
             (1.0, 0.1)
         """
-        return scheduled(self.step, self.schedule, k, problem.spent)
+        return scheduled(self.step, self.schedule, k, problem)

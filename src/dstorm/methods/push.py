@@ -8,6 +8,8 @@ along too, from w = 1, and divided out. In g(x; B), B is a batch as elsewhere.
 from typing import ClassVar, Literal
 
 from dstorm.base.deferred import Tensor
+from dstorm.base.settings import added
+from dstorm.methods.local_optimizer import MethodWithOptimizer, Order
 from dstorm.methods.method import Network, Problem, ScheduledMethod, State
 from dstorm.methods.parts import descend
 
@@ -20,21 +22,32 @@ class _Directed(ScheduledMethod):
         return {"x": x, "w": x.new_ones(len(x), 1), "g": g, "y": g}
 
 
-class SGP(_Directed):
+class SGP(MethodWithOptimizer):
     """Stochastic gradient push (Assran, Loizou, Ballas and Rabbat, 2019).
 
-    w⁺ = B w,  x⁺ = prox_α(B(w x − α g(x; B))/w⁺)
+    w⁺ = B w,  x⁺ = prox(B(w x − α u)/w⁺),  where u is g(x; B), or what an `optimizer` makes of it
     """
 
+    links_needed: ClassVar[Literal["any"]] = "any"
+
+    order: Order = added("step_then_mix")
+    """B(w x) − α u, whose message can be sent while u is computed; or B(w x − α u)."""
+
     def init(self, x: Tensor, problem: Problem, network: Network) -> State:
-        return {"x": x, "w": x.new_ones(len(x), 1)}
+        return {**self._first_state(x), "w": x.new_ones(len(x), 1)}
 
     def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
         alpha = self.step_at(k, problem)
+        optimizer = self._local_optimizer(state, k, problem)
         x, w = state["x"], state["w"]
-        g = problem.gradient(x, problem.draw(self.batch))
-        u, w = network.push_sum(descend(w * x, alpha, g), w)
-        return {"x": problem.prox(u / w, alpha), "w": w}
+        if self.link_setting("order") == "mix_with_step":
+            u = optimizer.direction_at(x, self.batch)
+            z, w = network.push_sum(w * x, w)
+            z = z.sub_(u, alpha=alpha)
+        else:
+            z = (w * x).sub_(optimizer.direction_at(x, self.batch), alpha=alpha)
+            z, w = network.push_sum(z, w)
+        return {"x": optimizer.prox(z / w, alpha), "w": w, **optimizer.state}
 
 
 class PushDIGing(_Directed):

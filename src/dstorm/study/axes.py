@@ -10,6 +10,7 @@ from dstorm.base.settings import Family, Settings, is_none, leaves_of
 from dstorm.data.partitions import PARTITIONS
 from dstorm.graphs.kinds import GRAPHS
 from dstorm.methods import METHODS
+from dstorm.methods.optimizers import OPTIMIZERS
 from dstorm.network.compression import COMPRESSIONS
 from dstorm.problem.losses import LOSSES
 from dstorm.problem.models import MODELS
@@ -30,6 +31,7 @@ FAMILY_BY_KEY: dict[str, Family[Any]] = {
     "loss": LOSSES,
     "penalty": PENALTIES,
     "compression": COMPRESSIONS,
+    "optimizer": OPTIMIZERS,
 }
 
 

@@ -17,6 +17,7 @@ from dstorm.data.sources.generated import is_made_per_agent
 from dstorm.data.sources.locate import needs_download
 from dstorm.graphs.kinds import Graph
 from dstorm.graphs.topology import Topology
+from dstorm.methods.local_optimizer import regularizer_faults
 from dstorm.study.schema import Experiment, Study, Tuning
 from dstorm.study.vary import Varied
 from dstorm.training.link_checks import conditions_for, link_faults
@@ -97,6 +98,8 @@ class Checker:
                 budgets.append(tuning_budget)
             for budget, method in product(budgets, grid.candidates):
                 faults.extend(key, method.faults(topology, budget.iterations))
+                if "regularizer" in parts:
+                    faults.extend(key, regularizer_faults(method, parts["regularizer"]))
                 if links := faults.attempt("", conditions_for, method, network, self.folder, key):
                     faults.extend(key, link_faults(method, topology, links))
         return faults.found

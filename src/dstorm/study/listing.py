@@ -83,6 +83,9 @@ def json_schema() -> dict[str, Any]:
     schedule = definitions["Schedule"]
     schedule["properties"] = {key: _or_grid(one) for key, one in schedule["properties"].items()}
     del schedule["required"]  # its kind, for which a method has a default
+    own = {"type": "string", "pattern": ":"}  # the user's function or class
+    with_settings = {"type": "object", "properties": {"kind": own}, "required": ["kind"]}
+    definitions["Schedule"] = {"anyOf": [schedule, own, with_settings]}
     del definitions["Grid"]
     ends = {key: {"type": "number", "exclusiveMinimum": 0} for key in ("from", "to", "per_decade")}
     definitions["Range"] = {"type": "object", "properties": ends, "required": list(ends)}

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from dstorm.base.errors import DstormError
 from dstorm.base.seeding import UserGenerators
 from dstorm.methods import Method
+from dstorm.methods.local_optimizer import takes_a_regularizer
 from dstorm.network.transport.threads import in_threads
 from dstorm.network.transport.world import World
 from dstorm.training.assembly import make_task
@@ -33,15 +34,21 @@ def largest_batch(method: Method) -> int:
     return max(sizes, default=1)
 
 
+def l1_strength(method: Method) -> float:
+    """0 for a method whose optimiser takes no regulariser: it is tried on plain least squares."""
+    return L1_STRENGTH if takes_a_regularizer(method) else 0.0
+
+
 def lasso_task(method: Method, world: World, rows: int = ROWS, fast_paths: bool = True) -> Task:
     """A short run of a copy of the method, over a path."""
     module = nn.Linear(FEATURES, 1, bias=False, dtype=torch.float64)
     nn.init.constant_(module.weight, 0.5)
+    strength = l1_strength(method)
     spec = RunSpec.parse(
         model=module,
         graph={"kind": "path", "agents": AGENTS},
         method=copy.deepcopy(method),
-        regularizer={"kind": "l1", "strength": L1_STRENGTH},
+        regularizer={"kind": "l1", "strength": strength} if strength else "none",
         loss="mse",
         iterations=SHORT_ITERATIONS,
         execution={"device": "cpu", "fast_paths": fast_paths},

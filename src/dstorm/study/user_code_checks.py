@@ -11,6 +11,7 @@ from dstorm.base.user_code import is_users
 from dstorm.data.dataset import Dataset
 from dstorm.graphs.topology import Topology
 from dstorm.methods import Method
+from dstorm.methods.local_optimizer import names_parameters, parts_of
 from dstorm.network.transport.world import World
 from dstorm.study import method_trial
 from dstorm.study.checks import Found
@@ -25,8 +26,9 @@ STEPS = 2
 def try_user_code(
     experiment: Experiment, dataset: Dataset, topology: Topology, folder: Path
 ) -> Found:
-    """The faults of a short run of each method that is the user's, or has the user's compression.
+    """The faults of a short run of each method that is the user's, or has a part that is.
 
+    So is a method whose optimiser names parameters, which the model may lack.
     The user's model, loss and other parts of the problem are tried with the first method.
     """
     faults = Faults()
@@ -34,7 +36,8 @@ def try_user_code(
     for label, grid in experiment.methods.items():
         method = grid.candidates[0]
         compression = conditions_for(method, experiment.network, folder, "method").compression
-        if problem_is_untried or _any_is_users(method, compression):
+        has_users_code = _any_is_users(method, compression, *parts_of(method))
+        if problem_is_untried or has_users_code or names_parameters(method):
             key = f"methods.{label}"
             faults.attempt(key, _try_steps, experiment, method, dataset, topology, folder)
             problem_is_untried = False
@@ -56,7 +59,7 @@ def _try_steps(
         for _ in range(STEPS):
             loop.step()
             loop.check_state()
-    if is_users(type(method)):
+    if _any_is_users(method, *parts_of(method)):
         _try_rank_counts(method)
 
 
