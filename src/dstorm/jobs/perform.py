@@ -6,10 +6,11 @@ from pathlib import Path
 
 from dstorm.base.process import limit_threads
 from dstorm.jobs import records, state
-from dstorm.jobs.processes.cluster_job import is_cluster_job, run_in_allocation
+from dstorm.jobs.processes.cluster_job import is_cluster_job
 from dstorm.jobs.processes.fork_server.client import FOLDER_VARIABLE
 from dstorm.jobs.processes.gpu_slots import claim_gpus
 from dstorm.jobs.processes.launch import launch
+from dstorm.jobs.processes.shared_job import FROM_INPUT, run_members, taken_from_input
 
 
 def main(arguments: list[str], forked: bool = False) -> None:
@@ -29,9 +30,12 @@ def main(arguments: list[str], forked: bool = False) -> None:
 
         getattr(draw, "redraw" if stage == "redraw" else f"draw_{stage}")(path)
         return
+    if name == FROM_INPUT:
+        _work_through_input(stage, gpus=int(gpus or 0))
+        return
     record = records.load(stage, path.parent)
     if isinstance(record, records.RunGroup) or (launcher and is_cluster_job()):
-        run_in_allocation(stage, path, launcher)
+        run_members(stage, path, launcher, gpus)
     elif isinstance(record, records.Run):
         threads = record.execution.threads
         if threads > 1 or (record.execution.ranks > 1 and launcher not in ("", "auto")):
@@ -43,9 +47,25 @@ def main(arguments: list[str], forked: bool = False) -> None:
             os.execv(sys.executable, [sys.executable, "-Pm", "dstorm.jobs", *arguments])
         _perform_run(record, path, launcher, gpus=int(gpus or 0))
     else:
-        with state.running(path.parent):
-            record.check_code()
-            record.perform(path.parent)
+        _perform_light_job(record, path.parent)
+
+
+def _work_through_input(stage: str, gpus: int) -> None:
+    """As a worker, do the members of a group that share a process. They have one rank."""
+    limit_threads(1)
+    with claim_gpus(gpus):  # once, since a process cannot change the GPUs that it sees
+        for result in taken_from_input():
+            record = records.load(stage, result.parent)
+            if isinstance(record, records.Run):
+                _perform_run(record, result, launcher="", gpus=0)
+            else:
+                _perform_light_job(record, result.parent)
+
+
+def _perform_light_job(record: records.Record, folder: Path) -> None:
+    with state.running(folder):
+        record.check_code()
+        record.perform(folder)
 
 
 def _perform_run(run: records.Run, result: Path, launcher: str, gpus: int) -> None:

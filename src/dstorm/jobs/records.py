@@ -182,7 +182,7 @@ class Train(Run):
 
 
 class RunGroup(Record):
-    """Runs of one stage that share a cluster job. Its folder lies among theirs."""
+    """Runs of one stage, or partitions, that share a job. Its folder lies among theirs."""
 
     results: list[Path]
     execution: Execution

@@ -25,6 +25,10 @@ class Job:
     def is_run(self) -> bool:
         return isinstance(self.record, records.Run)
 
+    def follows_dates(self) -> bool:
+        """Whether a newer input reruns it. If not, its folder's name stands for its inputs."""
+        return isinstance(self.record, records.Choose | records.Gather)
+
     def title(self) -> str:
         """What the terminal calls this job."""
         record = self.record

@@ -22,6 +22,13 @@ def lift_default_rate_limit(workflow: Any) -> None:
             workflow.scheduler.job_rate_limiter = None
 
 
+def runs_jobs(workflow: Any) -> bool:
+    """Whether Snakemake is to run jobs, or to try that dry. Not so under --report or --dag."""
+    with suppress(*_API_CHANGED):
+        return workflow.executor_plugin is not None and not workflow.touch
+    return False
+
+
 def force(workflow: Any, output: Path) -> None:
     """Have the job that makes this file run. Unlike --forcerun, this makes no target of it."""
     try:

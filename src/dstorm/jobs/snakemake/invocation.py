@@ -1,11 +1,14 @@
 """One invocation of Snakemake on a study: the jobs it is to run, and the steps before and after."""
 
+import math
 import os
 import shutil
 import subprocess
 import sys
 import time
 import uuid
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -16,19 +19,30 @@ from dstorm.base.io.files import locked, slug
 from dstorm.jobs import records, state
 from dstorm.jobs.planning.job import Job
 from dstorm.jobs.planning.plan import Plan
-from dstorm.jobs.planning.run_groups import group_runs
+from dstorm.jobs.planning.run_groups import group_locally, group_runs
 from dstorm.jobs.processes.fork_server.client import FOLDER_VARIABLE
 from dstorm.jobs.processes.fork_server.socket_folder import use_fork_server
 from dstorm.jobs.processes.gpu_slots import share_gpus
 from dstorm.jobs.snakemake import internals, reporting
 from dstorm.jobs.snakemake.request import StudyRequest
 
+WRITING_THREADS = 8
+"""Each settings.json waits for the disk, which serves several such waits at once."""
+
 
 class Invocation:
-    """`workflow` is Snakemake's own object. `gathers` has each selected experiment's last job."""
+    """`workflow` is Snakemake's own object. `gathers` has each selected experiment's last job.
+
+    `is_module` says that another workflow imports ours, whose rules may ask for any of our files.
+    """
 
     def __init__(
-        self, workflow: Any, plan: Plan, request: StudyRequest, gathers: dict[str, Job]
+        self,
+        workflow: Any,
+        plan: Plan,
+        request: StudyRequest,
+        gathers: dict[str, Job],
+        is_module: bool,
     ) -> None:
         self.workflow = workflow
         self.plan = plan
@@ -42,26 +56,62 @@ class Invocation:
             for folder, job in plan.jobs.items()
             if folder in self.forced or not job.result.exists()
         }
-        self.groups: dict[Path, Job] = {}
-        """For each run that shares a cluster job, by its folder, the job of its group."""
-        if self.submits_to_cluster:
-            at_once = workflow.resource_settings.nodes
-            self.groups = group_runs([*self.pending.values()], plan.runs, at_once, self.id)
+        self._is_module = is_module
+        # Otherwise Snakemake must see every job, to draw it or to serve another workflow's rules.
+        self._may_hide_jobs = internals.runs_jobs(workflow) and not is_module
+        self.groups = self._group()
+        """For each run or partition that shares a job, by its folder, the job of its group."""
+        self._settled = self._find_settled() if self._may_hide_jobs else {}
         self.jobs = plan.jobs | {group.folder: group for group in self.groups.values()}
         self._watched: list[reporting.WatchedJob] = []
         self._held = ExitStack()  # the fork server and the locks
         self._started = False
 
+    def _group(self) -> dict[Path, Job]:
+        limits = self.workflow.resource_settings
+        if self.submits_to_cluster:
+            return group_runs([*self.pending.values()], self.plan.runs, limits.nodes, self.id)
+        if not self._may_hide_jobs:
+            return {}
+        # Snakemake gives a file that the command line names a job of its own in any case.
+        settings = self.workflow.dag_settings
+        named = _folders_of([*settings.targets, *settings.forcerun])
+        jobs = [
+            job
+            for folder, job in self.pending.items()
+            if folder not in named and (job.is_run() or folder not in self.forced)
+        ]
+        return group_locally(jobs, self.plan.runs, limits.cores or 1, self.id)
+
+    def _find_settled(self) -> dict[Path, int]:
+        """The jobs that are up to date, as are all before them, with the time of their result."""
+        settled: dict[Path, int] = {}
+        for folder, job in self.plan.jobs.items():  # each comes after those that it needs
+            if folder in self.pending or any(need.folder not in settled for need in job.needs):
+                continue
+            written = job.result.stat().st_mtime_ns
+            if not job.follows_dates() or all(settled[n.folder] <= written for n in job.needs):
+                settled[folder] = written
+        return settled
+
     def needs(self, job: Job) -> list[Job]:
-        """The jobs that this one waits for, with each grouped run replaced by its group."""
-        needs = [self.groups.get(need.folder, need) for need in job.needs]
+        """The jobs that this one waits for, with each grouped run replaced by its group.
+
+        Snakemake takes a millisecond to plan a job, so it is not told of those that are settled.
+        One that is newer than this job's own result stays, since it is the reason to run again.
+        """
+        written = math.inf
+        if job.follows_dates() and job.result.exists():
+            written = job.result.stat().st_mtime_ns
+        needs = [
+            self.groups.get(need.folder, need)
+            for need in job.needs
+            if need.folder not in self._settled or self._settled[need.folder] > written
+        ]
         return list({need.folder: need for need in needs}.values())
 
-    def start(self, logs: list[str], still_planning: bool) -> None:
-        """Before the first job: check the study against the data, and give each job its settings.
-
-        `still_planning` says that Snakemake does not know yet which files it will make.
-        """
+    def start(self, logs: list[str]) -> None:
+        """Before the first job: check the study against the data, and give each its settings."""
         if self._started:
             return
         self._started = True
@@ -78,7 +128,8 @@ class Invocation:
         self._check_against_data()
         self._lock_experiments()
         self._write_settings()
-        self._watch(None if still_planning else internals.planned_outputs(self.workflow))
+        # In a module, Snakemake does not know yet which files it will make.
+        self._watch(None if self._is_module else internals.planned_outputs(self.workflow))
         notes = [*self.plan.file.warnings, *self.plan.folders.rerun_notes()]
         reporting.publish(self.plan.file.study.name, self._watched, notes, logs)
 
@@ -102,13 +153,16 @@ class Invocation:
             self._held.enter_context(locked(self.plan.runs / f"{name}.lock", busy))
 
     def _write_settings(self) -> None:
-        for job in self.jobs.values():
-            if job.folder in self.forced and job.is_run():
-                job = replace(job, record=job.record.model_copy(update={"forced": self.id}))
-            job.write_settings()
-            # Snakemake fails a job whose input is dated later than its output.
-            if job.result.exists() and job.result.stat().st_mtime > time.time():
-                job.result.touch()
+        with ThreadPoolExecutor(WRITING_THREADS) as pool:
+            list(pool.map(self._write_settings_of, self.jobs.values()))
+
+    def _write_settings_of(self, job: Job) -> None:
+        if job.folder in self.forced and job.is_run():
+            job = replace(job, record=job.record.model_copy(update={"forced": self.id}))
+        job.write_settings()
+        # Snakemake fails a job whose input is dated later than its output.
+        if job.result.exists() and job.result.stat().st_mtime > time.time():
+            job.result.touch()
 
     def _watch(self, outputs: set[str] | None) -> None:
         """List the jobs that make these files; or without them, all pending jobs."""
@@ -121,15 +175,23 @@ class Invocation:
                 self._watched.append(reporting.WatchedJob.of(job.result, job.title(), job.is_run()))
 
     def end(self) -> None:
-        """End the fork server, free the locks, and remove groups' folders but for failed ones."""
+        """End the fork server, free the locks, and remove groups' folders.
+
+        That of a failed cluster job stays, since its log may have the only word from the cluster.
+        """
         self._held.close()
-        for group in self.groups.values():
-            if group.result.exists() or not (group.folder / state.LOG).exists():
+        for group in {group.folder: group for group in self.groups.values()}.values():
+            has_failed = (group.folder / state.LOG).exists() and not group.result.exists()
+            if not (has_failed and self.submits_to_cluster):
                 shutil.rmtree(group.folder, ignore_errors=True)
 
     def report_failures(self) -> None:
         if not reporting.is_watched():  # else `dstorm run` reports them
             print(*reporting.failures(self._watched), sep="\n", file=sys.stderr, flush=True)
+
+
+def _folders_of(files: Iterable[Any]) -> set[Path]:
+    return {Path(os.path.relpath(file)).parent for file in files}
 
 
 def _forced_folders(plan: Plan, dag_settings: Any) -> set[Path]:
@@ -139,7 +201,7 @@ def _forced_folders(plan: Plan, dag_settings: Any) -> set[Path]:
         names.update(map(str, dag_settings.targets))
     if not names and not dag_settings.forceall:
         return set()
-    folders = {Path(os.path.relpath(name)).parent for name in names}
+    folders = _folders_of(names)
     stages = {
         stage
         for stage, rule in records.RULES.items()

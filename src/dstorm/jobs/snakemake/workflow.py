@@ -132,7 +132,7 @@ class StudyRules(RunRules):
     @cached_property
     def _invocation(self) -> Invocation:
         """Made once Snakemake plans: only then are its targets and its executor known."""
-        return Invocation(self._workflow, self.plan, self._request, self._gathers)
+        return Invocation(self._workflow, self.plan, self._request, self._gathers, self._is_module)
 
     def _jobs_of(self, stage: str) -> list[Any]:
         return [job for job in self.plan.jobs.values() if job.record.stage == stage]
@@ -161,9 +161,8 @@ class StudyRules(RunRules):
             with _plain_errors():
                 internals.force(self._workflow, job.result)
         files = [str(need.result) for need in self._invocation.needs(job)]
-        if isinstance(job.record, records.Choose | records.Gather) or self._invocation.forced:
+        if job.follows_dates() or self._invocation.forced:
             return files
-        # A folder's name already says what its job was made from, so file dates are ignored.
         return list(map(ancient, files))
 
     def _from_execution(self, stage: str, amount: Callable[[Execution], Any]) -> Any:
@@ -195,7 +194,7 @@ class StudyRules(RunRules):
 
     def start(self, logs: Any = ()) -> None:
         with _plain_errors():
-            self._invocation.start(list(map(str, logs)), still_planning=self._is_module)
+            self._invocation.start(list(map(str, logs)))
 
     def finish(self) -> None:
         from dstorm.analysis.draw import terminal_summary
