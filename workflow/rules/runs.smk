@@ -13,7 +13,7 @@ rule solve_reference:
     wildcard_constraints:
         study=study.name_pattern,
     conda:
-        "../../envs/cuda.yaml"
+        study.environment("solve")
     threads: study.cores("solve")
     resources:
         **study.resources("solve"),
@@ -32,7 +32,7 @@ rule run_candidate:
     wildcard_constraints:
         study=study.name_pattern,
     conda:
-        "../../envs/cuda.yaml"
+        study.environment("tune")
     threads: study.cores("tune")
     resources:
         **study.resources("tune"),
@@ -53,7 +53,7 @@ rule train:
     wildcard_constraints:
         study=study.name_pattern,
     conda:
-        "../../envs/cuda.yaml"
+        study.environment("train")
     threads: study.cores("train")
     resources:
         **study.resources("train"),

@@ -25,7 +25,7 @@ from dstorm.jobs.processes.cluster_job import SUBMITTED_VARIABLE, Allocation
 from dstorm.jobs.processes.fork_server.client import FOLDER_VARIABLE
 from dstorm.jobs.processes.gpu_slots import SLOTS_VARIABLE
 from dstorm.jobs.snakemake import internals, resources
-from dstorm.jobs.snakemake.interpreter import choose_python
+from dstorm.jobs.snakemake.interpreter import choose_python, conda_environment
 from dstorm.jobs.snakemake.invocation import Invocation
 from dstorm.jobs.snakemake.reporting import stop_if_watcher_dies
 from dstorm.jobs.snakemake.request import StudyRequest
@@ -76,6 +76,10 @@ class RunRules:
         if "SLURM_JOB_ID" not in os.environ:
             return 0
         return self._from_execution(stage, lambda run: run.ranks if Allocation().has_gpus else 0)
+
+    def environment(self, stage: str) -> Any:
+        device = self._from_execution(stage, lambda run: run.device)
+        return conda_environment(self._workflow, records.RULES[stage], device)
 
     def cores(self, stage: str) -> Any:
         return self._from_execution(stage, lambda run: run.ranks * run.threads)

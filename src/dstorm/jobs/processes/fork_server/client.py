@@ -67,10 +67,16 @@ def _forward_signals(fork: int) -> None:
         with suppress(ProcessLookupError):
             os.kill(fork, number)
 
+    def send_to_group(number: int) -> None:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(fork, number)
+
     def pause(*_: object) -> None:
         send(signal.SIGSTOP)
+        send_to_group(signal.SIGTSTP)  # a shared job has started a client of its own
         os.kill(os.getpid(), signal.SIGSTOP)
         send(signal.SIGCONT)
+        send_to_group(signal.SIGCONT)
 
     for number in FORWARDED_SIGNALS:
         under_nohup = number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN
