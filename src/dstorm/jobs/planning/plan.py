@@ -14,7 +14,7 @@ from typing import Any
 
 from dstorm.base.errors import Faults
 from dstorm.base.io.files import digest, slug
-from dstorm.base.quantities import METRICS, SCORES
+from dstorm.base.quantities import METRICS
 from dstorm.data.sources.generated import data_function, is_made_per_agent
 from dstorm.data.sources.locate import local_files
 from dstorm.jobs import records
@@ -24,7 +24,7 @@ from dstorm.jobs.planning.job import Job
 from dstorm.jobs.shipped import study_argument
 from dstorm.methods import Method
 from dstorm.study.load import StudyFile, cannot_run
-from dstorm.study.schema import FIRST_TUNING_SEED, Experiment
+from dstorm.study.schema import FIRST_TUNING_SEED
 from dstorm.training.run_options import Budget, StoredPoint
 
 _CACHED_METHODS = ("prepare", "graph", "partition", "choose", "_weight_files", "_grid_classes")
@@ -234,9 +234,10 @@ class Plan:
         candidates = [
             self._run(records.Tune, name, label, method, first_seeds) for method in grid.candidates
         ]
+        metric = (METRICS | experiment.added_columns()).get(tuning.select)  # none for `pareto`
         record = records.Choose(
-            select=SCORES.get(tuning.select, tuning.select),
-            higher_is_better=_higher_is_better(tuning.select, experiment),
+            select=metric.score_column if metric else tuning.select,
+            higher_is_better=metric.higher_is_better if metric else False,
             axes=grid.axes(),
             candidates=[grid.written(method) for method in grid.candidates],
             scores=[job.result for job in candidates],
@@ -320,11 +321,3 @@ class Plan:
         }
         faults.raise_any(cannot_run(self.file.path))
         return jobs
-
-
-def _higher_is_better(select: str, experiment: Experiment) -> bool:
-    if select in METRICS:
-        return METRICS[select].higher_is_better
-    return any(
-        metric.column() == select and metric.better == "higher" for metric in experiment.metrics
-    )

@@ -89,7 +89,8 @@ def tune(folder: Path, job: records.Tune, world: World) -> None:
             "iterations": min(outcome.history[-1]["iteration"] for outcome in outcomes),
         }
         means = [_mean_of_last_fifth(outcome.history) for outcome in outcomes]
-        score_names = SCORES | {metric.column(): metric.column() for metric in task.setup.metrics}
+        added = task.setup.added_columns()
+        score_names = SCORES | {column: metric.score_column for column, metric in added.items()}
         for column, name in score_names.items():
             score[name] = sum(mean.get(column, math.nan) for mean in means) / len(means)
         records.write(folder / job.result, score)
