@@ -10,8 +10,11 @@ import random
 from support import VARIANTS
 
 from dstorm.graphs.kinds import GRAPHS as GRAPH_KINDS
+from dstorm.network.activity import ACTIVITIES as ACTIVITY_KINDS
 from dstorm.network.compression import COMPRESSIONS as COMPRESSION_KINDS
 from dstorm.network.conditions import Conditions
+from dstorm.network.robust.aggregation import AGGREGATIONS as AGGREGATION_KINDS
+from dstorm.network.robust.attacks import ATTACKS as ATTACK_KINDS
 from dstorm.problem.losses import LOSSES as LOSS_KINDS
 from dstorm.problem.penalties import PENALTIES as PENALTY_KINDS
 from dstorm.problem.regularizers import REGULARIZERS as REGULARIZER_KINDS
@@ -25,6 +28,9 @@ REQUIRED = {
     "share": 0.3,
     "strength": 0.01,
     "radius": 1.0,
+    "probability": 0.6,
+    "leave": 0.3,
+    "rejoin": 0.4,
 }
 """A value for each parameter that some kind requires."""
 
@@ -60,8 +66,21 @@ LINKS = {
     "gradient_ms": {"gradient_ms": 0.1},
     "stragglers": {"gradient_ms": 0.1, "stragglers": {"probability": 0.3, "slowdown": 4}},
 }
-"""For each key of `network`, a section that uses it."""
-assert LINKS.keys() >= Conditions.model_fields.keys(), "give the new key of `network` an entry"
+"""For each key of `network` that leaves a mixing linear and all agents active, a section."""
+SPEEDS = [1, 1, 2, 1, 4, 1, 1.5, 3]
+ACTIVITIES = entries(ACTIVITY_KINDS)
+AGGREGATIONS = entries(AGGREGATION_KINDS)
+AGGREGATIONS["clipped"] |= {"radius": 0.1}
+ATTACKS = {kind: {"kind": kind, "agents": [2, 3]} for kind in ATTACK_KINDS.kinds}
+AGENT_RULES = {
+    **{kind: {"activity": entry, "gradient_ms": SPEEDS} for kind, entry in ACTIVITIES.items()},
+    **{kind: {"aggregation": entry} for kind, entry in AGGREGATIONS.items()},
+    **{kind: {"attack": entry} for kind, entry in ATTACKS.items()},
+    "overlap": {"overlap": True, "gradient_ms": SPEEDS, "latency_ms": 3},
+}
+"""A section for each kind of the other keys."""
+_COVERED = set().union(*LINKS.values(), *AGENT_RULES.values())
+assert Conditions.model_fields.keys() <= _COVERED, "give the new key of `network` an entry"
 
 
 def pairwise(*axes, allowed=lambda *values: True):

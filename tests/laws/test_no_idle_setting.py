@@ -67,6 +67,7 @@ OTHER_VALUES = {
     "upper": [0.01],
     "warmup": [3],
     "weights": ["laplacian"],
+    "within": ["ring"],
 }
 """For the keys that `other_values` would give no value, or one with too small an effect."""
 

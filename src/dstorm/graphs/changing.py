@@ -5,13 +5,16 @@ disagreement, in the mean square. For one round that is the usual ρ.
 """
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from dstorm.base.errors import DstormError
+from dstorm.base.errors import DstormError, SettingsError
+from dstorm.base.settings import added
 from dstorm.graphs.base_graph import base_rounds
 from dstorm.graphs.links import Links
 from dstorm.graphs.shapes import Graph
@@ -56,7 +59,26 @@ class Base(_Unweighted):
 class RandomMatching(_Unweighted):
     """In each round, random pairs average. The run's seed draws them."""
 
+    within: Any = added(None)
+    """A graph, such as `ring` or {kind: edges, file: …}: only its neighbours are paired."""
+
+    def files(self, folder: Path = Path()) -> list[Path]:
+        return [] if self.within is None else self._graph_within(folder).files(folder)
+
+    def _graph_within(self, folder: Path) -> Graph:
+        from dstorm.graphs.kinds import GRAPHS  # which lists this class
+
+        entry = {"kind": self.within} if isinstance(self.within, str) else self.within
+        if isinstance(entry, Mapping):
+            entry = {"agents": self.agents, **entry}
+        try:
+            return GRAPHS.build(entry, folder)
+        except SettingsError as error:
+            raise error.under("within") from None
+
     def build(self, folder: Path = Path()) -> Topology:
+        if self.within is not None:
+            return _matchings_along(self._graph_within(folder).build(folder), self.agents)
         n = self.agents
         chance = 1 / (n - 1 + n % 2)  # that two given agents are paired
         mean = np.full((n, n), chance / 2) + np.eye(n) * (1 - n * chance / 2)
@@ -69,6 +91,24 @@ class RandomMatching(_Unweighted):
             rho=math.sqrt(eigenvalue),  # since WᵀW = W
             form="matchings",
         )
+
+
+def _matchings_along(graph: Topology, agents: int) -> Topology:
+    """The topology of `links.matching_along` on this graph's edges."""
+    if graph.form != "fixed" or graph.agents != agents:
+        raise DstormError(f"`within` must be a fixed, undirected graph of {agents} agents")
+    first, second = graph.edges.T
+    degrees = np.bincount(graph.edges.ravel())
+    chances = 1 / (degrees[first] + degrees[second] - 1)
+    mean = Links.of_pairs(first, second, chances / 2).sparse(agents).toarray()
+    return replace(
+        graph,
+        weights=mean,
+        eigenvalues=symmetric_eigenvalues(mean),
+        rho=mean_square_rho(mean),  # since WᵀW = W
+        form="matchings",
+        along_edges=True,
+    )
 
 
 class Rounds(Graph):

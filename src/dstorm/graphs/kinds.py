@@ -1,6 +1,6 @@
 """The graphs that a study can name."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -58,6 +58,12 @@ class Matrix(Graph):
     """A square table as text, with or without names around it, or a .npy or Matrix Market file."""
     weights: Rule | Literal["given"] = "given"
     """With `given` the file is the mixing matrix. Otherwise its non-zeros only mark the edges."""
+    negative_weights: bool = added(False)
+    """Whether a given, symmetric matrix may have negative weights, as fastest-mixing ones do."""
+
+    def idle_keys(self) -> Iterator[tuple[str, str]]:
+        if self.weights != "given":
+            yield "negative_weights", f"with weights {self.weights}"
 
     def files(self, folder: Path = Path()) -> list[Path]:
         return [require_file("graph", self.file, folder)]
@@ -66,9 +72,9 @@ class Matrix(Graph):
         matrix, names, notes = matrices.read_matrix(self.files(folder)[0])
         if self.agents not in (None, len(matrix)):
             raise DstormError(f"{self.file} has {len(matrix)} rows, but `agents` is {self.agents}")
-        if self.weights == "given":
+        if self.weights == "given" and not self.negative_weights:
             return objects.from_mixing_matrix(matrix, names, list(notes))
-        return from_matrix(matrix, self.weights, names, notes)
+        return from_matrix(matrix, self.weights, names, notes, self.negative_weights)
 
 
 _KINDS: dict[str, type[Graph]] = {

@@ -33,7 +33,7 @@ class Links(NamedTuple):
             weights=np.tile(np.broadcast_to(weights, len(first)), 2).astype(float),
         )
 
-    def select(self, mask: np.ndarray) -> "Links":
+    def select(self, mask: np.ndarray | slice) -> "Links":
         return Links(*(part[mask] for part in self))
 
     def sparse(self, agents: int) -> "csr_array":
@@ -52,3 +52,15 @@ def random_matching(agents: int, rng: np.random.Generator) -> Links:
     """Random pairs, each of which averages. Of an odd number, one agent is left alone."""
     pairs = rng.permutation(agents)[: agents // 2 * 2].reshape(-1, 2)
     return Links.of_pairs(pairs[:, 0], pairs[:, 1], 0.5)
+
+
+def matching_along(edges: np.ndarray, agents: int, rng: np.random.Generator) -> Links:
+    """Random pairs of neighbours: each edge that draws a lower number than all that touch it.
+
+    So the edge between agents of degrees c and d is taken with probability 1/(c + d − 1).
+    """
+    draws = rng.permutation(len(edges))[:, None]
+    lowest = np.full(agents, len(edges))
+    np.minimum.at(lowest, edges, draws)
+    first, second = edges[(lowest[edges] == draws).all(axis=1)].T
+    return Links.of_pairs(first, second, 0.5)

@@ -12,10 +12,10 @@ import numpy as np
 from dstorm.base.errors import DstormError
 from dstorm.base.io.files import atomic, check_format
 from dstorm.base.randomness import stream
-from dstorm.graphs.links import Links, random_matching
+from dstorm.graphs.links import Links, matching_along, random_matching
 
-FORMAT = 2
-"""Format 1 has only fixed, undirected graphs, and is read as it is."""
+FORMAT = 3
+"""Format 1 has only fixed, undirected graphs. 3 is written only for matchings along edges."""
 ROUNDS_SHOWN = 8
 """The most rounds of a sequence that a summary has."""
 MATCHINGS_SHOWN = 4
@@ -47,14 +47,27 @@ class Topology:
     pair the agents at random in each round. A `directed` graph's rows need not sum to 1."""
     period: list[Links] = field(default_factory=list)
     """A sequence's rounds, which repeat."""
+    along_edges: bool = False
+    """Whether `matchings` pair only the ends of `edges`, and not any two agents."""
 
     def links(self, round_number: int, seed: int) -> Links:
         """The links of that round, counted from 0. The run's seed draws random matchings."""
         if self.form == "matchings":
-            return random_matching(self.agents, stream(seed, "matching", round_number))
+            rng = stream(seed, "matching", round_number)
+            if self.along_edges:
+                return matching_along(self.edges, self.agents, rng)
+            return random_matching(self.agents, rng)
         if self.period:
             return self.period[round_number % len(self.period)]
         return Links.of_matrix(self.weights)
+
+    def spanning_tree(self) -> np.ndarray:
+        """The edges of a breadth-first search from agent 0, with a row (parent, child) for each."""
+        from scipy.sparse import csgraph, csr_array
+
+        adjacency = csr_array((self.weights != 0) | (self.weights.T != 0))
+        order, parents = csgraph.breadth_first_order(adjacency, 0)
+        return np.stack([parents[order[1:]], order[1:]], axis=1).astype(np.int64)
 
     def is_one_way(self) -> bool:
         """Whether some round has a link with no link of the same weight back."""
@@ -74,9 +87,10 @@ class Topology:
             "matchings": MATCHINGS_SHOWN,
             "sequence": min(len(self.period), ROUNDS_SHOWN),
         }[self.form]
+        pairs_anyone = self.form == "matchings" and not self.along_edges
         summary: dict[str, Any] = {
             "agents": self.agents,
-            "edges": [] if self.form == "matchings" else self.edges.tolist(),
+            "edges": [] if pairs_anyone else self.edges.tolist(),
         }
         if shown:
             rounds = [self.links(number, seed=0) for number in range(shown)]
@@ -87,13 +101,15 @@ class Topology:
     def save(self, path: Path) -> None:
         """Write the .npz file that `open` reads."""
         about = {
-            "format": FORMAT,
+            "format": FORMAT if self.along_edges else 2,
             "rho": self.rho,
             "names": self.names,
             "notes": self.notes,
             "form": self.form,
             "period": len(self.period),
         }
+        if self.along_edges:
+            about["along_edges"] = True
         rounds: dict[str, Any] = {
             f"round{number}": np.stack(links) for number, links in enumerate(self.period)
         }
@@ -124,6 +140,7 @@ class Topology:
                     notes=about["notes"],
                     form=about.get("form", "fixed"),
                     period=[Links(i.astype(np.int64), j.astype(np.int64), w) for i, j, w in rounds],
+                    along_edges=about.get("along_edges", False),
                 )
         except OSError as error:
             raise DstormError(f"cannot read {path}: {error.strerror or error}") from error

@@ -68,7 +68,11 @@ def from_directed(arrows: np.ndarray, names: Names = None, notes: Sequence[str] 
 
 
 def from_matrix(
-    matrix: np.ndarray, rule: Rule | Literal["given"], names: Names, notes: Sequence[str] = ()
+    matrix: np.ndarray,
+    rule: Rule | Literal["given"],
+    names: Names,
+    notes: Sequence[str] = (),
+    negative_weights: bool = False,
 ) -> Topology:
     """The topology of a user's matrix: its own entries, or a rule's weights for its non-zeros."""
     check_square(matrix)
@@ -80,7 +84,8 @@ def from_matrix(
         return from_adjacency(matrix != 0, rule, names, notes)
 
     _check_symmetric(matrix, abs(matrix - matrix.T) > 2 * FOUR_DECIMALS, names)
-    _check_signs(matrix, names)
+    if not negative_weights:
+        _check_signs(matrix, names)
     _check_row_sums(matrix, names)
     symmetric = (matrix + matrix.T) / 2
     check_connected(symmetric != 0, names)
@@ -175,6 +180,12 @@ def _checked_topology(
             f"the mixing matrix has an eigenvalue at {eigenvalues[0]:.3g}, so mixing never settles",
             "all must lie above -1; let each agent keep some of its own value, as in (I + W)/2",
         )
+    if eigenvalues[-1] > 1 + 100 * FLOAT_NOISE:
+        raise _violation(
+            "spectral",
+            f"the mixing matrix has an eigenvalue at {eigenvalues[-1]:.6g}, so mixing diverges",
+            "none may lie above 1; make the negative weights smaller",
+        )
     rho = float(abs(eigenvalues[:-1]).max(initial=0))
     if rho > NEARLY_ONE:
         raise _violation(
@@ -233,7 +244,8 @@ def _check_signs(matrix: np.ndarray, names: Names) -> None:
         raise _violation(
             "decentralized",
             f"{_entry(i, j, names)} is {matrix[i, j]:g}",
-            "a weight between two agents is positive, or 0 where they share no edge",
+            "a weight between two agents is positive, or 0 where they share no edge, unless a graph"
+            " of kind `matrix` has `negative_weights: true`",
         )
 
 

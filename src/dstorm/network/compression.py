@@ -11,6 +11,7 @@ from pydantic import Field
 from dstorm.base.deferred import Tensor, torch
 from dstorm.base.seeding import seeded
 from dstorm.base.settings import Component, Family
+from dstorm.base.to_device import to_device
 from dstorm.base.user_code import as_number, guarded, same_shape
 
 Parts = list[Tensor]
@@ -47,7 +48,7 @@ class Compression(Component):
         ...     keep: float = 0.5
         ...
         ...     def compress(self, v, generator):
-        ...         return v * (torch.rand(len(v), generator=generator) < self.keep)
+        ...         return v * (torch.rand_like(v) < self.keep)
         ...
         ...     def bits(self, size, value_bits):
         ...         return size + round(self.keep * size) * value_bits
@@ -61,8 +62,8 @@ class Compression(Component):
 
         Args:
             v: One message, of shape (d,).
-            generator: A `torch.Generator`, seeded by the run, iteration, variable and link. So
-                are the global generators.
+            generator: A `torch.Generator` on the CPU, seeded by the run, iteration, variable and
+                link. So are the global generators, which also serve a `v` on a GPU.
 
         Returns:
             A dense tensor of the shape of `v`.
@@ -189,7 +190,7 @@ class RandK(_Sparse):
         chosen = [
             rng.choice(size, self._kept(size), replace=False, shuffle=False) for rng in draws()
         ]
-        return torch.as_tensor(np.stack(chosen), device=rows.device)
+        return to_device(np.stack(chosen), rows.device)
 
     def encode(self, rows: Tensor, draws: Draws) -> Parts:
         return [rows.gather(1, self._columns(rows, draws))]
@@ -219,7 +220,8 @@ class QSGD(_Packed):
     def encode(self, rows: Tensor, draws: Draws) -> Parts:
         wide = rows.to(torch.promote_types(rows.dtype, torch.float32))
         norms = _by_row(lambda row: torch.linalg.vector_norm(row, dtype=torch.float64), wide)
-        dither = torch.as_tensor(np.stack([rng.random(rows.shape[1]) for rng in draws()])).to(wide)
+        uniforms = np.stack([rng.random(rows.shape[1]) for rng in draws()])
+        dither = to_device(uniforms, wide.device, wide.dtype)
         scaled = (self.levels * wide.abs() / norms + dither).nan_to_num_(0)  # a norm may be 0
         levels = scaled.floor_().clamp_(max=self.levels)
         codes = levels.copysign_(wide).int() + self.levels

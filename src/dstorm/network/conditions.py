@@ -1,11 +1,15 @@
 """The `network:` section: what the links are like."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Annotated, Any
 
+import numpy as np
 from pydantic import Field
 
 from dstorm.base import quantities
-from dstorm.base.settings import Settings
+from dstorm.base.settings import Component, Settings, added
+
+Milliseconds = Annotated[float, Field(ge=0)]
 
 
 class Stragglers(Settings):
@@ -34,15 +38,36 @@ class Conditions(Settings):
     """The delay of a message. This or either of the next two adds the column simulated_seconds."""
     bandwidth_mbps: float | None = Field(None, gt=0)
     """The bandwidth of each agent, in each direction, in 10⁶ bits a second."""
-    gradient_ms: float | None = Field(None, ge=0)
-    """The time that an agent takes for the gradient of one sample."""
+    gradient_ms: Milliseconds | list[Milliseconds] | None = None
+    """The time for the gradient of one sample: one for all agents, or a list with one for each."""
     stragglers: Stragglers | None = None
     """Agents that are slow at random: {probability: …, slowdown: …}. It needs `gradient_ms`."""
+    overlap: bool = added(False)
+    """Whether, in simulated time, the order `mix_with_step` sends x while it takes its gradient."""
+    activity: Any = added(None)
+    """Which agents act in an iteration: independent, markov or by_speed. Unset, all."""
+    attack: Any = added(None)
+    """What some agents send instead: sign_flip, alie, ipm, dissensus, or "file.py:Class"."""
+    aggregation: Any = added(None)
+    """For the methods that state none: clipped, trimmed_mean, median, or "file.py:Class"."""
+
+    def idle_keys(self) -> Iterator[tuple[str, str]]:
+        has_slow_links = self.latency_ms or self.bandwidth_mbps
+        if not (self.gradient_ms and has_slow_links):
+            yield "overlap", "unless both gradients and messages take time"
+
+    def rules(self) -> list[Component]:
+        """The attack and the aggregation, once built, if there are any. A user may write both."""
+        return [rule for rule in (self.attack, self.aggregation) if rule]
+
+    def honest(self, agents: int) -> np.ndarray:
+        """For each agent of the graph, whether it is no attacker. The attack must be built."""
+        return ~np.isin(np.arange(agents), self.attack.agents if self.attack else [])
 
     @property
     def fails(self) -> bool:
         """Whether a link may be down in an iteration."""
-        return bool(self.link_failure or self.offline)
+        return bool(self.link_failure or self.offline or self.activity)
 
     @property
     def is_timed(self) -> bool:
@@ -58,4 +83,4 @@ class Conditions(Settings):
     def is_ideal(self) -> bool:
         """Whether a mixing is one exact product with the graph's matrix."""
         changes_w = self.consensus_step not in (None, 1) or self.repeats > 1
-        return not (self.fails or self.compression or changes_w)
+        return not (self.fails or self.compression or changes_w or self.rules())

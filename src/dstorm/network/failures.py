@@ -19,10 +19,20 @@ class Traffic(NamedTuple):
 
 
 def draw_traffic(
-    links: Links, agents: int, conditions: Conditions, seed: int, iteration: int
+    links: Links,
+    agents: int,
+    conditions: Conditions,
+    seed: int,
+    iteration: int,
+    active: np.ndarray | None = None,
 ) -> Traffic:
-    """What gets through these links. `iteration` is 0 during a method's `init`."""
-    if not conditions.fails:
+    """What gets through these links. `iteration` is 0 during a method's `init`.
+
+    If a mask of `active` agents is given, nothing is sent to or from any other.
+    """
+    if active is not None:
+        links = links.select(active[links.senders] & active[links.receivers])
+    if not (conditions.link_failure or conditions.offline):
         return Traffic(delivered=links, senders=links.senders)
     online = stream(seed, "offline", iteration).random(agents) >= conditions.offline
     low, high = np.sort([links.senders, links.receivers], axis=0)  # both directions fail together

@@ -12,6 +12,7 @@ it takes. Where it may not, a pull compares what it hears with a copy of the age
 Where each link has its own copy, the link's mirror (see `PublicCopies`) stands for hᵢ.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,11 +27,14 @@ from dstorm.network.conditions import Conditions
 from dstorm.network.failures import Traffic, draw_traffic
 from dstorm.network.mixing import CountRound, Mixing, row_bits, saved_once
 from dstorm.network.public_copies import PublicCopies
+from dstorm.network.robust.mixing import RobustRound
 from dstorm.network.routes import Mode, Routes
 from dstorm.network.transport.world import World
 
 _UNNAMED = "#"
 """The variables that an iteration mixes without a name are called #0, #1 and so on."""
+_MAX_KNOWN_MASKS = 16
+"""For so many masks of active agents, the rounds' routes are kept. Under `by_speed` a few recur."""
 
 
 class _Round(NamedTuple):
@@ -52,6 +56,7 @@ class LinkMixing(Mixing):
         *,
         conditions: Conditions,
         seed: int,
+        linked_agents: Callable[[], np.ndarray | None],
     ) -> None:
         self._topology = topology
         self._world = world
@@ -60,6 +65,7 @@ class LinkMixing(Mixing):
         self._count_round = count_round
         self._conditions = conditions
         self._seed = seed
+        self._linked_agents = linked_agents
         changes = topology.form in ("sequence", "matchings")
         self._fixed_links = None if changes else topology.links(0, seed)
         one_way_links_fail = conditions.fails and topology.is_one_way()
@@ -77,8 +83,13 @@ class LinkMixing(Mixing):
                 seed=seed,
                 per_link=conditions.fails or changes,
             )
-        self._known_rounds: dict[int, _Round] = {}
-        self._rounds_recur = not conditions.fails and topology.form != "matchings"
+        self._robust = None
+        if conditions.rules():
+            local_agents = world.agents(topology.agents)
+            self._robust = RobustRound(conditions, topology.agents, local_agents, seed)
+        self._known_rounds: dict[bytes, dict[int, _Round]] = {}  # by mask, then by number
+        is_random = conditions.link_failure or conditions.offline or topology.form == "matchings"
+        self._rounds_recur = not is_random
         self._iteration = 0
         self._first_round = 0  # the round of the graph at which this iteration's mixings begin
         self._has_sent = False  # in this iteration
@@ -108,6 +119,8 @@ class LinkMixing(Mixing):
         return self.push(rows, name)
 
     def neighbor_sum(self, rows: Tensor, name: str | None) -> Tensor:
+        if self._robust:
+            raise DstormError("an attack or an aggregation acts on mixing, not on `neighbor_sum`")
         return self._communicate("sum", name, rows)[0]
 
     def push(self, rows: Tensor, name: str | None) -> Tensor:
@@ -118,6 +131,10 @@ class LinkMixing(Mixing):
 
     def pull(self, rows: Tensor, name: str | None) -> Tensor:
         return self._communicate("pull", name, rows)[0]
+
+    def use_round(self) -> int:
+        self._has_sent = True
+        return self._first_round
 
     def start_iteration(self, iteration: int) -> None:
         if iteration > 1:
@@ -152,7 +169,9 @@ class LinkMixing(Mixing):
 
     def _set_iteration(self, iteration: int) -> None:
         self._iteration = iteration
-        if not self._rounds_recur:
+        if self._robust:
+            self._robust.start_iteration(iteration)
+        if not self._rounds_recur or len(self._known_rounds) > _MAX_KNOWN_MASKS:
             self._known_rounds.clear()
 
     def _communicate(
@@ -180,7 +199,9 @@ class LinkMixing(Mixing):
                 rows, weights = self._push_ratios(rows, exact[0], current, step, name, repeat)
                 exact = (weights,)
                 continue
-            if self._copies:
+            if self._robust:
+                rows = self._send_robustly(rows, current, step, name, repeat)
+            elif self._copies:
                 assert name is not None
                 rows = self._send_compressed(rows, current, mode, step, name, repeat)
             else:
@@ -191,6 +212,19 @@ class LinkMixing(Mixing):
     def _send_exactly(self, rows: Tensor, current: _Round, mode: Mode, step: float) -> Tensor:
         routes = self._routes(current, mode, copies=None)
         return routes.combine(rows, routes.share(rows), mode, step)
+
+    def _send_robustly(
+        self, rows: Tensor, current: _Round, step: float, name: str | None, repeat: int
+    ) -> Tensor:
+        """These rules are only allowed where there is a W, so a pull is a push."""
+        assert self._robust
+        routes = self._routes(current, "push", self._copies)
+        if self._copies:
+            assert name is not None
+            table = self._copies.update(name, rows, routes, self._iteration, repeat)
+        else:
+            table = routes.share(rows)
+        return self._robust.combine(rows, table, routes, step)
 
     def _send_compressed(
         self, rows: Tensor, current: _Round, mode: Mode, step: float, name: str, repeat: int
@@ -233,13 +267,15 @@ class LinkMixing(Mixing):
         topology = self._topology
         if topology.form != "matchings":
             number %= len(topology.period) or 1
-        if number not in self._known_rounds:
+        linked = self._linked_agents()
+        known = self._known_rounds.setdefault(b"" if linked is None else linked.tobytes(), {})
+        if number not in known:
             links = self._fixed_links or topology.links(number, self._seed)
             traffic = draw_traffic(
-                links, topology.agents, self._conditions, self._seed, self._iteration
+                links, topology.agents, self._conditions, self._seed, self._iteration, linked
             )
-            self._known_rounds[number] = _Round(traffic, routes={})
-        return self._known_rounds[number]
+            known[number] = _Round(traffic, routes={})
+        return known[number]
 
     def _routes(self, current: _Round, mode: Mode, copies: PublicCopies | None) -> Routes:
         pulls = mode == "pull" and self._topology.form == "directed"

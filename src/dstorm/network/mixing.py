@@ -45,6 +45,10 @@ class Mixing(ABC):
     def track(self, y: Tensor, new: Tensor, old: Tensor, name: str | None) -> Tensor:
         return self.mix((y + new).sub_(old), None, name)
 
+    def use_round(self) -> int:
+        """Note that this iteration sends something, and give its round of the graph."""
+        return 0
+
     def start_iteration(self, iteration: int) -> None:  # noqa: B027
         """Called before each update. The first is iteration 1."""
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dstorm.base.errors import DstormError
 from dstorm.base.quantities import COSTS
+from dstorm.base.to_device import to_device
 from dstorm.graphs.topology import Topology
 from dstorm.network.clock import Clock
 from dstorm.network.conditions import Conditions
@@ -15,6 +16,7 @@ from dstorm.network.failures import Traffic
 from dstorm.network.fixed_mixing import FixedMixing
 from dstorm.network.link_mixing import LinkMixing
 from dstorm.network.mixing import Mixing, row_bits, saved_once
+from dstorm.network.per_link import Inbox, PerLink
 from dstorm.network.transport.world import World
 
 
@@ -39,6 +41,7 @@ class Network:
         conditions: What the links are like, with the compression built. Unset, they are ideal.
         seed: Of failures, stragglers, random matchings and random compression.
         gradients: Returns an agent's count of gradients so far, for simulated time.
+        reads_activity: Whether the method reads `active`, so that inactive agents stay linked.
 
     Example:
         In all the examples, `network` is a ring of four agents in one process. Each agent gives a
@@ -73,6 +76,7 @@ class Network:
         conditions: Conditions | None = None,
         seed: int = 0,
         gradients: Callable[[], float] = float,
+        reads_activity: bool = False,
     ) -> None:
         conditions = conditions or Conditions()
         self.agents = topology.agents
@@ -83,16 +87,26 @@ class Network:
             if cost.counted_by == "network" and (conditions.is_timed or not cost.needs_clock)
         }
         self._world = world
+        self._device = template.device
+        self._conditions = conditions
+        self._seed = seed
+        self._active = np.ones(self.agents, bool)
+        self._unlinks_inactive = bool(conditions.activity) and not reads_activity
         self._centralized = centralized
         self._gradients = gradients
         self._iteration = 0  # during a method's `init`; its updates count from 1
         self._clock = Clock(self.agents, conditions, seed) if conditions.is_timed else None
+        self._per_link = PerLink(
+            topology, world, self._device, self._count_round, conditions=conditions, seed=seed
+        )
         shared = topology, world, template, rounds, self._count_round
         self._mixing: Mixing
         if topology.form == "fixed" and conditions.is_ideal:
             self._mixing = FixedMixing(*shared, cuda_aware=cuda_aware, compiled=compiled)
         else:
-            self._mixing = LinkMixing(*shared, conditions=conditions, seed=seed)
+            self._mixing = LinkMixing(
+                *shared, conditions=conditions, seed=seed, linked_agents=self._linked_agents
+            )
 
     @property
     def mixed_rho(self) -> float:
@@ -126,6 +140,32 @@ class Network:
             [2, 2, 2, 2]
         """
         return self._mixing.degrees()
+
+    @property
+    def active(self) -> Tensor:
+        """Which local agents act in this iteration, as booleans of shape (local agents, 1).
+
+        Only a method with `reads_activity = True` needs it. All act in `init` and the first update.
+
+        Example:
+            >>> network.active.T
+            tensor([[True, True, True, True]])
+        """
+        return to_device(self._active[self._world.agents(self.agents), None], self._device)
+
+    def mark_ready(self) -> None:
+        """Say that the next message is known, and does not depend on the gradients that follow.
+
+        With the network's `overlap`, simulated time then lets it travel while they are computed.
+
+        Example:
+            >>> network.mark_ready()
+            >>> g = problem.gradient(x, problem.draw(2))
+            >>> x_new = network.descend(x, 0.1, g)
+        """
+        if self._clock and self._conditions.overlap:
+            self._time_gradients()
+            self._clock.mark_ready()
 
     def mix(self, rows: Tensor, rounds: int | None = None, *, name: str | None = None) -> Tensor:
         """W rows: each agent's weighted average of its own row and its neighbours'.
@@ -233,6 +273,40 @@ class Network:
         """
         return self._mixing.pull(rows, name)
 
+    def neighbors(self, tree: bool = False) -> Tensor:
+        """Each local agent's neighbours, ascending and padded with −1: (local agents, D, 1).
+
+        D is the largest degree. A changing graph has the neighbours of all its rounds.
+
+        Args:
+            tree: Whether to take only the links of the graph's spanning tree.
+
+        Example:
+            >>> network.neighbors(tree=True)[:, :, 0].tolist()
+            [[1, 3], [0, 2], [1, -1], [0, -1]]
+        """
+        return self._per_link.slots(tree).neighbors
+
+    def exchange(self, messages: Tensor, tree: bool = False) -> Inbox:
+        """One round with a different message for each of `neighbors`.
+
+        Args:
+            messages: Of shape (local agents, D, d). The padding is not sent.
+            tree: As in `neighbors`.
+
+        Returns:
+            The `rows` that came from the neighbours, in the same shape; and each one's `weights`
+            in W and whether it has `arrived`, both (local agents, D, 1). All are 0 if it has not.
+
+        Example:
+            >>> inbox = network.exchange(torch.arange(8.0).view(4, 2, 1))
+            >>> inbox.rows[0].T, inbox.arrived[0].T
+            (tensor([[2., 6.]]), tensor([[True, True]]))
+        """
+        round_number = self._mixing.use_round()
+        linked = self._linked_agents()
+        return self._per_link.exchange(messages, tree, round_number, self._iteration, linked)
+
     def average(self, rows: Tensor) -> Tensor:
         """The exact mean over all agents, in every row. Only for methods marked `centralized`.
 
@@ -276,11 +350,21 @@ class Network:
 
     # The rest is for the training loop, not for methods.
 
+    @property
+    def inactive_share(self) -> float:
+        """The share of all agents that do not act in this iteration."""
+        return 1 - float(self._active.mean()) if self._conditions.activity else 0.0
+
     def end_iteration(self) -> None:
         """Move on to the next iteration: after a method's `init`, and after each `update`."""
         if self._clock:
-            self._clock.compute(self._gradients(), self._iteration)
+            self._time_gradients()
+            self._clock.end_iteration()
             self.counts["simulated_seconds"] = float(self._clock.times.max())
+        # All agents act in the first update, in which a method may still set up its state.
+        if self._iteration and (activity := self._conditions.activity):
+            speeds = self._conditions.gradient_ms
+            self._active = activity.draw(self._iteration, self._active, self._seed, speeds)
         self._iteration += 1
         self._mixing.start_iteration(self._iteration)
 
@@ -289,6 +373,8 @@ class Network:
         state = self._mixing.state()
         if self._clock:
             state["clock"] = saved_once(torch.from_numpy(self._clock.state()), self._world)
+        if self._conditions.activity:
+            state["active"] = saved_once(torch.tensor(self._active), self._world)
         return state
 
     def restore(self, saved: dict[str, Tensor], iteration: int) -> None:
@@ -296,7 +382,17 @@ class Network:
         self._iteration = iteration + 1
         if self._clock:
             self._clock.restore(saved["clock"].numpy())
+        if self._conditions.activity:
+            self._active = saved["active"].numpy()
         self._mixing.restore(saved, self._iteration)
+
+    def _linked_agents(self) -> np.ndarray | None:
+        """The mask of the agents whose links may be up; None if that is always all."""
+        return self._active if self._unlinks_inactive else None
+
+    def _time_gradients(self) -> None:
+        assert self._clock
+        self._clock.compute(self._gradients(), self._iteration, self._active)
 
     def _count_round(self, traffic: Traffic | None, bits: int) -> None:
         """Count one round whose messages have `bits` each. Without traffic, it is an all-reduce."""
@@ -304,7 +400,7 @@ class Network:
         self.counts["rounds"] += 1
         self.counts["bytes"] += messages / self.agents * bits / 8
         if self._clock:
-            self._clock.compute(self._gradients(), self._iteration)  # before anything is sent
+            self._time_gradients()  # before anything is sent
             if traffic is None:
                 self._clock.all_reduce(bits)
             else:

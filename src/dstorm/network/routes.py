@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from dstorm.base.to_device import to_device
 from dstorm.graphs.links import Links
 from dstorm.network.compression import Parts
 from dstorm.network.transport.world import World
@@ -63,6 +64,7 @@ class Routes:
         self._links = links
         self._agents = agents
         self._world = world
+        self._per_link = per_link
         self._device = device
         self._local_agents = world.agents(agents)
         self._channels = channels = channels_of(links, agents, per_link)
@@ -92,6 +94,14 @@ class Routes:
         """Where these channels lie in the table."""
         return self._index(np.searchsorted(self._table_channels, channels))
 
+    def table_rows_of(self, links: Links) -> Tensor:
+        """Where the messages of these links lie in the table."""
+        return self.table_rows(channels_of(links, self._agents, self._per_link))
+
+    def incoming(self) -> Links:
+        """The links that end on this rank."""
+        return self._links.select(self._ends_here)
+
     def sender_rows(self, channels: np.ndarray) -> Tensor:
         """Where these channels' senders lie in the table of `share`; any row, for silent ones."""
         own_channels = channels // self._agents * (self._agents + 1)
@@ -106,7 +116,11 @@ class Routes:
         """Send the rows uncompressed, and give the table. Every rank must call this."""
         all_send = len(self.sent_channels) == len(rows)
         sent = rows if all_send else rows.index_select(0, self.senders)
-        arrived = self.exchange([sent], template=[rows])
+        return self.table_of(sent, template=rows)
+
+    def table_of(self, sent: Tensor, template: Tensor) -> Tensor:
+        """Send a row on each of `sent_channels`, and give the table. Every rank must call this."""
+        arrived = self.exchange([sent], template=[template])
         if not arrived:
             return sent
         cut = self._from_lower_ranks
@@ -175,12 +189,14 @@ class Routes:
         return _Combination(
             columns=self._index(entries % width),
             row_starts=self._index(np.searchsorted(entries // width, np.arange(local_count))),
-            weights=torch.as_tensor(np.bincount(term_entries, term_weights)).to(template),
-            own_weights=torch.as_tensor(own_weights[:, None]).to(template),
+            weights=to_device(
+                np.bincount(term_entries, term_weights), self._device, template.dtype
+            ),
+            own_weights=to_device(own_weights[:, None], self._device, template.dtype),
         )
 
     def _index(self, numbers: np.ndarray) -> Tensor:
-        return torch.as_tensor(numbers, dtype=torch.int64, device=self._device)
+        return to_device(numbers, self._device, torch.int64)
 
 
 def _by_rank(channels: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, dict[int, slice]]:

@@ -11,7 +11,10 @@ from dstorm.data.partitions import PARTITIONS
 from dstorm.graphs.kinds import GRAPHS
 from dstorm.methods import METHODS
 from dstorm.methods.optimizers import OPTIMIZERS
+from dstorm.network.activity import ACTIVITIES
 from dstorm.network.compression import COMPRESSIONS
+from dstorm.network.robust.aggregation import AGGREGATIONS
+from dstorm.network.robust.attacks import ATTACKS
 from dstorm.problem.losses import LOSSES
 from dstorm.problem.models import MODELS
 from dstorm.problem.penalties import PENALTIES
@@ -32,6 +35,9 @@ FAMILY_BY_KEY: dict[str, Family[Any]] = {
     "penalty": PENALTIES,
     "compression": COMPRESSIONS,
     "optimizer": OPTIMIZERS,
+    "activity": ACTIVITIES,
+    "attack": ATTACKS,
+    "aggregation": AGGREGATIONS,
 }
 
 

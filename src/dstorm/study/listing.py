@@ -15,7 +15,7 @@ from dstorm.training.evaluation.extra_metrics import EXTRA_METRICS
 from dstorm.training.setup import OPTIONAL_PARTS
 
 _FAMILIES: dict[str, Family[Any]] = FAMILY_BY_KEY | {"metric": EXTRA_METRICS}
-_PLURALS = {"loss": "losses", "penalty": "penalties"}
+_PLURALS = {"loss": "losses", "penalty": "penalties", "activity": "activities"}
 
 
 def listing(name: str | None) -> str:
@@ -76,8 +76,9 @@ def json_schema() -> dict[str, Any]:
     for key, family in _FAMILIES.items():
         definitions[family.base.__name__] = _family(family, definitions, tunable=key == "method")
     experiment["methods"]["additionalProperties"] = {"$ref": "#/$defs/Method"}
-    definitions["Conditions"]["properties"]["compression"]["$ref"] = "#/$defs/Compression"
-    definitions["Compression"]["anyOf"].append({"enum": ["none", "None", {"kind": "none"}]})
+    for key in ("compression", "activity", "attack", "aggregation"):
+        definitions["Conditions"]["properties"][key]["$ref"] = f"#/$defs/{key.title()}"
+        definitions[key.title()]["anyOf"].append({"enum": ["none", "None", {"kind": "none"}]})
     for key in OPTIONAL_PARTS:
         experiment[key] = _or_none(experiment[key])
     schedule = definitions["Schedule"]

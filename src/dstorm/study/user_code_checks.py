@@ -35,8 +35,8 @@ def try_user_code(
     problem_is_untried = _any_is_users(experiment.model, *experiment.components())
     for label, grid in experiment.methods.items():
         method = grid.candidates[0]
-        compression = conditions_for(method, experiment.network, folder, "method").compression
-        has_users_code = _any_is_users(method, compression, *parts_of(method))
+        links = conditions_for(method, experiment.network, folder, "method")
+        has_users_code = _any_is_users(method, links.compression, *links.rules(), *parts_of(method))
         if problem_is_untried or has_users_code or names_parameters(method):
             key = f"methods.{label}"
             faults.attempt(key, _try_steps, experiment, method, dataset, topology, folder)
@@ -65,8 +65,9 @@ def _try_steps(
 
 def _try_rank_counts(method: Method) -> None:
     """On the lasso problem, since threads that play ranks could not share a random model."""
-    if method.link_setting("compression"):  # it sees one row at a time, and may need its folder
-        method = method.model_copy(update={"compression": None})
+    for name in ("compression", "aggregation"):
+        if method.link_setting(name):  # it sees one agent at a time, and may need its folder
+            method = method.model_copy(update={name: None})
     rows = max(method_trial.ROWS, method_trial.largest_batch(method))
     task_for = partial(method_trial.lasso_task, method, rows=rows, fast_paths=False)
     try:

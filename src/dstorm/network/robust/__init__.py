@@ -1,0 +1,1 @@
+"""Attacks, and the rules of aggregation that withstand them."""
