@@ -16,10 +16,10 @@ from dstorm.methods import METHODS, Method
 from dstorm.network.transport.world import World
 from dstorm.study.method_trial import (
     AGENTS,
-    L1_STRENGTH,
     SHORT_ITERATIONS,
     check_rank_counts,
     draws_globally,
+    l1_strength,
     lasso_data,
     lasso_task,
 )
@@ -123,8 +123,9 @@ class _Contract:
 
     def converges(self, iterations: int, tolerance: float) -> None:
         history = run(self._fresh_task(iterations)).history
-        first_gap = history[0]["objective"] - _least_objective()
-        last_gap = history[-1]["objective"] - _least_objective()
+        least = _least_objective(l1_strength(self._method))
+        first_gap = history[0]["objective"] - least
+        last_gap = history[-1]["objective"] - least
         if not last_gap <= tolerance * first_gap:
             raise DstormError(
                 f"{last_gap / first_gap:.3g} of the first gap in the objective is left after"
@@ -159,13 +160,13 @@ class _Contract:
 
 
 @cache
-def _least_objective() -> float:
+def _least_objective(strength: float) -> float:
     """The lasso's minimum, by proximal gradient descent with step 1."""
     data = lasso_data()
     hessian = 2 * torch.stack([x.T @ x / len(x) for x, _ in data]).mean(0)
     linear_term = 2 * torch.stack([x.T @ y / len(x) for x, y in data]).mean(0)
     best = torch.zeros_like(linear_term)
     for _ in range(200):
-        best = nn.functional.softshrink(best - hessian @ best + linear_term, L1_STRENGTH)
+        best = nn.functional.softshrink(best - hessian @ best + linear_term, strength)
     losses = [float((x @ best - y).square().mean()) for x, y in data]
-    return sum(losses) / AGENTS + L1_STRENGTH * float(best.abs().sum())
+    return sum(losses) / AGENTS + strength * float(best.abs().sum())
