@@ -180,7 +180,7 @@ def measure_notes(experiment: Experiment) -> list[str]:
     if not experiment.setting("measure.stationarity", True):
         notes.append("Stationarity was not measured.")
     if experiment.setting("network.attack"):
-        notes.append("The metrics are those of the honest agents.")
+        notes.append("The metrics are taken at the weights of the honest agents alone.")
     return notes
 
 

@@ -20,7 +20,7 @@ from dstorm.problem.models import build_module
 from dstorm.problem.module_state import borrowed, check_not_lazy
 from dstorm.problem.samples.sources import ResidentShards
 from dstorm.problem.samples.trees import leaves, mapped
-from dstorm.training import agreement
+from dstorm.training import agreement, frozen_base
 from dstorm.training.default_loss import default_loss, default_loss_for_tensors
 from dstorm.training.devices import activate, choose_device
 from dstorm.training.inputs import input_types, weight_files
@@ -63,6 +63,7 @@ def make_task(
 
     if outputs is None and not isinstance(spec.model, nn.Module):
         outputs = _outputs_needed(user_data)
+    result_device = _result_device(spec, user_data)
     module = _module_on_device(spec, user_data, outputs, device)
     given_start = _read_start(spec, module)
     start = _local_start(spec, module, given_start, user_data, outputs)
@@ -94,6 +95,8 @@ def make_task(
         conditions=spec.conditions,
         reference=reference,
         sparse=user_data.sparse,
+        users_module=isinstance(spec.model, nn.Module),
+        result_device=result_device,
     )
     _check_task(task)
     return task
@@ -185,6 +188,13 @@ def _outputs_needed(data: UserData) -> int:
     return first_array[0].numel()
 
 
+def _result_device(spec: RunSpec, data: UserData) -> torch.device:
+    """Where the user's module lies before the run; for a model from a recipe, where the data is."""
+    if isinstance(spec.model, nn.Module):
+        return next((part.device for part in spec.model.parameters()), torch.device("cpu"))
+    return leaves(data.training_sets()[0])[0].device
+
+
 def _module_on_device(
     spec: RunSpec, data: UserData, outputs: int | None, device: torch.device
 ) -> nn.Module:
@@ -223,7 +233,17 @@ def _read_start(spec: RunSpec, module: nn.Module) -> Tensor | None:
     source = _weights_source(spec, "start")
     if source is None:
         return None
-    return weight_files.read_rows(source, module, agents=spec.topology.agents, key="start")
+    # The saved model of such a run is later completed from the recipe, without the start file.
+    needs_own_base = spec.setup.save == "trainable" and not isinstance(spec.model, nn.Module)
+    trained = frozen_base.trained_names(module, with_buffers=True)
+    base = frozen_base.base_checksum(module, trained) if needs_own_base else None
+    rows = weight_files.read_rows(source, module, agents=spec.topology.agents, key="start")
+    if needs_own_base and frozen_base.base_checksum(module, trained) != base:
+        raise DstormError(
+            "the start file has other frozen weights than the model is built with, and `save:"
+            " trainable` would lose them: load them in the model's `build`, or leave `save` out"
+        )
+    return rows
 
 
 def _read_reference(spec: RunSpec, module: nn.Module, device: torch.device) -> Tensor | None:
@@ -242,9 +262,11 @@ def _local_start(
     weights = layout.read(module)
     local_agents = data.local_agents
     if spec.setup.start != "independent":
-        rows = (weights if given is None else given).expand(spec.topology.agents, -1)
-        local_rows = rows[local_agents.start : local_agents.stop]
-        return local_rows.to(weights).clone(memory_format=torch.contiguous_format)
+        rows = weights[None] if given is None else given
+        if len(rows) > 1:
+            rows = rows[local_agents.start : local_agents.stop]
+        own_copy = rows.to(weights, copy=True, memory_format=torch.contiguous_format)
+        return own_copy.expand(len(local_agents), -1)
     if isinstance(spec.model, nn.Module):
         raise DstormError(
             "independent starts need a model that dstorm can build again, such as {'kind':"

@@ -3,7 +3,6 @@
 import logging
 import os
 import time
-from collections import deque
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
@@ -22,6 +21,7 @@ from dstorm.training.devices import keep_freed_memory, synchronize
 from dstorm.training.evaluation.agent_group import ZERO
 from dstorm.training.progress import Listener, Progress
 from dstorm.training.storage.checkpoint import Checkpoint, Snapshot, split_state
+from dstorm.training.stream_end import StreamEnd
 from dstorm.training.task import Task, cost_so_far
 
 DIVERGED = 1e8
@@ -30,8 +30,6 @@ DIVERGENCE_CHECK_EVERY = 10
 """Iterations between the checks that `check_divergence` asks for."""
 IDLE_ITERATIONS = 1000
 """A run that has spent none of its budget after so many iterations is taken never to end."""
-STREAM_POLL_EVERY = 8
-"""Iterations between the times at which ranks tell each other whether a stream has ended."""
 
 
 @dataclass
@@ -109,16 +107,19 @@ class Loop:
         self._checks_divergence = check_divergence
         budget: tuple[str, float] = task.budget.given() if task.budget else ("", 1)
         self._budget_cost, self._budget_limit = budget
-        self._stream_end = _StreamEnd(self) if isinstance(task.data, Streams) else None
+        self._stream_end = StreamEnd(self) if isinstance(task.data, Streams) else None
         self._draws = _GlobalDraws(task) if task.users_steps() else None
         self._start_timer()
 
     def run(self, checkpoint: Checkpoint | None, progress: Progress | None) -> Outcome:
-        self.begin()
+        self._init()
         if checkpoint:
-            local_agents = self.task.world.agents(self.task.topology.agents)
-            if saved := checkpoint.load(local_agents, self.snapshot()):
-                self._resume(saved)
+            self._resume_from(checkpoint)
+        if not self.now.history:
+            self._take_first_record()
+        # Only the end of a stream, or an inactive agent, takes a run back to an earlier state.
+        has_activity = getattr(self.task.conditions, "activity", None) is not None
+        self.problem.may_overwrite_state = not (self._stream_end or has_activity)
         now = self.now
         while now.status == "running":
             self.step()
@@ -132,14 +133,23 @@ class Loop:
 
     def begin(self) -> None:
         """Call the method's `init`, and take the first record."""
+        self._init()
+        self._take_first_record()
+
+    def _init(self) -> None:
         self._start_timer()
         if self._draws:
             self._draws.seed(0)
         self.now.state = self.task.method.init(self.start, self.problem, self.network)
+        self.start = self.task.start  # frees the projected copy, once the method has moved on
         self.network.end_iteration()
         self.check_state()
         if self._stream_end and self._stream_end.reached(must_know=True):
             raise DstormError("a stream ended before it gave the first batch")
+        self._stop_timer()
+
+    def _take_first_record(self) -> None:
+        self._start_timer()
         self._record()
         if self.now.status == "diverged" and self.start.itemsize < 4:
             raise DstormError("the first loss is not finite in half precision: use model.float()")
@@ -191,6 +201,17 @@ class Loop:
             network=self.network.state(),
             follows_budget=self.problem.asked_for_budget,
         )
+
+    def _resume_from(self, checkpoint: Checkpoint) -> None:
+        """Go on from the checkpoint, if it has a file of this run."""
+        with self.task.seeded("trial record"):
+            metrics = self.evaluator.trial(self.now.state["x"], self.task.example)
+        self.now.trial_record = self._with_costs(metrics)
+        if checkpoint.needs_first_record():
+            self._take_first_record()
+        local_agents = self.task.world.agents(self.task.topology.agents)
+        if saved := checkpoint.load(local_agents, self.snapshot()):
+            self._resume(saved)
 
     def _resume(self, saved: Snapshot) -> None:
         self.problem.last_prox = saved.last_prox
@@ -253,17 +274,20 @@ class Loop:
         self.check_state()
         x = now.state["x"]
         before_mixing = x if self.problem.last_prox is None else self.problem.last_prox
-        record = {"iteration": now.iteration, **self.evaluator(x, before_mixing)}
-        for name, cost in COSTS.items():
-            is_counted = not cost.needs_clock or name in self.network.counts
-            if cost.counted_by != "loop" and is_counted:
-                record[cost.column] = self._cost(name)
-        record["seconds"] = now.seconds
+        record = self._with_costs(self.evaluator(x, before_mixing))
         now.history.append(record)
         limit = DIVERGED * max(1.0, abs(now.history[0]["train_loss"]))
         if not (abs(record["train_loss"]) < limit and record["consensus"] < limit):  # or NaN
             now.status = "diverged"
         self._start_timer()
+
+    def _with_costs(self, metrics: dict[str, float]) -> dict[str, float]:
+        record = {"iteration": self.now.iteration, **metrics}
+        for name, cost in COSTS.items():
+            is_counted = not cost.needs_clock or name in self.network.counts
+            if cost.counted_by != "loop" and is_counted:
+                record[cost.column] = self._cost(name)
+        return record | {"seconds": self.now.seconds}
 
     def _check_for_divergence(self) -> None:
         """The first time that a weight is huge, take a record; keep it if it shows divergence."""
@@ -331,56 +355,3 @@ def draws_over_ranks(task: Task) -> DstormError:
         f"{' or '.join(task.users_steps())} draws from a global random generator, so its run would"
         " depend on the rank count: use `problem.normal` and `problem.uniform`, or one rank"
     )
-
-
-class _StreamEnd:
-    """Takes every rank back to the last iteration for which all agents had their samples.
-
-    A reduction in each iteration would say so at once, but an iteration needs no other global
-    communication. So ranks poll now and then, and keep the few states since the last poll.
-    """
-
-    def __init__(self, loop: Loop) -> None:
-        self.loop = loop
-        self.recent: deque[Snapshot] = deque(maxlen=STREAM_POLL_EVERY + 1)
-        self.last_complete = -1
-        """The last iteration for which this rank's agents had all their samples."""
-
-    def reached(self, must_know: bool) -> bool:
-        """Call after every iteration. Unless `must_know`, the answer may lag by a few."""
-        loop = self.loop
-        now = loop.now
-        self.recent.append(self._copy_of_now())
-        if not loop.task.data.ended:
-            self.last_complete = now.iteration
-        if not must_know and now.iteration % STREAM_POLL_EVERY:
-            return False
-        last_complete = min(loop.task.world.all_gather(self.last_complete))
-        if last_complete == now.iteration:
-            return False
-        if last_complete >= 0:
-            self._go_back_to(self.recent[last_complete - now.iteration - 1])
-        return True
-
-    def _copy_of_now(self) -> Snapshot:
-        now = self.loop.now
-        return Snapshot(
-            iteration=now.iteration,
-            state=now.state,
-            problem_counts=dict(now.problem_counts),
-            network_counts=dict(now.network_counts),
-            seconds=now.seconds,
-            history=now.history,
-            status=now.status,
-            buffers=self.loop.buffers.stacked(),
-            last_prox=self.loop.problem.last_prox,
-        )
-
-    def _go_back_to(self, earlier: Snapshot) -> None:
-        now = self.loop.now
-        now.iteration = earlier.iteration
-        now.state = earlier.state
-        now.problem_counts.update(earlier.problem_counts)
-        now.network_counts.update(earlier.network_counts)
-        self.loop.problem.last_prox = earlier.last_prox
-        self.loop.buffers.restore(earlier.buffers)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError, SettingsError
@@ -13,6 +14,7 @@ from dstorm.base.randomness import derived_seed
 from dstorm.base.seeding import UserGenerators, seeded
 from dstorm.base.user_code import is_users
 from dstorm.graphs.topology import Topology
+from dstorm.methods.local_optimizer import parts_of, regularizer_faults
 from dstorm.methods.method import Method
 from dstorm.network.conditions import Conditions
 from dstorm.network.network import Network
@@ -51,7 +53,7 @@ class Task:
     example: Samples
     """A few training samples, the same on every rank."""
     start: Tensor
-    """The starting weights: (local agents, parameters)."""
+    """The starting weights: (local agents, parameters). A shared start is a view of one row."""
     evaluation: Samples | None
     """The samples behind the training metrics, where these are not the shards."""
     test: Samples | None
@@ -67,6 +69,10 @@ class Task:
     """The weights that suboptimality and distance are measured from: (parameters,)."""
     sparse: bool = False
     """Whether any rank holds sparse inputs."""
+    users_module: bool = False
+    """Whether `module` is the user's own, and not one that was built for this run."""
+    result_device: torch.device | None = None
+    """Where the trained model is handed back; unset, on the run's device."""
     trial_gradient: list[float] = field(default_factory=list)
     """A few numbers that identify the gradient on `example`. `evaluator` fills them in."""
     _evaluator: Evaluator | None = field(default=None, init=False)
@@ -78,7 +84,7 @@ class Task:
 
     def users_steps(self) -> list[str]:
         """The names of the user's classes that act on all the local agents' rows at once."""
-        parts = (self.method, self.setup.regularizer, self.setup.penalty)
+        parts = (self.method, *parts_of(self.method), self.setup.regularizer, self.setup.penalty)
         return [type(part).__name__ for part in parts if part and is_users(type(part))]
 
     @contextmanager
@@ -127,6 +133,8 @@ class Task:
             agents=self.topology.agents,
         )
         problem.regularized = not isinstance(self.setup.regularizer, NoRegularizer)
+        problem.clip = self.method.link_setting("clip")
+        problem.layout = evaluator.autograd.layout
         network = Network(
             self.topology,
             self.world,
@@ -142,7 +150,8 @@ class Task:
         if self.reference is not None:
             evaluator.measure_from(self.reference, self.start.dtype)
         with self.seeded("projection"):
-            start = evaluator.regularizer.prox(self.start, 0.0)
+            rows = self.start.clone(memory_format=torch.contiguous_format)
+            start = evaluator.regularizer.prox(rows, 0.0)
         return start, problem, network, evaluator
 
     def _check_method(self, iterations: int | None) -> None:
@@ -150,6 +159,7 @@ class Task:
         faults = [
             *self.method.faults(self.topology, iterations),
             *link_faults(self.method, self.topology, self.conditions),
+            *regularizer_faults(self.method, self.setup.regularizer),
         ]
         if isinstance(self.data, ResidentShards):
             faults += self.method.batch_faults(self.data.smallest)
@@ -167,10 +177,10 @@ class Task:
         autograd = self._probed_autograd(shards)
         agents = self.topology.agents
         honest = AgentGroup(range(agents), agents, self.world)
-        honest_shards = [shards[row] for row in honest.local_rows] if shards else []
-        training = TrainingSet(honest_shards, self.evaluation)
         measure = self.setup.measure
-        measured = training.sampled(measure.rows, honest, self.seed) if measure.rows else training
+        measured = training = TrainingSet(shards, self.evaluation)
+        if measure.rows:
+            measured = training.sampled(measure.rows, agents, self.world.agents(agents), self.seed)
         demand = Demand(
             agents=self.topology.agents,
             samples=sum(self.data.sizes) if isinstance(self.data, ResidentShards) else 0,

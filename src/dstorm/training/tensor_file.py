@@ -76,6 +76,15 @@ def read(path: Path, newest: int) -> tuple[dict[str, Tensor], Any]:
     return tensors, stored["header"]
 
 
+def peek(path: Path) -> dict[str, Any]:
+    """The header, unchecked and without reading the tensors; empty if there is none to be had."""
+    try:
+        with safe_open(path, "pt") as file:
+            return dict(json.loads((file.metadata() or {})["dstorm"])["header"])
+    except (OSError, SafetensorError, ValueError, KeyError, TypeError):
+        return {}
+
+
 def checksum(tensors: Mapping[str, Tensor], header: Any = None) -> str:
     """SHA-256 of the header, and of each tensor's name, type, shape and bytes."""
     digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())

@@ -36,12 +36,16 @@ class Sparse:
 
 
 def trained_module(task: Task, weights: Tensor) -> nn.Module:
-    """A copy of the task's module in evaluation mode, with `weights` of shape (parameters,)."""
+    """A copy of the task's module in evaluation mode, with `weights` of shape (parameters,).
+
+    Only a user's own module has its frozen weights copied too, and with `save: trainable` none.
+    """
     autograd = task.evaluator().autograd
     with autograd.evaluating(weights):
         if autograd.gives_outputs:  # pruning and weight norm compute `weight` in a forward pass
             autograd.outputs(task.example[0])
-        return copy_of(task.module)
+        trained = copy_of(task.module)
+    return trained.to(task.result_device)
 
 
 def sparse_export(task: Task, outcome: Outcome) -> Sparse | None:

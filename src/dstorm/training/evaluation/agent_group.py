@@ -27,9 +27,8 @@ class AgentGroup:
         self.members = members
         self.world = world
         local_agents = world.agents(agents)
-        self.local_members = [agent for agent in members if agent in local_agents]
-        self.local_rows = [agent - local_agents.start for agent in self.local_members]
-        self._spans = list(_consecutive(self.local_rows))
+        local_rows = [agent - local_agents.start for agent in members if agent in local_agents]
+        self._spans = list(_consecutive(local_rows))
 
     def average(self, rows: Tensor) -> Tensor:
         """The members' mean, summed in float64. A mean of integers is rounded."""

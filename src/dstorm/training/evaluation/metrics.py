@@ -79,7 +79,8 @@ class Evaluator:
     world: World
     agents: int
     honest: AgentGroup
-    """The agents whose weights count, which are all but the attackers."""
+    """The agents whose weights count, which are all but the attackers. All agents' data counts,
+    so that the centralised methods and the optimum have the same f."""
     metrics: list[Metric]
     """Those that the run has asked for, beyond the ones that every run records."""
     per_agent: list[Quantity]
@@ -258,7 +259,7 @@ class Evaluator:
         sums = sum_over_ranks(sums, self.world)
         loss, terms, correct, judged = sums[: len(scalars)]
         accuracy = math.nan if loss.isnan() else float(correct / judged)
-        divisor = len(self.honest.members) if by_agent else float(terms)
+        divisor = self.agents if by_agent else float(terms)
         gradient = sums[len(scalars) :].div_(divisor)
         return float(loss / divisor), accuracy, gradient.to(row.dtype)
 

@@ -7,22 +7,21 @@ import torch
 
 from dstorm.base.randomness import stream
 from dstorm.problem.samples.trees import Samples, count, leaves, rows_of
-from dstorm.training.evaluation.agent_group import AgentGroup
 
 
 class TrainingSet(NamedTuple):
     """The samples behind the training metrics."""
 
     shards: list[Samples]
-    """Those of the local agents that count."""
+    """The local agents' data."""
     common: Samples | None
     """If given, this set stands in for the shards. Every rank holds it."""
 
-    def sampled(self, rows: int, group: AgentGroup, seed: int) -> "TrainingSet":
-        """At most `rows` for each agent of the group, the same ones at every rank count."""
+    def sampled(self, rows: int, agents: int, local_agents: range, seed: int) -> "TrainingSet":
+        """At most `rows` for each agent, the same ones at every rank count."""
         if self.common is not None:
-            return TrainingSet([], _sampled(self.common, rows * len(group.members), seed))
-        pairs = zip(self.shards, group.local_members, strict=True)
+            return TrainingSet([], _sampled(self.common, rows * agents, seed))
+        pairs = zip(self.shards, local_agents, strict=True)
         return TrainingSet([_sampled(shard, rows, seed, agent) for shard, agent in pairs], None)
 
 

@@ -17,10 +17,12 @@ from dstorm.methods.method import State
 from dstorm.network.transport.world import World
 from dstorm.problem.gradients.probe import gradient_tolerance, tolerance
 from dstorm.training import tensor_file
+from dstorm.training.evaluation.agent_group import ZERO
 from dstorm.training.storage.identity import Identity, first_record_difference
 
-FORMAT = 2
-"""Format 1 has only `run`, `at`, the state and the history, and is read as it is."""
+FORMAT = 3
+"""Format 1 has only `run`, `at`, the state and the history. Format 2 has no trial record and no
+`same`, and has the values of `last_prox`. Both are read as they are."""
 POLL_SECONDS = 0.05
 """Between polls. Open MPI kills its ranks a quarter of a second after it sends them SIGTERM."""
 log = logging.getLogger("dstorm")
@@ -41,11 +43,14 @@ class Snapshot:
     buffers: dict[str, Tensor] = field(default_factory=dict)
     """The module's, with a row for each local agent, if training updates any."""
     last_prox: Tensor | None = None
-    """The result of the latest proximal step, in which zeros are counted."""
+    """The result of the latest proximal step, in which zeros are counted. A file may hold only
+    where they are."""
     network: dict[str, Tensor] = field(default_factory=dict)
     """`Network.state()`: this rank's part when saved, and all ranks' when loaded."""
     follows_budget: bool = True
     """Whether the method has asked for the budget. If not, a longer run can go on from here."""
+    trial_record: dict[str, float] = field(default_factory=dict)
+    """The first record, but on a few samples. It spares a resumed run that record on all data."""
 
 
 class Checkpoint:
@@ -86,6 +91,12 @@ class Checkpoint:
     def save(self, snapshot: Snapshot) -> None:
         """Write the file. Then raise Interrupted, if a signal has asked the run to stop."""
         local_tensors, position = _pack(snapshot)
+        position["same"] = self._repeated(local_tensors)
+        for name in position["same"]:
+            del local_tensors[name]
+        if "last_prox" in local_tensors:
+            last_prox = local_tensors["last_prox"]
+            local_tensors["last_prox"] = (last_prox > ZERO) | (last_prox < -ZERO)
         if tensors := self._gather(local_tensors):
             table = [list(record.values()) for record in snapshot.history]
             tensors["history"] = torch.tensor(table, dtype=torch.float64)
@@ -98,10 +109,16 @@ class Checkpoint:
                 " checkpoint saved: the same command goes on from there"
             )
 
+    def needs_first_record(self) -> bool:
+        """Whether `load` needs the run's first record, since the file has no trial record."""
+        header = self.world.broadcast(tensor_file.peek(self.path) if self.world.rank == 0 else {})
+        return not header.get("at", {}).get("trial_record")
+
     def load(self, local_agents: range, at_start: Snapshot) -> Snapshot | None:
         """The stored snapshot, or None if the run must start afresh.
 
         `at_start` is this run after `init`, which the stored run must have passed through too.
+        It has its trial record, or its first record, or both.
         """
         stored = self.world.broadcast(self._read(at_start) if self.world.rank == 0 else None)
         if stored is None:
@@ -111,8 +128,20 @@ class Checkpoint:
         # A cost or a metric that is newer than the checkpoint is not known.
         saved.problem_counts = _filled_with_nan(saved.problem_counts, at_start.problem_counts)
         saved.network_counts = _filled_with_nan(saved.network_counts, at_start.network_counts)
-        saved.history = [_filled_with_nan(record, at_start.history[0]) for record in saved.history]
+        columns = at_start.trial_record or at_start.history[0]
+        saved.history = [_filled_with_nan(record, columns) for record in saved.history]
+        saved.trial_record = at_start.trial_record
         return saved
+
+    def _repeated(self, local: dict[str, Tensor]) -> dict[str, str]:
+        """For each name of a tensor that has an earlier name too, on all ranks: that name."""
+        first_names: dict[int, str] = {}
+        pairs = set()
+        for name, rows in local.items():
+            if not name.startswith("network."):  # whose tensors have no row for each agent
+                pairs.add((name, first_names.setdefault(id(rows), name)))
+        on_all_ranks = set.intersection(*self.world.all_gather(pairs))
+        return {name: first for name, first in sorted(on_all_ranks) if name != first}
 
     def _gather(self, local: dict[str, Tensor]) -> dict[str, Tensor] | None:
         """All ranks' rows on rank 0, and None on the others."""
@@ -149,6 +178,8 @@ class Checkpoint:
             return difference
         if any(f"buffers.{name}" not in tensors for name in at_start.buffers):
             return "it lacks the agents' buffers"
+        if stored_trial := header["at"].get("trial_record"):
+            return first_record_difference(stored_trial, at_start.trial_record, rounding)
         first_record = _history(tensors, header["at"])[0]
         return first_record_difference(first_record, at_start.history[0], rounding)
 
@@ -168,21 +199,29 @@ def _pack(snapshot: Snapshot) -> tuple[dict[str, Tensor], dict[str, Any]]:
 def _unpack(
     tensors: dict[str, Tensor], position: dict[str, Any], local_agents: range, device: torch.device
 ) -> Snapshot:
-    """The reverse of `_pack`, from all ranks' tensors."""
+    """The snapshot that `save` stored, from all ranks' tensors."""
 
-    def local(rows: Tensor) -> Tensor:
-        return rows[local_agents.start : local_agents.stop].to(device).clone()
+    def local(name: str, rows: Tensor) -> Tensor:
+        if not name.startswith(("state.", "buffers.", "last_prox")):
+            return rows
+        # A part is copied, so that the other ranks' rows can be freed.
+        is_part = len(rows) > len(local_agents)
+        return rows[local_agents.start : local_agents.stop].to(device, copy=is_part)
+
+    held = {name: local(name, rows) for name, rows in tensors.items()}
+    held |= {name: held[first] for name, first in position.get("same", {}).items()}
 
     def group(prefix: str) -> dict[str, Tensor]:
-        names = [name for name in tensors if name.startswith(prefix)]
-        return {name.removeprefix(prefix): tensors[name] for name in names}
+        names = [name for name in held if name.startswith(prefix)]
+        return {name.removeprefix(prefix): held[name] for name in names}
 
-    state = position["state"] | {name: local(rows) for name, rows in group("state.").items()}
+    state = position["state"] | group("state.")
     fields: dict[str, Any] = position | {"state": state, "history": _history(tensors, position)}
+    fields.pop("same", None)
     return Snapshot(
         **fields,
-        buffers={name: local(rows) for name, rows in group("buffers.").items()},
-        last_prox=local(tensors["last_prox"]) if "last_prox" in tensors else None,
+        buffers=group("buffers."),
+        last_prox=held["last_prox"].to(state["x"].dtype) if "last_prox" in held else None,
         network=group("network."),
     )
 

@@ -12,6 +12,7 @@ from dstorm.base.errors import DstormError
 from dstorm.base.io.files import digest, file_digest
 from dstorm.base.own_imports import imported_files
 from dstorm.base.plugins import code_digests
+from dstorm.methods.local_optimizer import parts_of
 from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sources import ResidentShards
 from dstorm.problem.samples.sparse import SparseRows
@@ -45,6 +46,7 @@ def _user_code(task: Task) -> dict[str, str]:
     compression = task.conditions.compression
     digests = {"the compression's code": digest(code_digests(type(compression)))}
     parts = (task.module, task.method, task.loss, compression, *task.setup.components())
+    parts += tuple(parts_of(task.method))
     files = {file for part in parts for file in imported_files(type(part))}
     return digests | {f"the module {file.name}": file_digest(file)[:12] for file in files}
 
@@ -55,6 +57,7 @@ def _code_in_memory(task: Task) -> dict[str, str]:
         "model": task.module,
         "loss": task.loss,
         "method": task.method,
+        "optimizer or schedule": parts_of(task.method),
         "compression": task.conditions.compression,
         "penalty": task.setup.penalty,
         "regularizer": task.setup.regularizer,
@@ -79,7 +82,8 @@ def _facts(task: Task) -> dict[str, Any]:
     tensors = {
         name: value for name, value in module.state_dict().items() if isinstance(value, Tensor)
     }
-    parts = [part for part in (task.method, task.setup.regularizer, task.budget) if part]
+    given = (task.method, *parts_of(task.method), task.setup.regularizer, task.budget)
+    parts = [part for part in given if part]
     return {
         "by agent": _checksums_by_agent(task),
         "model": [checksum(tensors), code_digests(type(module))],

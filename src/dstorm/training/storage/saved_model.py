@@ -1,6 +1,7 @@
 """Saving a run's trained model, loading it again, and predicting with it.
 
-The file is a plain state dict. Its header has the model's settings and the data's preparation.
+The file is a plain state dict, or with `save: trainable` its trained part. Its header has the
+model's settings and the data's preparation.
 """
 
 import os
@@ -16,7 +17,7 @@ from dstorm.base.plugins import blamed
 from dstorm.data.fitted import Preparation
 from dstorm.problem.losses import Function, Logistic
 from dstorm.problem.models import MODELS, build_module
-from dstorm.training import tensor_file
+from dstorm.training import frozen_base, tensor_file
 from dstorm.training.inputs.conversion import as_samples, cast
 from dstorm.training.inputs.prepared import dense_inputs
 
@@ -41,7 +42,7 @@ def header_for(
     inputs, targets = task.example
     # Only a model from the user's own file is looked up again, and it may move with the run.
     code_folder = os.path.relpath(code.resolve(), run.resolve()) if ".py:" in model["kind"] else "."
-    return {
+    header = {
         "model": model,
         "code_folder": code_folder,
         "dtype": str(task.start.dtype).removeprefix("torch."),
@@ -51,6 +52,18 @@ def header_for(
         "class_axis": _class_axis(task, dataset),
         "preparation": dataset.preparation.to_json(),
     }
+    if task.setup.save == "trainable":
+        header["base"] = frozen_base.base_checksum(task.module, _stored_names(task))
+        header["stored"] = sorted(_stored_names(task))
+        header["seed"] = task.seed  # frozen weights may be random ones
+    return header
+
+
+def _stored_names(task: "Task") -> set[str]:
+    """What `save: trainable` stores. Buffers that training updates, or a start file sets, too."""
+    with_buffers = bool(task.evaluator().autograd.buffers.rows) or task.setup.start != "shared"
+    names = frozen_base.trained_names(task.module, with_buffers)
+    return names & task.module.state_dict().keys()
 
 
 def _class_axis(task: "Task", dataset: "Dataset") -> int:
@@ -72,7 +85,12 @@ def _class_axis(task: "Task", dataset: "Dataset") -> int:
 
 
 def save_model(path: Path, module: nn.Module, header: dict[str, Any]) -> None:
-    tensor_file.write(path, FORMAT, module.state_dict(), header)
+    state = module.state_dict()
+    if "base" in header:
+        trained = {name: state[name] for name in header["stored"]}
+        tensor_file.write(path, frozen_base.FORMAT, trained, header)
+    else:
+        tensor_file.write(path, FORMAT, state, header)
 
 
 def load_model(run: str | Path) -> nn.Module:
@@ -83,7 +101,8 @@ def load_model(run: str | Path) -> nn.Module:
 
     Returns:
         The module, on the CPU and in evaluation mode. It takes prepared inputs; to apply it to
-        the rows of a file, use the command `dstorm predict`.
+        the rows of a file, use the command `dstorm predict`. After `save: trainable`, the frozen
+        weights are built again, and must have the checksum that the run stored.
 
     Example:
         >>> model = dstorm.load_model("my-run")
@@ -150,7 +169,7 @@ def _open(run: Path) -> tuple[nn.Module, dict[str, Any]]:
         example = next(iter(sorted(run.glob(f"**/{FILE}"))), None) if run.is_dir() else None
         hint = f"; name one run, such as {example.parent}" if example else ""
         raise DstormError(f"{run} holds no {FILE}{hint}")
-    weights, header = tensor_file.read(path, FORMAT)
+    weights, header = tensor_file.read(path, frozen_base.FORMAT)
     if "model" not in header:
         raise DstormError(f"{path} is not a saved model")
     folder = path.parent / header["code_folder"]
@@ -158,9 +177,10 @@ def _open(run: Path) -> tuple[nn.Module, dict[str, Any]]:
     if not (folder / source).exists():  # the run has moved without the user's file
         folder = Path()
     model = MODELS.build(header["model"], folder)
-    module = build_module(model, header["shape"], header["outputs"], seed=0)
+    module = build_module(model, header["shape"], header["outputs"], seed=header.get("seed", 0))
     try:
-        module.to(getattr(torch, header["dtype"])).load_state_dict(weights)
+        module.to(getattr(torch, header["dtype"]))
+        frozen_base.load_weights(module, weights, header, str(path))
     except RuntimeError as error:
         raise DstormError(f"the model has changed since {path} was saved: {error}") from error
     return module.eval(), header
