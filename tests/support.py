@@ -79,6 +79,12 @@ def open_mpiexec(ranks):
     return ["env", f"MPI4PY_LIBMPI={prefix / 'lib'}", *as_root, *launcher]
 
 
+def torchrun(ranks, *options):
+    """Like `mpiexec`, this goes before a whole command. It listens on loopback alone."""
+    launcher = [sys.executable, "-m", "dstorm.cli.doctor.torchrun", "--no-python"]
+    return [*launcher, f"--nproc-per-node={ranks}", *options]
+
+
 def call(*command, cwd=None, env=None, fails=False, timeout=600):
     """The command's output. It must succeed, or with `fails` end in an error with no traceback."""
     done = subprocess.run(

@@ -1,4 +1,4 @@
-"""Run by mpiexec: each kind of link, unbroken and through a checkpoint, and the bytes on the wire.
+"""On each rank: each kind of link, unbroken and through a checkpoint, and the bytes on the wire.
 
 With `stop`, it leaves checkpoints half way. Otherwise it goes on from those.
 """
@@ -14,7 +14,7 @@ from lasso import CASES, DIGING, FAILING, STORM, TOP, graph, solve
 from spy import Spy
 
 from dstorm.base.errors import Interrupted
-from dstorm.network.transport.world import MpiWorld, join
+from dstorm.network.transport.world import join
 from dstorm.training.loop import Loop
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -61,9 +61,9 @@ for name, case in cases.items():
         assert stops
 Loop.step, report["wire"] = step, {}
 
-# With one agent on each rank, every message crosses MPI.
+# With one agent on each rank, every message crosses ranks.
 for name, network in COMPRESSED.items() if world.size > 1 else ():
-    spy = Spy(world.comm)
+    spy = Spy(world)
     task = build_task(
         lasso.model(),
         lasso.shards(world.size),
@@ -73,7 +73,7 @@ for name, network in COMPRESSED.items() if world.size > 1 else ():
         iterations=99,
         loss="mse",
         network=network,
-        world=MpiWorld(spy),
+        world=spy,
     )
     loop = Loop(task)
     loop.begin()

@@ -1,4 +1,4 @@
-"""Run by mpiexec: every variant, with each rank's calls to MPI noted while it iterates."""
+"""Run on each rank: every variant, with each rank's messages noted while it iterates."""
 
 import json
 import sys
@@ -9,7 +9,8 @@ from spy import Spy
 from torch import nn
 
 import dstorm
-from dstorm.network.transport.world import MpiWorld, join
+from dstorm import api
+from dstorm.network.transport.world import join
 from dstorm.training.loop import Loop
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -44,13 +45,13 @@ FEW = ("deepstorm v2", "dsgt chebyshev", "sppdm", "central-sgd")
 variants = {name: VARIANTS[name] for name in (VARIANTS if world.size in (1, 3) else FEW)}
 
 NOTED_ITERATIONS = 5
-spy = Spy(world.comm) if world.size > 1 else None
+spy = Spy(world) if world.size > 1 else None
 runs, calls = {}, {}
-plain_init, plain_step = MpiWorld.__init__, Loop.step
+plain_step = Loop.step
 
 
 def noting_step(loop):
-    """Note the calls to MPI in the first iterations of the variant `name`. None has a record."""
+    """Note the messages in the first iterations of the variant `name`. None has a record."""
     noted = calls.setdefault(name, {"calls": [], "rounds": 0, "iterations": 0})
     spy.calls, rounds_before = [], loop.network.counts["rounds"]
     plain_step(loop)
@@ -61,13 +62,13 @@ def noting_step(loop):
 
 
 if spy:
-    MpiWorld.__init__ = lambda self, comm: plain_init(self, spy)
+    api.join = lambda: spy
     Loop.step = noting_step
 for name, method in variants.items():
     runs[name] = dstorm.train(
         mlp, data, method=method, iterations=12, **common | {"record_every": 12}
     )
-MpiWorld.__init__, Loop.step = plain_init, plain_step
+api.join, Loop.step = join, plain_step
 
 runs["dropout"] = dstorm.train(dropout, data, method=storm, iterations=12, **common)
 streams = {agent: iter([shard(agent, 64 * (14 if agent == 5 else 30))]) for agent in own}

@@ -1,4 +1,4 @@
-"""Under mpiexec: save a state above 2 GiB, and load it again."""
+"""On two ranks: save a state above 2 GiB, and load it again."""
 
 import sys
 from pathlib import Path

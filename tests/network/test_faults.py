@@ -1,4 +1,4 @@
-"""Each fault is brought about for real, on `dstorm train`."""
+"""Each fault is brought about for real, on `dstorm train` under MPI and under torchrun."""
 
 import os
 import re
@@ -18,6 +18,7 @@ from support import (
     descendants,
     experiment,
     metrics,
+    torchrun,
     wait_for,
     write_study,
 )
@@ -92,15 +93,15 @@ def broken(ranks, out, sent):
 
 
 def test_a_killed_and_then_terminated_job_ends_as_an_unbroken_one(
-    study, unbroken, tmp_path, mpiexec, run_script
+    study, unbroken, tmp_path, launcher, run_script
 ):
     out = tmp_path / "run"
-    broken([*mpiexec(2), *command(study, out)], out, signal.SIGKILL)
+    broken([*launcher(2), *command(study, out)], out, signal.SIGKILL)
     first = saved_iteration(out)
     seldom = tmp_path / "seldom.yaml"  # so that only the signal can make it save
     seldom.write_text(study.read_text().replace("seconds: 0.1", "seconds: 999"))
     shutil.copy(study.with_name("pausing.py"), tmp_path)
-    job = start([*mpiexec(2), *command(seldom, out)])
+    job = start([*launcher(2), *command(seldom, out)])
     assert f"resuming from iteration {first}\n" in job.stderr
     time.sleep(0.3)
     job.terminate()
@@ -108,7 +109,7 @@ def test_a_killed_and_then_terminated_job_ends_as_an_unbroken_one(
     assert first < saved_iteration(out) < ITERATIONS
 
     elsewhere = shutil.copytree(out, tmp_path / "other rank count")
-    assert "resuming" in run_script("train_one.py", study, out, ranks=2, mpiexec=mpiexec)
+    assert "resuming" in run_script("train_one.py", study, out, ranks=2, launcher=launcher)
     assert_same_run(out, unbroken)
     assert "resuming" in run_script("train_one.py", study, elsewhere)
     pd.testing.assert_frame_equal(metrics(elsewhere), metrics(unbroken), rtol=0, atol=1e-10)
@@ -116,8 +117,8 @@ def test_a_killed_and_then_terminated_job_ends_as_an_unbroken_one(
 
 @pytest.mark.cluster
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGUSR1])
-def test_one_rank_that_is_asked_to_stop_makes_all_save(study, tmp_path, mpiexec, sent):
-    log = broken([*mpiexec(2), *command(study, tmp_path)], tmp_path, sent)
+def test_one_rank_that_is_asked_to_stop_makes_all_save(study, tmp_path, launcher, sent):
+    log = broken([*launcher(2), *command(study, tmp_path)], tmp_path, sent)
     assert f"stopped by {sent.name} at iteration {saved_iteration(tmp_path)}," in log
 
 
@@ -143,7 +144,6 @@ def test_a_full_disk_is_a_clear_error_and_leaves_the_last_checkpoint(
 
 
 FAILING = """
-import sys
 import dstorm
 
 class Failing(dstorm.Method):
@@ -151,21 +151,32 @@ class Failing(dstorm.Method):
         return {"x": x}
 
     def update(self, state, k, problem, network):
-        if k == 3 and sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 1:
+        if k == 3 and 3 in dstorm.local_agents(4):
             raise ValueError("only this rank went wrong: ρ")
         return {"x": network.mix(state["x"])}
 """
 
 
-def test_an_error_on_one_rank_ends_the_job_with_its_message(tmp_path, mpiexec):
+def test_an_error_on_one_rank_ends_the_job_with_its_message(tmp_path, launcher):
     (tmp_path / "failing.py").write_text(FAILING, "utf-8")
     methods = {"storm": {"kind": "failing.py:Failing"}}
     study = write_study(tmp_path, {"e": experiment(data=DATA, methods=methods)})
-    ranks = [*mpiexec(2), *command(study, tmp_path / "run")]
+    ranks = [*launcher(2), *command(study, tmp_path / "run")]
     done = subprocess.run(ranks, capture_output=True, timeout=120)
     assert done.returncode != 0
     assert b"only this rank went wrong" in done.stderr
-    assert b"rank 1 failed" in done.stderr
+    assert re.search(rb"rank 1 failed|rank +: 1 .*\n +exitcode +: 1 ", done.stderr)
+    assert b"gloo/" not in done.stderr  # the other rank says in plain words what it has seen
+
+
+@pytest.mark.cluster
+def test_ranks_that_torchrun_restarts_go_on_from_the_checkpoint(study, unbroken, tmp_path):
+    job = start([*torchrun(2, "--max-restarts=1"), *command(study, tmp_path)])
+    wait_for(lambda: saved_iteration(tmp_path))
+    os.kill(descendants(job.pid)[-1], signal.SIGKILL)
+    assert "resuming from iteration" in job.communicate(timeout=120)[1]
+    assert job.returncode == 0
+    assert_same_run(tmp_path, unbroken)
 
 
 def test_the_wrong_number_of_ranks_is_refused(study, tmp_path, mpiexec):

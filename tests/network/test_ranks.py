@@ -1,4 +1,4 @@
-"""Real MPI ranks give the run that one process gives, and send only what they must."""
+"""MPI and torchrun give the run that one process gives, and send only what they must."""
 
 import json
 import os
@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from support import VARIANTS
+from support import VARIANTS, torchrun
 
 from dstorm.graphs.kinds import topology_of
 
@@ -28,12 +28,16 @@ def alone(tmp_path_factory, run_script):
 @pytest.fixture(
     scope="module", params=[3, *(pytest.param(n, marks=pytest.mark.cluster) for n in (2, 8))]
 )
-def by_rank(request, tmp_path_factory, mpiexec, run_script):
-    return reports(run_script, tmp_path_factory.mktemp("ranks"), request.param, mpiexec=mpiexec)
+def by_rank(request, tmp_path_factory, launcher, run_script):
+    return reports(run_script, tmp_path_factory.mktemp("ranks"), request.param, launcher=launcher)
 
 
 def test_one_rank_needs_no_mpi(alone):
     assert not alone["loaded MPI"]
+
+
+def test_torchrun_needs_no_mpi(by_rank, launcher):
+    assert {report["loaded MPI"] for report in by_rank} == {launcher is not torchrun}
 
 
 def test_every_rank_count_gives_the_same_run(alone, by_rank):
@@ -71,19 +75,19 @@ def test_iterations_send_one_flat_message_along_each_edge_between_ranks_and_noth
             expected, noted = Counter(), report["calls"][name]
             for peer in {owner[j] for i, j in links if owner[i] == rank}:
                 crossing = [(i, j) for i, j in links if (owner[i], owner[j]) == (rank, peer)]
-                for side, kind in enumerate(["Isend", "Irecv"]):
+                for side, kind in enumerate(["send", "receive"]):
                     rows = len({link[side] for link in crossing})
-                    expected[str([kind, peer, [rows * PARAMETERS]])] = noted["rounds"]
+                    expected[str([kind, peer, rows * PARAMETERS])] = noted["rounds"]
             assert noted["rounds"] >= 4  # NIDS sends nothing at first
             assert Counter(map(str, noted["calls"])) == expected, name
 
 
 @pytest.mark.cluster
-def test_a_checkpoint_above_2_gib_crosses_ranks_both_ways(tmp_path, mpiexec, run_script):
+def test_a_checkpoint_above_2_gib_crosses_ranks_both_ways(tmp_path, launcher, run_script):
     if os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") < 12e9:
         pytest.skip("needs 12 GB of memory")
     file = tmp_path / "checkpoint"
-    log = run_script("large_state.py", file, ranks=2, mpiexec=mpiexec)
+    log = run_script("large_state.py", file, ranks=2, launcher=launcher)
     assert file.stat().st_size > 2**31
     file.unlink()
     assert "rank 0: True" in log

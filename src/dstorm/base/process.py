@@ -83,6 +83,17 @@ def _running_mpi() -> Any:
     return mpi if mpi and mpi.Is_initialized() and not mpi.Is_finalized() else None
 
 
+def has_mpi_ranks() -> bool:
+    """Whether this process is running MPI together with others."""
+    mpi = _running_mpi()
+    return bool(mpi) and mpi.COMM_WORLD.Get_size() > 1
+
+
+def torchrun_ranks() -> int:
+    """How many processes torchrun has started, on all machines; 1 without torchrun."""
+    return int(os.environ.get("WORLD_SIZE", 1)) if "TORCHELASTIC_RUN_ID" in os.environ else 1
+
+
 def under_gforker() -> bool:
     """Whether MPICH's launcher for one machine, mpiexec.gforker, started this process."""
     return "PMI_FD" in os.environ and "MPI_UNIVERSE_SIZE" in os.environ
@@ -108,11 +119,12 @@ def limit_threads(threads: int) -> None:
 
 
 def abort_job() -> None:
-    """After an error on this rank, end the others too: they would wait for it for ever."""
-    mpi = _running_mpi()
-    if mpi and mpi.COMM_WORLD.Get_size() > 1:
-        print(
-            f"rank {mpi.COMM_WORLD.Get_rank()} failed; ending the job", file=sys.stderr, flush=True
-        )
+    """After an error on this rank, end the other MPI ranks too: they would wait for it for ever.
+
+    torchrun does that itself.
+    """
+    if has_mpi_ranks():
+        ranks = _running_mpi().COMM_WORLD
+        print(f"rank {ranks.Get_rank()} failed; ending the job", file=sys.stderr, flush=True)
         time.sleep(0.3)  # the launcher drops output that it has not yet passed on
-        mpi.COMM_WORLD.Abort(1)
+        ranks.Abort(1)

@@ -100,7 +100,7 @@ def train(
     seed: Annotated[int, Option(min=0, max=2**32 - 1, help="The run's seed.")] = 0,
     expect_ranks: Annotated[int | None, Option(min=1, help="Refuse any other rank count.")] = None,
 ) -> None:
-    """Train one run, alone or under mpiexec. A method with a grid is tuned first."""
+    """Train one run, alone or under mpiexec or torchrun. A method with a grid is tuned first."""
     from dstorm.jobs.shipped import find_study
     from dstorm.jobs.single_run import train_one
 
@@ -119,7 +119,7 @@ def check(study: Study, only: Only = None) -> None:
 
 @app.command(context_settings={"allow_extra_args": True})
 def doctor(context: typer.Context, profile: Profile = None) -> None:
-    """Check this machine's GPUs and MPI, or with --profile those of a cluster job."""
+    """Check this machine's GPUs, MPI and torchrun, or with --profile a cluster job."""
     from dstorm.cli.doctor.run_checks import run_checks
 
     failed = False

@@ -14,9 +14,9 @@ def train_one(
     study: Path, name: str, label: str, seed: int, out: Path, expect_ranks: int | None
 ) -> None:
     """Train the method `label` of the experiment `name` into `out`. Every rank must call this."""
-    world = join(expect_ranks)
     if "OMP_NUM_THREADS" not in os.environ:
         limit_threads(1)  # each run then asks torch for `execution.threads`
+    world = join(expect_ranks)
     from dstorm.jobs.planning.plan import Plan
     from dstorm.study.load import load_study
 

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from dstorm.graphs.kinds import topology_of
 from dstorm.network.transport import exchange
-from dstorm.network.transport.world import MpiWorld
+from dstorm.network.transport.world import MpiWorld, World
 
 AGENTS = 12
 
@@ -107,3 +107,20 @@ def test_mpi_touches_no_memory_that_the_stream_has_yet_to_use(
     mpi = ["block", *["receive"] * peers, *["send"] * peers, *["wait"] * 2 * peers]
     # The rows of lower and of higher ranks lie on either side of this rank's own.
     assert order == (mpi if cuda_aware else ["to host", *mpi, "from host", "from host", "block"])
+
+
+@pytest.mark.parametrize("uses_nccl", [False, True])
+def test_nccl_makes_the_host_neither_copy_nor_wait_and_gloo_never_gets_gpu_memory(
+    monkeypatch, uses_nccl
+):
+    events, world = [], World()
+    world.rank, world.size, world.uses_nccl = 0, 2, uses_nccl
+    world.prepare_transfer = lambda sends, receives: lambda: events.append("transfer")
+    stream = LateStream(events)
+    monkeypatch.setattr(exchange, "_stream_of", lambda _: stream)
+    monkeypatch.setattr(exchange, "_pinned", pinned)
+    ring = topology_of({"kind": "ring", "agents": AGENTS})
+    with stream:
+        exchange.RankExchange(ring, world, cuda_aware=True)(torch.zeros(6, 5))
+    staged = ["to host", "block", "transfer", "from host", "block"]
+    assert events == (["transfer"] if uses_nccl else staged)

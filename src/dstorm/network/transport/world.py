@@ -1,4 +1,4 @@
-"""The processes of one run: this one alone, or the ranks of an MPI job."""
+"""The processes of one run: this one alone, or the ranks that a launcher has started."""
 
 import io
 import os
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from dstorm.base.errors import DstormError
-from dstorm.base.process import abort_job, under_gforker
+from dstorm.base.process import abort_job, has_mpi_ranks, torchrun_ranks, under_gforker
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -130,10 +130,17 @@ def _mpi_memory(tensor: "Tensor") -> Any:
 
 
 def join(expected: int | None = None) -> World:
-    """The world that this process was started in. Without a launcher, MPI is never loaded.
+    """The world that this process was started in. Without MPI's launcher, MPI is never loaded.
 
     Every rank must call this. A job that has not the `expected` number of ranks is refused.
     """
+    if place := _place_in_torch_job():
+        from dstorm.network.transport.distributed import TorchWorld
+
+        rank, size = place
+        if expected not in (None, size):
+            raise DstormError(f"expected {expected} ranks, but this job has {size}")
+        return TorchWorld(rank, size)
     if under_gforker():  # which closes a rank's output at the first byte beyond ASCII
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
@@ -143,10 +150,23 @@ def join(expected: int | None = None) -> World:
     if expected is None and world.size == 1:  # though a launcher may have started more
         expected = launched or 1
     if expected is not None and world.size != expected:
+        if "TORCHELASTIC_RUN_ID" in os.environ:
+            raise DstormError(f"expected {expected} ranks, but torchrun has started one")
         raise DstormError(
             f"expected {expected} MPI ranks, but this job has {world.size}. {_MISMATCH}"
         )
     return world
+
+
+def _place_in_torch_job() -> tuple[int, int] | None:
+    """(rank, size) in the user's process group or under torchrun, if that has several ranks."""
+    dist = sys.modules.get("torch.distributed")
+    if dist and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1:
+        if torchrun_ranks() > 1 or not has_mpi_ranks():  # a program that runs MPI keeps it
+            return dist.get_rank(), dist.get_world_size()
+    elif torchrun_ranks() > 1:
+        return int(os.environ["RANK"]), torchrun_ranks()
+    return None
 
 
 def _launched_ranks() -> int | None:
