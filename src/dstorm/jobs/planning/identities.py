@@ -7,6 +7,7 @@ new is appended, and only for the runs that it applies to.
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from dstorm.base.plugins import code_digests
 from dstorm.base.quantities import METRICS
 from dstorm.jobs import records
 from dstorm.methods import Method
+from dstorm.methods.local_optimizer import parts_of
 from dstorm.study.load import StudyFile
 from dstorm.study.schema import Experiment
 from dstorm.training.evaluation.extra_metrics import Distance
@@ -60,12 +62,13 @@ class Identities:
         files = imported.union(*map(self._defining_files, definitions))
         return {file: self.file_digest(file) for file in sorted(files)}, imported
 
-    def method_classes(self, name: str, method: Method) -> tuple[type, type]:
-        """The classes of a method and of its compression."""
+    def method_classes(self, name: str, method: Method) -> tuple[type, ...]:
+        """The classes of a method and its compression, and of any other parts that it runs."""
         links = conditions_for(
             method, self._experiments[name].network, self._study_folder, "method"
         )
-        return type(method), type(links.compression)
+        parts = (method, links.compression, *links.rules(), *parts_of(method))
+        return tuple(map(type, parts))
 
     def _problem_settings(self, name: str, budget: Budget) -> dict[str, Any]:
         """All settings of a run but its method, data and graph."""
@@ -109,11 +112,9 @@ class Identities:
         if method is None:
             identity = problem if place is None else [*problem, place]
         else:
-            method_code, compression_code = map(
-                self.code_digests, self.method_classes(name, method)
-            )
+            method_code, *parts_code = map(self.code_digests, self.method_classes(name, method))
             identity = [problem] if is_tuning else problem
-            identity += [[method.identity(), method_code], *compression_code]
+            identity += [[method.identity(), method_code], *chain.from_iterable(parts_code)]
         identity.extend(map(self.file_digest, weights))
         if is_tuning:
             select = experiment.tuning.select
