@@ -19,6 +19,7 @@ from dstorm.problem.problem import NeedsAllData
 from dstorm.problem.samples.sources import Streams
 from dstorm.training.devices import keep_freed_memory, synchronize
 from dstorm.training.evaluation.agent_group import ZERO
+from dstorm.training.inactive import update_active_agents
 from dstorm.training.progress import Listener, Progress
 from dstorm.training.storage.checkpoint import Checkpoint, Snapshot, split_state
 from dstorm.training.stream_end import StreamEnd
@@ -118,7 +119,7 @@ class Loop:
         if not self.now.history:
             self._take_first_record()
         # Only the end of a stream, or an inactive agent, takes a run back to an earlier state.
-        has_activity = getattr(self.task.conditions, "activity", None) is not None
+        has_activity = self.task.conditions.activity is not None
         self.problem.may_overwrite_state = not (self._stream_end or has_activity)
         now = self.now
         while now.status == "running":
@@ -163,7 +164,9 @@ class Loop:
         now = self.now
         if self._draws:
             self._draws.seed(now.iteration + 1)
-        now.state = self.task.method.update(now.state, now.iteration, self.problem, self.network)
+        now.state = update_active_agents(
+            self.task.method, now.state, now.iteration, self.problem, self.network, self.buffers
+        )
         self.network.end_iteration()
         now.iteration += 1
         if self._budget_is_spent():

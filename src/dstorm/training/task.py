@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -33,6 +34,7 @@ from dstorm.training.evaluation.agent_group import AgentGroup
 from dstorm.training.evaluation.extra_metrics import ClassMetric, Metric, ReferenceMetric
 from dstorm.training.evaluation.metrics import Evaluator
 from dstorm.training.evaluation.rows import TrainingSet
+from dstorm.training.inactive import uncharged
 from dstorm.training.link_checks import link_faults
 from dstorm.training.run_options import UNTIMED, Budget, Execution, OneCost
 from dstorm.training.setup import Setup
@@ -146,6 +148,7 @@ class Task:
             conditions=self.conditions,
             seed=self.seed,
             gradients=lambda: problem.counts["gradients"],
+            reads_activity=self.method.reads_activity,
         )
         if self.reference is not None:
             evaluator.measure_from(self.reference, self.start.dtype)
@@ -176,7 +179,7 @@ class Task:
         shards = self.data.shards() if isinstance(self.data, ResidentShards) else []
         autograd = self._probed_autograd(shards)
         agents = self.topology.agents
-        honest = AgentGroup(range(agents), agents, self.world)
+        honest = np.flatnonzero(self.conditions.honest(agents)).tolist()
         measure = self.setup.measure
         measured = training = TrainingSet(shards, self.evaluation)
         if measure.rows:
@@ -201,7 +204,7 @@ class Task:
             test=self.test,
             world=self.world,
             agents=self.topology.agents,
-            honest=honest,
+            honest=AgentGroup(honest, agents, self.world),
             metrics=[self._with_seed(metric) for metric in self.setup.metrics],
             per_agent=[one for one in self.setup.added_columns().values() if one.at_each_agent],
             with_stationarity=measure.stationarity,
@@ -258,6 +261,6 @@ class _SeededMetric(Metric):
 def cost_so_far(measure: str, problem: Problem, network: Network) -> float:
     """The value of a cost that the problem or the network counts. It is the same on all ranks."""
     if measure == "passes":  # worked out from two counts
-        return problem.passes()
+        return problem.passes() - uncharged(measure, problem)
     counter = problem if COSTS[measure].counted_by == "problem" else network
-    return counter.counts[measure]
+    return counter.counts[measure] - uncharged(measure, problem)

@@ -156,3 +156,25 @@ def test_a_metric_cannot_take_the_name_of_a_per_agent_column(names):
 def test_per_agent_with_nothing_to_take_is_named(caplog):
     descend(nn.Linear(6, 3), shards(), measure={"per_agent": True})
     assert "measure.per_agent: has no effect" in caplog.text
+
+
+def test_an_attackers_weights_count_nowhere():
+    def outcome(world=None):
+        start = torch.ones(4, 18).double()
+        start[0] = 1e30
+        task = build_task(
+            nn.Linear(6, 3, bias=False).double(), shards(agents=4), RING | {"kind": "complete"},
+            SGD | {"aggregation": "median"}, iterations=1, start=start, test=shards()[0],
+            network={"attack": {"kind": "sign_flip", "agents": [0]}}, execution=GENERAL,
+            measure={"per_agent": True}, world=world,
+        )  # fmt: skip
+        return run(task, check_divergence=True)
+
+    alone = outcome()
+    assert alone.status == "finished"
+    assert alone.history[0]["consensus"] == 0
+    for column in ("train_loss", "test_loss", "agents_test_loss"):
+        assert alone.history[0][column] == pytest.approx(math.log(3))
+    torch.testing.assert_close(alone.weights, alone.agents[1:].mean(0))
+    for of_rank in in_threads(4, outcome):  # rank 0 holds no honest agent
+        pd.testing.assert_frame_equal(table(of_rank.history), table(alone.history), rtol=1e-10)

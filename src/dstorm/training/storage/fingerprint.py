@@ -46,7 +46,7 @@ def _user_code(task: Task) -> dict[str, str]:
     compression = task.conditions.compression
     digests = {"the compression's code": digest(code_digests(type(compression)))}
     parts = (task.module, task.method, task.loss, compression, *task.setup.components())
-    parts += tuple(parts_of(task.method))
+    parts += (*parts_of(task.method), *task.conditions.rules())
     files = {file for part in parts for file in imported_files(type(part))}
     return digests | {f"the module {file.name}": file_digest(file)[:12] for file in files}
 
@@ -59,6 +59,8 @@ def _code_in_memory(task: Task) -> dict[str, str]:
         "method": task.method,
         "optimizer or schedule": parts_of(task.method),
         "compression": task.conditions.compression,
+        "attack": task.conditions.attack,
+        "aggregation": task.conditions.aggregation,
         "penalty": task.setup.penalty,
         "regularizer": task.setup.regularizer,
         "metrics": task.setup.metrics,
@@ -82,7 +84,8 @@ def _facts(task: Task) -> dict[str, Any]:
     tensors = {
         name: value for name, value in module.state_dict().items() if isinstance(value, Tensor)
     }
-    given = (task.method, *parts_of(task.method), task.setup.regularizer, task.budget)
+    links = (task.conditions.activity, *task.conditions.rules())
+    given = (*links, task.method, *parts_of(task.method), task.setup.regularizer, task.budget)
     parts = [part for part in given if part]
     return {
         "by agent": _checksums_by_agent(task),
