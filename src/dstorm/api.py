@@ -64,13 +64,13 @@ class Result:
 
 
 def local_agents(agents: int) -> range:
-    """The agents whose data this process must supply: all of them, or its block under MPI.
+    """The agents whose data this process must supply: all of them, or its rank's block.
 
     Args:
         agents: The number of agents in the whole graph.
 
     Example:
-        >>> dstorm.local_agents(8)  # without mpiexec
+        >>> dstorm.local_agents(8)  # without a launcher
         range(0, 8)
     """
     return join().agents(agents)
@@ -108,7 +108,7 @@ def train(
     checkpoint: str | Path | None = None,
     progress: bool = True,
 ) -> Result:
-    """Train `model` on one data set for each agent. The same call works under `mpiexec`.
+    """Train `model` on one data set for each agent. It works under mpiexec and torchrun too.
 
     An argument that is named like a key of a study takes all that the key takes.
 
@@ -152,7 +152,7 @@ def train(
         save: "trainable" copies no frozen weights: the trained model shares them with `model`.
         seed: For the batches and dropout masks, and the start of a model that dstorm builds.
         execution: Such as `{"device": "cpu"}`. The launcher sets `ranks`. Unless `threads` is
-            given, one process keeps PyTorch's thread count, and an MPI rank takes one thread.
+            given, one process keeps PyTorch's thread count, and each of several takes one.
         checkpoint: A file to save to as the run goes, and to resume from.
         progress: Whether to show progress on standard error.
 

@@ -12,6 +12,7 @@ from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
 from dstorm.data.dataset import Dataset
 from dstorm.data.partitions import Shards
+from dstorm.network.transport.distributed import with_transport
 from dstorm.network.transport.world import World
 from dstorm.problem.gradients.autograd import CHANGES_WEIGHTS, Autograd
 from dstorm.problem.layout import Layout
@@ -55,6 +56,7 @@ def make_task(
     world = world or World()
     _require_same_settings(spec, world)
     device = _enter_device(spec.execution, world)
+    world = with_transport(world, spec.execution.transport, device)
     _log_graph_notes(spec, world)
     agents = spec.topology.agents
     user_data = UserData(

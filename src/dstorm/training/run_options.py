@@ -120,7 +120,10 @@ class Execution(Settings):
     """Where and how runs execute. No part of this identifies a run, so changes rerun nothing."""
 
     ranks: int = Field(1, ge=1)
-    """MPI ranks for each run, from 1 to the number of agents."""
+    """Processes for each run, from 1 to the number of agents. A study starts them with MPI."""
+    transport: Literal["auto", "mpi", "torch"] = added("auto")
+    """What carries the ranks' messages. `torch` is torch.distributed: gloo on the CPU, and NCCL on
+    GPUs. `auto` takes the launcher's own: MPI in a study, and `torch` under torchrun."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """`auto` takes a GPU for each rank if there is one. On Slurm, if the partition has any."""
     cuda_aware_mpi: bool = False
