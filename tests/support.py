@@ -41,6 +41,7 @@ VARIANTS = {
         for kind in (
             *("choco-sgd", "beer", "motef", "docom", "cdproxsgt", "pg-extra", "nids"),
             *("sgp", "push-diging", "push-pull", "qg-dsgdm", "momentum-tracking"),
+            *("ad-psgd", "relay-sgd", "admm"),
         )
     },
     "k-gt": {"kind": "k-gt", "step": 0.05, "local_steps": 2},

@@ -56,7 +56,9 @@ def test_each_key_changes_the_run_or_is_refused_by_name(label):
         except dstorm.DstormError as error:
             refusal = str(error)
         else:
-            assert is_idle == (label.startswith("central") and key in IGNORED_IF_CENTRALIZED), key
+            assert is_idle == (
+                label.startswith(("central", "diloco")) and key in IGNORED_IF_CENTRALIZED
+            ), key
             continue
         assert f"method.{key}" in refusal or "exact messages" in refusal
 

@@ -42,7 +42,7 @@ SGD = {"kind": "dpsgd", "step": 0.1, "batch": 4}
 ITERATIONS = 5
 OTHER_VALUES = {
     "agents": [16],
-    "aggregation": [],
+    "aggregation": ["median"],
     "at": [0.2],
     "batch": [3],
     "channels": [[4]],

@@ -26,6 +26,9 @@ class Setting:
         self.rho = np.linalg.norm(w - 1 / self.n, 2)
         self.rounds, self.loss_scale = 1, 1.0
         self.clip = math.inf
+        self.tree = []
+        self.is_active = lambda k, agent: True
+        self.arrives = lambda k, sender, receiver: True
         self._order = [iter(rows) for rows in order]
 
     def draw(self, size):
@@ -273,6 +276,51 @@ def dpsgd(s, batch, step, schedule="constant", momentum=0.0, local_steps=1, orde
 
 
 choco_sgd = dpsgd
+
+
+def ad_psgd(s, batch, step):
+    x = read = s.start
+    for k in itertools.count():
+        yield x
+        mixed = s.mix(x)
+        stepped = s.descend(mixed, step, s.g(read, s.draw(batch)))
+        x = [stepped[i] if s.is_active(k, i) else mixed[i] for i in s.agents]
+        read = [x[i] if s.is_active(k, i) else read[i] for i in s.agents]
+
+
+def relay_sgd(s, batch, step):
+    """m and c hold the last message and count that have arrived over each link of the tree."""
+    links = [*s.tree, *((j, i) for i, j in s.tree)]
+    m = dict.fromkeys(links, 0)
+    c = dict.fromkeys(links, 0)
+
+    def into(i, table, but=None):
+        return sum(table[j, to] for j, to in links if to == i and j != but)
+
+    x = s.start
+    for k in itertools.count():
+        yield x
+        h = combine(1, x, -step, s.g(x, s.draw(batch)))
+        arriving = [(i, j) for i, j in links if s.arrives(k, i, j)]
+        m |= {(i, j): h[i] + into(i, m, but=j) for i, j in arriving}
+        c |= {(i, j): 1 + into(i, c, but=j) for i, j in arriving}
+        sums = [h[i] + into(i, m) + (s.n - 1 - into(i, c)) * s.start[i] for i in s.agents]
+        x = [s.prox(total / s.n, step) for total in sums]
+
+
+def admm(s, batch, step, penalty=1.0, relaxation=0.5, local_steps=1):
+    x = s.start
+    z = {(i, j): penalty * x[i] for i in s.agents for j in s.neighbors[i]}
+    for k in itertools.count():
+        yield x
+        for _ in range(local_steps):
+            pull = [sum(penalty * x[i] - z[i, j] for j in s.neighbors[i]) for i in s.agents]
+            x = s.descend(x, step, combine(1, s.g(x, s.draw(batch)), 1, pull))
+        z |= {
+            (i, j): (1 - relaxation) * z[i, j] - relaxation * (z[j, i] - 2 * penalty * x[j])
+            for i, j in z
+            if s.arrives(k, j, i)
+        }
 
 
 def qg_dsgdm(s, batch, step, momentum=0.9):

@@ -98,6 +98,8 @@ PROXIMAL = [
     ({"kind": "nids", "step": 0.5, "batch": "full"}, EXACT),
     ({"kind": "push-diging", "step": 0.3, "batch": "full"}, EXACT),
     ({"kind": "push-pull", "step": 0.3, "batch": "full"}, EXACT),
+    ({"kind": "relay-sgd", "step": 0.5, "batch": "full"}, EXACT),
+    ({"kind": "admm", "step": 0.5, "penalty": 0.3, "batch": "full"}, EXACT),
     ({"kind": "central-sgd", "step": 1}, AVERAGED),
     ({"kind": "central-storm", "step": 1}, AVERAGED),
 ]
@@ -120,6 +122,7 @@ SMOOTH = [
 WRONG = [
     {"kind": "proxgt-published", "step": 0.3, "period": 5},
     {"kind": "dpsgd", "step": 0.1},  # with no tracking, a constant step leaves a bias
+    {"kind": "ad-psgd", "step": 0.1},
     {"kind": "choco-sgd", "step": 0.1, **TOP},
     {**DEEPSTORM, "loss_scale": 0.5},  # another problem
 ]

@@ -64,6 +64,10 @@ VARIANTS = [
     {"kind": "dpsgd", "step": 0.1, "momentum": 0.7, "local_steps": 2, "order": "step_then_mix"},
     {"kind": "choco-sgd", "step": 0.3},
     {"kind": "sgp", "step": 0.3, "order": "mix_with_step"},
+    {"kind": "ad-psgd", "step": 0.3},
+    {"kind": "relay-sgd", "step": 0.3},
+    {"kind": "admm", "step": 0.1},
+    {"kind": "admm", "step": 0.1, "penalty": 0.6, "relaxation": 0.8, "local_steps": 3},
     NOLOCO,
     {**NOLOCO, "outer_step": 0.9, "outer_momentum": 0.2},
     DILOCO,
@@ -108,6 +112,7 @@ def twins(
     steps=STEPS,
     fast=True,
     record_every=1,
+    network=None,
 ):
     """One problem, as dstorm's task and as the reference's setting. The agents' starts differ."""
     rng = np.random.default_rng(0)
@@ -124,6 +129,7 @@ def twins(
         iterations=steps,
         record_every=record_every,
         seed=seed,
+        network=network,
         execution={"device": "cpu", "fast_paths": fast},
     )
     task.start = torch.tensor(start)
@@ -133,7 +139,10 @@ def twins(
     ].tolist()
     shapes = [parameter.shape for parameter in model.parameters()]
     weights = task.topology.weights
-    return task, reference.Setting(shards, order, shapes, weights, strength, start, steps)
+    setting = reference.Setting(shards, order, shapes, weights, strength, start, steps)
+    if method["kind"] == "relay-sgd":
+        setting.tree = list(map(tuple, task.topology.spanning_tree().tolist()))
+    return task, setting
 
 
 def states(task):
@@ -181,6 +190,35 @@ def test_also_with_clipped_gradients(method):
     clipped = method | {"clip": 0.8 * method.get("loss_scale", 1)}
     assert_same_steps(clipped)
     assert abs(expected(twins(method)[1], clipped) - expected(twins(method)[1], method)).max() > 0
+
+
+@pytest.mark.parametrize("kind", ["relay-sgd", "admm"])
+def test_also_where_messages_are_lost(kind):
+    method = {"kind": kind, "step": 0.2}
+    task, setting = twins(method, network={"link_failure": 0.4})
+    network = task.assemble()[2]
+    lost = set()
+    for k in range(STEPS):
+        network.end_iteration()
+        senders = network.neighbors()
+        is_lost = (senders >= 0) & ~network.exchange(senders.double()).arrived
+        lost |= {(k, int(senders[i, slot]), i) for i, slot, _ in is_lost.nonzero().tolist()}
+    setting.arrives = lambda *message: message not in lost
+    assert len(lost) > STEPS
+    found = [state["x"] for state in states(task)]
+    np.testing.assert_allclose(found, expected(setting, method), rtol=0, atol=1e-12)
+
+
+def test_ad_psgd_applies_stale_gradients_and_averages_in_between():
+    method = {"kind": "ad-psgd", "step": 0.3}
+    ticks = [1, 2, 1, 4, 3]
+    task, setting = twins(method, network={"activity": "by_speed", "gradient_ms": ticks})
+    setting.is_active = lambda k, agent: k % ticks[agent] == 0
+    run = loop.Loop(task)
+    run.begin()
+    for wanted in expected(setting, method)[1:]:
+        run.step()
+        np.testing.assert_allclose(run.now.state["x"], wanted, rtol=0, atol=1e-12)
 
 
 def test_theorem1_takes_the_corollarys_step_once_k_is_large_enough():
@@ -324,6 +362,9 @@ COSTS = [
     ({"kind": "dpsgd", "step": 0.3}, 9 * 3, 9 * 3, 9),
     ({"kind": "dpsgd", "step": 0.3, "local_steps": 4}, 9 * 12, 9 * 12, 9),
     ({"kind": "choco-sgd", "step": 0.3}, 9 * 3, 9 * 3, 9),
+    ({"kind": "ad-psgd", "step": 0.3}, 9 * 3, 9 * 3, 9),
+    ({"kind": "relay-sgd", "step": 0.3}, 9 * 3, 9 * 3, 9),
+    ({"kind": "admm", "step": 0.1, "local_steps": 2}, 9 * 6, 9 * 6, 9),
     (NOLOCO, 9 * 9, 9 * 9, 9),
     (DILOCO, 9 * 9, 9 * 9, 1 + 9),
     ({"kind": "qg-dsgdm", "step": 0.3}, 9 * 3, 9 * 3, 9),
@@ -358,6 +399,9 @@ def test_the_costs_are_those_counted_by_hand(case):
     # of them twice.
     copies = 8 / 5 if METHODS.kinds[method["kind"]].centralized else 2
     weights = 9 if "push" in method["kind"] or method["kind"] == "sgp" else 0  # one w in each
+    if method["kind"] == "relay-sgd":  # a tree has 4 edges, and each message has a count
+        copies = 8 / 5
+        weights = 9
     wanted = [samples / 20, gradients, rounds, (rounds * 31 + weights) * copies * 8]
     assert [last[key] for key in ("passes", "gradients", "rounds", "bytes")] == pytest.approx(
         wanted

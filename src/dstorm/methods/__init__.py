@@ -10,9 +10,10 @@ from dstorm.methods.compressed import BEER, CDProxSGT, DoCoM, MoTEF
 from dstorm.methods.corrected import D2, NIDS, PGExtra
 from dstorm.methods.dasa import ProxDASA, ProxDASAGT
 from dstorm.methods.deepstorm import DeepStorm
-from dstorm.methods.gossip import DPSGD, KGT, ChocoSGD, MomentumTracking, QGDSGDm
+from dstorm.methods.gossip import ADPSGD, DPSGD, KGT, ChocoSGD, MomentumTracking, QGDSGDm
 from dstorm.methods.method import Method
 from dstorm.methods.outer_steps import DiLoCo, NoLoCo
+from dstorm.methods.per_link import ADMM, RelaySGD
 from dstorm.methods.push import SGP, PushDIGing, PushPull
 from dstorm.methods.sppdm import SPPDM
 from dstorm.methods.tracking import DGET, DSGT, GTHSGD, ProxGT, PublishedProxGT
@@ -24,6 +25,7 @@ _KINDS: dict[str, type[Method]] = {
     "proxgt": ProxGT,
     "proxgt-published": PublishedProxGT,
     "dpsgd": DPSGD,
+    "ad-psgd": ADPSGD,
     "d2": D2,
     "dget": DGET,
     "gt-hsgd": GTHSGD,
@@ -42,6 +44,8 @@ _KINDS: dict[str, type[Method]] = {
     "qg-dsgdm": QGDSGDm,
     "momentum-tracking": MomentumTracking,
     "k-gt": KGT,
+    "relay-sgd": RelaySGD,
+    "admm": ADMM,
     "noloco": NoLoCo,
     "central-sgd": ProxSGD,
     "central-storm": ProxStorm,

@@ -4,6 +4,7 @@ Heavy-ball momentum β multiplies a steady gradient by 1/(1 − β), so the prox
 """
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.base.settings import added
@@ -54,6 +55,7 @@ class DPSGD(MethodWithOptimizer):
         if self.link_setting("order") == "step_then_mix":
             x = network.mix(descend(x, alpha, optimizer.direction_at(x, self.batch)))
         else:
+            network.mark_ready()
             x = network.descend(x, alpha, optimizer.direction_at(x, self.batch))
         return {"x": optimizer.prox(x, alpha), **optimizer.state}
 
@@ -64,6 +66,29 @@ class DPSGD(MethodWithOptimizer):
 
 class ChocoSGD(DPSGD):
     """CHOCO-SGD (Koloskova, Stich and Jaggi, 2019): D-PSGD, to be given a `compression`."""
+
+
+class ADPSGD(ScheduledMethod):
+    """Asynchronous D-PSGD (Lian, Zhang, Zhang and Liu, 2018); the proximal step is an extension.
+
+    An agent goes on averaging while it computes a gradient at x̂, its x when it began.
+    x⁺ = x̂⁺ = prox_α(W x − α g(x̂; B)) if the network's `activity` has it active, and else x⁺ = W x
+    """
+
+    reads_activity: ClassVar[bool] = True
+
+    def init(self, x: Tensor, problem: Problem, network: Network) -> State:
+        return {"x": x, "x_read": x}
+
+    def update(self, state: State, k: int, problem: Problem, network: Network) -> State:
+        alpha = self.step_at(k, problem)
+        network.mark_ready()
+        g = problem.gradient(state["x_read"], problem.draw(self.batch))
+        mixed = network.mix(state["x"])
+        stepped = problem.prox(descend(mixed, alpha, g), alpha)
+        x_read = torch.where(network.active, stepped, state["x_read"])
+        problem.last_prox = x_read  # only the active agents have taken that step
+        return {"x": torch.where(network.active, stepped, mixed), "x_read": x_read}
 
 
 class QGDSGDm(ScheduledMethod):

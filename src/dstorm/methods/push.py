@@ -41,6 +41,7 @@ class SGP(MethodWithOptimizer):
         optimizer = self._local_optimizer(state, k, problem)
         x, w = state["x"], state["w"]
         if self.link_setting("order") == "mix_with_step":
+            network.mark_ready()
             u = optimizer.direction_at(x, self.batch)
             z, w = network.push_sum(w * x, w)
             z = z.sub_(u, alpha=alpha)
