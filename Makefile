@@ -15,7 +15,7 @@ STAMP := $(VENV)/.installed-$(TORCH)-
 READY := $(STAMP)$(EXTRAS)
 READY_DEV := $(READY),dev
 
-.PHONY: run test test-quick test-cluster lint install install-dev
+.PHONY: run test test-quick test-cluster test-gpu lint install install-dev
 
 run: $(READY)
 	$(BIN)/dstorm run demo
@@ -25,6 +25,10 @@ test: $(READY_DEV)
 
 test-quick: $(READY_DEV)
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow and not cluster"
+
+# The other targets hide this machine's GPUs. Without one, only the pretend GPU is tested.
+test-gpu: $(READY_DEV)
+	$(BIN)/pytest --gpu real -m gpu
 
 # Open MPI gets a folder of its own, since its files have the same names as MPICH's.
 $(VENV)/openmpi: envs/pins.txt | $(READY_DEV)

@@ -25,6 +25,28 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--gpu",
+        choices=["hidden", "real", "pretend"],
+        default="hidden",
+        help="real leaves this machine's GPUs visible; pretend gives every call of dstorm.train in"
+        " the tests' own process a pretend GPU",
+    )
+
+
+def pytest_configure(config):
+    # `device: auto` would take a GPU, and the tests' expected values are those of the CPU.
+    if config.getoption("--gpu") != "real":
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    if config.getoption("--gpu") == "pretend":
+        from pretend_gpu import pretend_gpu
+
+        import dstorm
+
+        dstorm.train = pretend_gpu()(dstorm.train)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder with the real a9a and MNIST files."""

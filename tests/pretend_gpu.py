@@ -15,7 +15,6 @@ from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 CPU = torch.device("cpu")
@@ -25,6 +24,7 @@ WAITING = {
     *(aten._unique2, aten.unique_consecutive, aten.unique_dim, aten.bincount),
 }
 CPU_GENERATOR = "Expected a 'cuda' device type for generator but found 'cpu'"
+_machines = []
 
 
 class Machine:
@@ -58,10 +58,13 @@ class Machine:
             self.is_paused = before
 
     def storage(self, tensor):
-        with self.paused():
+        with torch._C.DisableTorchFunction():
             while _functorch.is_functorch_wrapped_tensor(tensor):
                 tensor = _functorch.get_unwrapped(tensor)
-            return (tensor._values() if tensor.is_sparse else tensor).untyped_storage()
+            if tensor.is_sparse:
+                with self.paused():
+                    tensor = tensor._values()
+            return tensor.untyped_storage()
 
     def gpu_of(self, value):
         return getattr(self.storage(value), "gpu", None) if isinstance(value, Tensor) else None
@@ -79,7 +82,9 @@ class Machine:
 
 
 def tensors_in(tree):
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+    if isinstance(tree, tuple | list):
+        return [tensor for part in tree for tensor in tensors_in(part)]
+    return [tree] if isinstance(tree, Tensor) else []
 
 
 class Rules(TorchDispatchMode):
@@ -93,7 +98,7 @@ class Rules(TorchDispatchMode):
         machine, kwargs = self.machine, kwargs or {}
         if machine.is_paused or func.overloadpacket in (aten.copy_, aten._foreach_copy_):
             return func(*args, **kwargs)
-        tensors = tensors_in((args, kwargs))
+        tensors = tensors_in((*args, *kwargs.values()))
         gpu = next(filter(None, map(machine.gpu_of, tensors)), None)
         if torch._C._current_graph_task_id() < 0:
             if gpu:
@@ -173,7 +178,9 @@ class Devices(TorchFunctionMode):
                 wanted = machine.gpu_of(argument)
             elif isinstance(argument, str | torch.device):
                 wanted = machine.gpu_named(argument)
-        args, kwargs = tree_map(lambda one: CPU if machine.gpu_named(one) else one, (args, kwargs))
+        args = [CPU if machine.gpu_named(argument) else argument for argument in args]
+        if machine.gpu_named(kwargs.get("device")):
+            kwargs["device"] = CPU
         result = func(tensor, *args, **kwargs) if func is Tensor.to else tensor
         if wanted != present:
             if not (kwargs.get("non_blocking") or any(one is True for one in args)):
@@ -185,7 +192,10 @@ class Devices(TorchFunctionMode):
 
 @contextmanager
 def pretend_gpu(count=1):
-    """In the block, this thread sees `count` GPUs."""
+    """In the block, this thread sees `count` GPUs. A block inside another changes nothing."""
+    if _machines:
+        yield _machines[0]
+        return
     machine = Machine()
     stream = mock.Mock()
     functions = {
@@ -198,6 +208,8 @@ def pretend_gpu(count=1):
         "default_generators": tuple(torch.Generator() for _ in range(count)),
     }
     with ExitStack() as stack:
+        _machines.append(machine)
+        stack.callback(_machines.clear)
         stack.enter_context(mock.patch.dict(os.environ))
         os.environ.pop("CUDA_VISIBLE_DEVICES", None)
         stack.enter_context(mock.patch.multiple(torch.cuda, **functions))

@@ -37,8 +37,8 @@ def test_a_launcher_that_does_nothing_or_hangs_fails_with_a_remedy(
 
 
 def test_a_gpu_that_cannot_compute_is_a_failure(monkeypatch):
-    if torch.cuda.is_available():
-        pytest.skip("needs a machine on which CUDA fails")
+    if torch.version.cuda:
+        pytest.skip("needs a PyTorch on which CUDA fails")
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     found = list(checks.alone())

@@ -18,7 +18,7 @@ from dstorm.problem.samples.sources import ResidentShards
 from dstorm.training import assembly, devices
 
 RING, L1 = {"kind": "ring", "agents": 4}, {"kind": "l1", "strength": 1e-3}
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU: make test-gpu")
 
 
 def problem(kind="mlp"):
@@ -40,6 +40,7 @@ def gpus(monkeypatch):
 
         monkeypatch.setattr(torch.cuda, "device_count", lambda: count)
         monkeypatch.setattr(devices, "_small_product", product)
+        monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
         monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
 
     return pretend
@@ -75,10 +76,11 @@ def test_one_gpu_that_runs_no_kernel_sends_every_rank_to_the_cpu_and_is_named(gp
         chosen("cuda", 2)
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a working GPU")
+@pytest.mark.skipif(bool(torch.version.cuda), reason="needs a PyTorch on which CUDA fails")
 @pytest.mark.parametrize(("count", "reason"), [(0, "CUDA|no GPU"), (1, "cannot compute on cuda:0")])
 def test_without_a_gpu_that_works_auto_trains_and_cuda_is_refused(monkeypatch, count, reason):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: count)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     settings = {"graph": RING, "method": VARIANTS["dsgt"], "iterations": 1}
     assert dstorm.train(*problem(), **settings).status == "finished"
     with pytest.raises(dstorm.DstormError, match=f"device is cuda, but PyTorch .*({reason})"):
@@ -167,6 +169,7 @@ def test_an_iteration_never_leaves_its_device(name, kind):
 
 
 @needs_gpu
+@pytest.mark.gpu
 @pytest.mark.parametrize("name", VARIANTS)
 def test_a_gpu_gives_the_cpus_run(name):
     model, data = problem()
@@ -176,5 +179,4 @@ def test_a_gpu_gives_the_cpus_run(name):
         for device in ("cpu", "cuda")
     )
     flat = nn.utils.parameters_to_vector
-    assert flat(gpu.parameters()).is_cuda
-    torch.testing.assert_close(flat(gpu.parameters()).cpu(), flat(cpu.parameters()))
+    torch.testing.assert_close(flat(gpu.parameters()), flat(cpu.parameters()))

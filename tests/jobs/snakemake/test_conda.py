@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import sys
 from types import SimpleNamespace
@@ -63,8 +64,7 @@ def test_the_environment_solves_without_a_driver(with_conda, tmp_path, name):
     driver = {"CONDA_OVERRIDE_CUDA": "12.9" if name == "cuda" else ""}
     command = ["conda", "env", "create", "--dry-run", "--prefix", tmp_path / "environment"]
     solution = call(*command, "--file", ROOT / f"envs/{name}.yaml", env=with_conda | driver)
-    (pytorch,) = (line for line in solution.splitlines() if "::pytorch=" in line)
-    assert f"={name}" in pytorch
+    assert re.findall(r"::pytorch[-=]+[\d.]+[-=](cpu|cuda)", solution) == [name]
 
 
 @pytest.mark.slow

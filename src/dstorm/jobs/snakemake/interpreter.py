@@ -47,7 +47,7 @@ def conda_environment(
 
     def file_of_job(wildcards: Any) -> str:
         wanted = device(wildcards) if callable(device) else device
-        uses_gpu = wanted == "cuda" or (wanted == "auto" and has_gpus())
+        uses_gpu = wanted.startswith("cuda") or (wanted == "auto" and has_gpus())
         return _CUDA_FILE if uses_gpu else _CPU_FILE
 
     return file_of_job

@@ -6,6 +6,7 @@ from typing import Any
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.base.errors import DstormError
+from dstorm.base.to_device import to_device
 from dstorm.problem.samples.pixels import Pixels
 
 MAX_DENSE_VALUES = 2**30
@@ -29,7 +30,8 @@ def _starts(lengths: Tensor) -> Tensor:
 class SparseRows:
     """Row i has `values[starts[i]:starts[i + 1]]`, at those `columns`, which ascend.
 
-    It has the few attributes of a tensor that a leaf of a tree of samples needs.
+    It has the few attributes of a tensor that a leaf of a tree of samples needs. `starts` stays
+    on the host, which so knows the size of any rows without waiting for a GPU.
     """
 
     starts: Tensor
@@ -41,7 +43,7 @@ class SparseRows:
     @classmethod
     def of_dense(cls, rows: Tensor) -> "SparseRows":
         kept = rows != 0
-        return cls(_starts(kept.sum(1)), kept.nonzero()[:, 1], rows[kept], rows.shape[1])
+        return cls(_starts(kept.sum(1)).cpu(), kept.nonzero()[:, 1], rows[kept], rows.shape[1])
 
     @classmethod
     def joined(cls, parts: Sequence["SparseRows"]) -> "SparseRows":
@@ -70,9 +72,7 @@ class SparseRows:
 
     def to(self, type_or_device: Any) -> "SparseRows":
         values = self.values.to(type_or_device)
-        return SparseRows(
-            self.starts.to(values.device), self.columns.to(values.device), values, self.width
-        )
+        return SparseRows(self.starts.cpu(), self.columns.to(values.device), values, self.width)
 
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.starts, self.columns, self.values
@@ -81,18 +81,20 @@ class SparseRows:
         return replace(self, values=values)
 
     def __getitem__(self, rows: Any) -> "SparseRows":
-        """A range of rows, which is not copied; or those of a list of numbers."""
+        """A range of rows, which is not copied; or those of a list of numbers on the host."""
         if isinstance(rows, slice):
             first, last, _ = rows.indices(len(self))
             starts = self.starts[first : max(first, last) + 1]
             span = slice(int(starts[0]), int(starts[-1]))
             return SparseRows(starts - starts[0], self.columns[span], self.values[span], self.width)
-        rows = torch.as_tensor(rows, device=self.device)
+        rows = to_device(rows, self.starts.device)
         old_starts = self.starts.index_select(0, rows)
         lengths = self.starts.index_select(0, rows + 1) - old_starts
         starts = _starts(lengths)
         # Each value lies as far from its new place as its row's start does.
-        places = (old_starts - starts[:-1]).repeat_interleave(lengths)
+        shifts = to_device(old_starts - starts[:-1], self.device)
+        lengths = to_device(lengths, self.device)
+        places = shifts.repeat_interleave(lengths, output_size=int(starts[-1]))
         places += torch.arange(len(places), device=self.device)
         columns = self.columns.index_select(0, places)
         values = self.values.index_select(0, places)
@@ -100,7 +102,8 @@ class SparseRows:
 
     def row_numbers(self) -> Tensor:
         """The row that each value is in."""
-        return torch.repeat_interleave(self.starts.diff())
+        lengths = to_device(self.starts.diff(), self.device)
+        return torch.repeat_interleave(lengths, output_size=len(self.values))
 
     def as_tensor(self) -> Tensor:
         """A sparse COO tensor, with its own copy of the values."""
