@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 import dstorm
 from dstorm.base.errors import DstormError
+from dstorm.base.io.home import replace_unwritable_home
 from dstorm.base.process import run_and_exit
 
 app = typer.Typer(
@@ -187,4 +188,5 @@ def list_(
 
 
 def main() -> None:
+    replace_unwritable_home()
     run_and_exit(app)
