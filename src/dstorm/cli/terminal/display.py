@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dstorm.base.io.text import one_line
+from dstorm.cli.terminal.time_left import TimeLeft
 from dstorm.jobs import state
 from dstorm.jobs.snakemake.reporting import JobList, WatchedJob
 
@@ -33,17 +34,13 @@ class StudyProgress:
         self.root = root
         self.total_runs = sum(job.is_run for job in job_list.jobs)
         self._unfinished = dict.fromkeys(job_list.jobs, state.State("waiting"))
-        # When a run was first seen running, and the work done by then. They give the speed.
-        self._start_time: float | None = None
-        self._work_at_start = 0.0
+        self._time_left = TimeLeft()
 
     def update(self) -> None:
         """Read the jobs' states again, but for those that are done."""
         states = {job: job.state(self.root) for job in self._unfinished}
         self._unfinished = {job: now for job, now in states.items() if now.name != "done"}
-        if self._start_time is None and any(job.is_run for job in self.jobs_that_are("running")):
-            self._start_time = time.monotonic()
-            self._work_at_start = self.work_done()
+        self._time_left.observe(time.monotonic(), states)
 
     def jobs_that_are(self, state_name: str) -> list[WatchedJob]:
         return [job for job, now in self._unfinished.items() if now.name == state_name]
@@ -55,10 +52,6 @@ class StudyProgress:
         """The number of runs done, in which a run that is half-way counts as a half."""
         return self.runs_done() + sum(now.spent for now in self._unfinished.values())
 
-    def _work_left(self) -> float:
-        runs = (now for job, now in self._unfinished.items() if job.is_run and now.name != "failed")
-        return sum(max(0, 1 - now.spent) for now in runs)
-
     def headline(self) -> str:
         study = self.job_list.study
         text = f"{study}: {self.runs_done()} of {self.total_runs} runs done"
@@ -66,9 +59,7 @@ class StudyProgress:
             text += f", {failed} failed"
         if self.runs_done() == self.total_runs:
             return f"{text}; drawing" if self.total_runs else f"{study}: drawing"
-        gained = self.work_done() - self._work_at_start
-        if self._start_time is not None and gained > 0:
-            seconds = (time.monotonic() - self._start_time) * self._work_left() / gained
+        if (seconds := self._time_left.seconds()) is not None:
             text += f", about {timedelta(seconds=round(seconds))} left"
         return text
 

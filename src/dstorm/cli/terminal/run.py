@@ -25,7 +25,7 @@ def snakemake_command(
     study: Path, only: list[str], cores: str, folder: Path, profile: str | None, extra: list[str]
 ) -> list[str]:
     """`extra` has the user's own arguments for Snakemake."""
-    command = [sys.executable, "-Pm", "snakemake", f"--snakefile={ROOT / 'Snakefile'}"]
+    command = [sys.executable, "-Pm", "dstorm.jobs.snakemake", f"--snakefile={ROOT / 'Snakefile'}"]
     command += [f"--directory={folder.absolute()}", f"--cores={cores}"]
     command += [f"--workflow-profile={ROOT / 'profiles' / 'default'}"]
     if profile:

@@ -61,12 +61,26 @@ class Folders:
         The digest changes if the stored result under it is out of date.
         """
 
-        def own_folder(key: str) -> Path:
-            last_name = "-".join([*names[-1:], key])
-            return self.runs.joinpath(record.stage, *names[:-1], last_name)
+        stage_name = record.stage
 
+        def last_name(key: str) -> str:
+            return "-".join([*names[-1:], key])
+
+        @cache
+        def own_folder(key: str) -> Path:
+            return self.runs.joinpath(stage_name, *names[:-1], last_name(key))
+
+        @cache
         def work_folder(key: str) -> Path:
             return self._work_folder(own_folder(key), record)
+
+        def is_stored(key: str) -> bool:
+            """Most runs have no corrected folder, which one listing of their stage can tell."""
+            if stage_name in NAMED_STAGES and last_name(key) not in self._stored_folders(
+                stage_name
+            ):
+                return False
+            return work_folder(key).exists()
 
         if imported and not _ran_this_code(work_folder(key), record, imported):
             was_done = (work_folder(key) / record.result).exists()
@@ -75,14 +89,16 @@ class Folders:
                 reason = "a module that its code imports is newer"
                 self._rerun_reasons[work_folder(key) / record.result] = reason
 
+        stored = stored_settings(work_folder(key)) if is_stored(key) else {}
+        nothing_is_stored = stage_name in NAMED_STAGES and not self._stored_folders(stage_name)
         for number, (stage, reason, affects) in enumerate(CORRECTIONS):
-            if not isinstance(record, stage):
+            if nothing_is_stored or not isinstance(record, stage):
                 continue
-            stored = stored_settings(work_folder(key))
             is_older = stored and stored.get("corrections", 0) <= number
             new_key = digest([key, number])
-            if work_folder(new_key).exists() or (is_older and affects(record, work_folder(key))):
+            if is_stored(new_key) or (is_older and affects(record, work_folder(key))):
                 key = new_key
+                stored = stored_settings(work_folder(key))
                 self._rerun_reasons[work_folder(key) / record.result] = reason
 
         if isinstance(record, records.Prepare) and record.code:
@@ -114,7 +130,7 @@ class Folders:
             return self.work_folders[own]
         if record.stage not in NAMED_STAGES or (own / record.result).exists():
             return own
-        speed = speed_settings(dict(record.execution))
+        speed = speed_settings(vars(record.execution))
         equal_jobs = [
             folder
             for folder in self._stored_folders(record.stage).get(own.name, [])
@@ -146,7 +162,7 @@ def _stored_speed(folder: Path) -> tuple[Any, ...] | None:
 
 def _sharing_key(folder: Path, record: Any) -> tuple[Any, ...]:
     """What two jobs have in common if one can do the other's work."""
-    return record.stage, folder.name, speed_settings(dict(record.execution))
+    return record.stage, folder.name, speed_settings(vars(record.execution))
 
 
 def _ran_this_code(folder: Path, record: records.Record, imported: set[Path]) -> bool:

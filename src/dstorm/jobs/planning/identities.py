@@ -53,6 +53,7 @@ class Identities:
         self.code_digests: Callable[[Any], list[str]] = cache(code_digests)
         self._defining_files: Callable[[Any], set[Path]] = cache(defining_files)
         self._imported_files: Callable[[Any], set[Path]] = cache(imported_files)
+        self._method_classes: dict[tuple[str, int], tuple[type, ...]] = {}
         self.problem_settings = cache(self._problem_settings)
 
     def user_code(self, definitions: Sequence[Any]) -> tuple[dict[Path, str], set[Path]]:
@@ -64,11 +65,13 @@ class Identities:
 
     def method_classes(self, name: str, method: Method) -> tuple[type, ...]:
         """The classes of a method and its compression, and of any other parts that it runs."""
-        links = conditions_for(
-            method, self._experiments[name].network, self._study_folder, "method"
-        )
-        parts = (method, links.compression, *links.rules(), *parts_of(method))
-        return tuple(map(type, parts))
+        key = (name, id(method))  # a method need not be hashable, and the study keeps it alive
+        if key not in self._method_classes:
+            network = self._experiments[name].network
+            links = conditions_for(method, network, self._study_folder, "method")
+            parts = (method, links.compression, *links.rules(), *parts_of(method))
+            self._method_classes[key] = tuple(map(type, parts))
+        return self._method_classes[key]
 
     def _problem_settings(self, name: str, budget: Budget) -> dict[str, Any]:
         """All settings of a run but its method, data and graph."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from dstorm.base.io.files import digest
 from dstorm.jobs import records
-from dstorm.jobs.planning.folders import write_settings
+from dstorm.jobs.planning.folders import speed_settings, write_settings
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,16 @@ class Job:
             digest = self.folder.name.rpartition("-")[2]
             return f"{record.experiment}, {record.label}, candidate {digest[:6]}"
         return f"the {record.stage} job"
+
+    def workload(self) -> tuple[float, str, str]:
+        """For the time left: the job's size, the problem within which sizes compare, its method."""
+        run = self.record
+        if not isinstance(run, records.Train | records.Tune):
+            return 1.0, f"{run.stage} {getattr(run, 'experiment', '')}", ""
+        unit, amount = run.budget.given()
+        agents = max(getattr(need.record, "agents", 1) for need in self.needs)
+        problem = [run.dataset.name, run.model, agents, unit, speed_settings(vars(run.execution))]
+        return amount * len(run.shards), digest(problem), f"{run.experiment}, {run.label}"
 
     def write_settings(self) -> None:
         write_settings(self.folder, self.record)

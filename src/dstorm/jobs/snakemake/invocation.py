@@ -66,6 +66,14 @@ class Invocation:
         self._watched: list[reporting.WatchedJob] = []
         self._held = ExitStack()  # the fork server and the locks
         self._started = False
+        if self.groups and workflow.dryrun:
+            self._explain_counts()
+
+    def _explain_counts(self) -> None:
+        runs = [folder for folder in self.groups if self.jobs[folder].is_run()]
+        shared_jobs = {self.groups[folder].folder for folder in runs}
+        if runs:
+            print(f"{len(runs)} pending runs share {len(shared_jobs)} jobs.", file=sys.stderr)
 
     def _group(self) -> dict[Path, Job]:
         limits = self.workflow.resource_settings
@@ -172,7 +180,7 @@ class Invocation:
             if will_run:
                 if state.read(job.result).name == "failed":
                     state.update(job.folder, state="waiting")
-                self._watched.append(reporting.WatchedJob.of(job.result, job.title(), job.is_run()))
+                self._watched.append(reporting.WatchedJob.of(job))
 
     def end(self) -> None:
         """End the fork server, free the locks, and remove groups' folders.

@@ -8,11 +8,14 @@ import os
 import signal
 import threading
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from dstorm.base.io.files import read_json, write_json
 from dstorm.base.io.text import one_line
 from dstorm.jobs import state
+
+if TYPE_CHECKING:  # `dstorm run` starts sooner without it
+    from dstorm.jobs.planning.job import Job
 
 JOB_LIST_VARIABLE = "DSTORM_JOB_LIST"
 MAX_FAILURES_SHOWN = 10
@@ -26,10 +29,16 @@ class WatchedJob(NamedTuple):
     is_run: bool
     old_result_time: int | None
     """When its result was written, if it has one already that is to be replaced."""
+    size: float = 1.0
+    """A run's budget times its seeds."""
+    problem: str = ""
+    """Equal for runs whose sizes can be compared."""
+    method: str = ""
 
     @classmethod
-    def of(cls, result: Path, title: str, is_run: bool) -> Self:
-        return cls(str(result), one_line(title), is_run, _modified_at(result))
+    def of(cls, job: "Job") -> Self:
+        title = one_line(job.title())
+        return cls(str(job.result), title, job.is_run(), _modified_at(job.result), *job.workload())
 
     def state(self, root: Path) -> state.State:
         """`root` is the folder that Snakemake works in."""
