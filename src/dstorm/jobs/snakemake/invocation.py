@@ -16,6 +16,7 @@ from typing import Any
 
 from dstorm.base.errors import DstormError
 from dstorm.base.io.files import locked, slug
+from dstorm.base.process import torchrun_ranks
 from dstorm.jobs import records, state
 from dstorm.jobs.planning.job import Job
 from dstorm.jobs.planning.plan import Plan
@@ -127,6 +128,11 @@ class Invocation:
             raise DstormError(
                 "srun started this workflow once for each of its tasks: start it without srun, or"
                 " with `srun -n 1`. It starts the ranks of each run itself"
+            )
+        if torchrun_ranks() > 1:
+            raise DstormError(
+                "torchrun started this workflow once for each of its ranks: start it without"
+                " torchrun and set execution.transport to torch, or use `dstorm train` for one run"
             )
         internals.lift_default_rate_limit(self.workflow)
         self._held.enter_context(use_fork_server())
