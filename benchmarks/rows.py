@@ -134,9 +134,11 @@ def ranks() -> Iterator[Row]:
         launcher = local_launcher()
     except DstormError as error:
         raise RuntimeError(error) from None
-    one, two = map(float, output_of([launcher, "-n", 2, *CHILD, "ranks"]).split())
-    ratio = f"{one / two:.2f}× faster"
-    yield Row("a9a on 2 ranks: an iteration", _ms(two), f"1 rank {_ms(one)}", ratio)
+    lines = output_of([launcher, "-n", 2, *CHILD, "ranks"]).splitlines()
+    for name, line in zip(("a9a", "A module with its own `forward`"), lines, strict=True):
+        one, two = map(float, line.split())
+        ratio = f"{one / two:.2f}× faster"
+        yield Row(f"{name} on 2 ranks: an iteration", _ms(two), f"1 rank {_ms(one)}", ratio)
 
 
 def scaling() -> Iterator[Row]:

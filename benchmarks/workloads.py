@@ -196,12 +196,12 @@ def check_same_update(loop: Loop, baseline: Baseline) -> None:
             raise RuntimeError(f"the baseline and dstorm disagree on {name}")
 
 
-def _compare_ranks(rounds: int = 30, steps: int = 60) -> None:
+def _compare_ranks(workload: Workload, rounds: int = 30, steps: int = 60) -> None:
     """Under mpiexec: print the median seconds of an iteration on rank 0 alone, and on all."""
     world = join(2)
     assert isinstance(world, MpiWorld)
-    alone = started(A9A)
-    together = started(A9A, world=world)
+    alone = started(workload)
+    together = started(workload, world=world)
     times: tuple[list[float], list[float]] = [], []
     for _ in range(rounds):
         for loop, record in zip((alone, together), times, strict=True):
@@ -221,7 +221,8 @@ def _compare_ranks(rounds: int = 30, steps: int = 60) -> None:
 
 if __name__ == "__main__":
     if sys.argv[1] == "ranks":
-        _compare_ranks()
+        _compare_ranks(A9A)
+        _compare_ranks(OWN, steps=20)
     else:
         ring_loop = ring(int(sys.argv[2]))
         for _ in range(5):

@@ -89,9 +89,6 @@ class RankExchange:
         return buffers.visible
 
 
-MpiExchange = RankExchange
-
-
 class _Buffers:
     """Memory that exchanges of one row width and type reuse.
 
