@@ -34,6 +34,8 @@ def main(arguments: list[str], forked: bool = False) -> None:
         _work_through_input(stage, gpus=int(gpus or 0))
         return
     record = records.load(stage, path.parent)
+    if isinstance(record, records.Run | records.RunGroup) and ":" in record.execution.device:
+        gpus = "0"  # a claim hides the other GPUs, which would change what `cuda:1` means
     if isinstance(record, records.RunGroup) or (launcher and is_cluster_job()):
         run_members(stage, path, launcher, gpus)
     elif isinstance(record, records.Run):

@@ -27,7 +27,7 @@ FIXED = {"launcher": "auto", "tasks_per_gpu": 1}
 
 def gpus(run: Execution, has_gpus: Callable[[], bool]) -> int:
     """One for each rank, or none. `has_gpus` is asked only for the device `auto`."""
-    wants_gpus = run.device == "cuda" or (run.device == "auto" and has_gpus())
+    wants_gpus = run.device.startswith("cuda") or (run.device == "auto" and has_gpus())
     return run.ranks if wants_gpus else 0
 
 
