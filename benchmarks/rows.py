@@ -11,6 +11,7 @@ import numpy as np
 import peer
 import torch
 import workloads
+from large_models import large_models
 from reading import reading, sparse
 from timing import medians, output_of, peak_bytes, wall_seconds
 from workloads import (
@@ -216,6 +217,7 @@ ROWS: dict[str, Callable[[], Iterator[tuple[str, ...]]]] = {
         scaling,
         links,
         memory,
+        large_models,
         reading,
         sparse,
         dry_run,
