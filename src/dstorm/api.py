@@ -209,7 +209,8 @@ def train(
         spec = spec.with_loss(LOSSES.build("cross_entropy"))
     if world.rank == 0:
         spec.warn_of_idle_settings()
-    with borrowed(model) if isinstance(model, nn.Module) else nullcontext(), settings_kept():
+    module_kept = borrowed(model) if isinstance(model, nn.Module) else nullcontext()
+    with module_kept, settings_kept(spec.execution.device):
         if is_section:
             from dstorm.training.inputs.from_settings import prepare_and_split
 

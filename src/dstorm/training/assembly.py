@@ -55,7 +55,7 @@ def make_task(
     """
     world = world or World()
     _require_same_settings(spec, world)
-    device = _enter_device(spec.execution, world)
+    device = _enter_device(spec.execution, world, spec.model)
     world = with_transport(world, spec.execution.transport, device)
     _log_graph_notes(spec, world)
     agents = spec.topology.agents
@@ -170,12 +170,12 @@ def _log_graph_notes(spec: RunSpec, world: World) -> None:
             logging.getLogger("dstorm").warning(f"graph: {note}")
 
 
-def _enter_device(execution: Execution, world: World) -> torch.device:
+def _enter_device(execution: Execution, world: World, model: object) -> torch.device:
     """Set PyTorch's threads, and choose and activate this rank's device."""
     ranks_would_take_all_cores = world.size > 1 and "OMP_NUM_THREADS" not in os.environ
     if "threads" in execution.model_fields_set or ranks_would_take_all_cores:
         torch.set_num_threads(execution.threads)
-    device = choose_device(execution.device, world)
+    device = choose_device(execution.device, world, model)
     activate(device, execution.tf32)
     return device
 

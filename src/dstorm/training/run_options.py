@@ -1,5 +1,6 @@
 """Small sections of a run's settings: its budget, records, files of weights and execution."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
@@ -15,6 +16,7 @@ UNTIMED = (
     f" {TIMING_KEYS[-1]}"
 )
 """The fault of a setting in a cost that `needs_clock`, on a network without one."""
+_DEVICES = "^(auto|cpu|cuda|cuda:(0|[1-9][0-9]?))$"
 
 
 class OneCost(Settings):
@@ -124,8 +126,9 @@ class Execution(Settings):
     transport: Literal["auto", "mpi", "torch"] = added("auto")
     """What carries the ranks' messages. `torch` is torch.distributed: gloo on the CPU, and NCCL on
     GPUs. `auto` takes the launcher's own: MPI in a study, and `torch` under torchrun."""
-    device: Literal["auto", "cpu", "cuda"] = "auto"
-    """`auto` takes a GPU for each rank if there is one. On Slurm, if the partition has any."""
+    device: str = Field("auto", json_schema_extra={"pattern": _DEVICES})
+    """`cpu`, `cuda`, or one GPU such as `cuda:1`. `auto` takes a GPU for each rank if there is one.
+    On Slurm, if the partition has any."""
     cuda_aware_mpi: bool = False
     """Hand GPU memory straight to MPI, instead of copying through the host."""
     tf32: bool = added(False)
@@ -142,3 +145,11 @@ class Execution(Settings):
     """Time that a cluster job requests. A job that runs out goes on from its checkpoint."""
     runs_per_job: int | None = added(None, ge=1)
     """Runs that share a cluster job. Unset, it follows from their number and size."""
+
+    @field_validator("device", mode="before")
+    @classmethod
+    def _a_device(cls, device: object) -> str:
+        name = str(device).strip().casefold()  # it may be a torch.device
+        if not re.fullmatch(_DEVICES, name):
+            raise ValueError(f"must be auto, cpu, cuda or one GPU such as cuda:1, not {name!r}")
+        return name
