@@ -23,7 +23,7 @@ dependencies:
   - rich>=13
   - safetensors>=0.4
   - scikit-learn>=1.8
-  - scipy>=1.13
+  - scipy>=1.15
   - pytorch >=2.6 cuda*
   - typer>=0.16
   - mpi4py>=4.1

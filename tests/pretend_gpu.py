@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
-from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
 
 aten = torch.ops.aten
@@ -32,8 +31,6 @@ class Machine:
 
     def __init__(self):
         self.current = 0
-        self.default_device = None
-        """Stands for `torch.set_default_device`."""
         self.waits = Counter()
         """How often the host would have waited for a GPU, by dstorm's line and the cause."""
         self.is_paused = False
@@ -156,8 +153,6 @@ class Devices(TorchFunctionMode):
                 machine.wait(name)
             if name in ("new_tensor", "__deepcopy__"):
                 return machine.put(func(*args, **kwargs), gpu)
-        if kwargs.get("device") is None and func in _device_constructors():
-            kwargs["device"] = machine.default_device
         wanted = machine.gpu_named(kwargs.get("device"))
         if wanted:
             if kwargs.get("generator") is not None:

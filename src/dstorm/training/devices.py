@@ -7,7 +7,7 @@ import platform
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -160,13 +160,24 @@ def settings_kept(device: str = "auto") -> Iterator[None]:
     before = [_read_switch(getter) for getter, _ in switches]
     had_cublas_setting = _CUBLAS_VARIABLE in os.environ
     try:
-        yield
+        with _host_as_default_device():
+            yield
     finally:
         if not had_cublas_setting:
             os.environ.pop(_CUBLAS_VARIABLE, None)
         for (getter, setter), value in zip(switches, before, strict=True):
             if value is not None and _read_switch(getter) != value:
                 setter(value)
+
+
+@contextmanager
+def _host_as_default_device() -> Iterator[None]:
+    """Random numbers and indices are made on the host, whatever `torch.set_default_device` says."""
+    default = torch.empty(0).device
+    if default.type == "cuda":
+        torch.cuda.set_device(default)  # it still says which GPU the user has chosen
+    with nullcontext() if default.type == "cpu" else torch.device("cpu"):
+        yield
 
 
 def _determinism() -> tuple[bool, bool]:
