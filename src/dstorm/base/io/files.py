@@ -8,28 +8,71 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from dstorm.base.errors import BusyError, DstormError
+
+_held_back: ContextVar[dict[Path, Path] | None] = ContextVar("held back", default=None)
+"""Within `written_together`: each filled scratch file, by the path that it is to replace."""
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Give a scratch path that replaces `path` once the block has filled it without error."""
     scratch = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
-    try:
+    with ExitStack() as on_exit, _writing(path):
+        on_exit.callback(_discard, scratch)
         path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
-        with scratch.open("rb") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
+        if (held_back := _held_back.get()) is None:
+            _flush(path, scratch)
+            scratch.replace(path)
+        else:
+            held_back[path] = scratch
+            on_exit.pop_all()
+
+
+@contextmanager
+def written_together() -> Iterator[None]:
+    """The files that `atomic` writes in this block appear only at its end, in the same order.
+
+    They then wait for the disk side by side, which takes no longer than it does for one.
+    """
+    held_back: dict[Path, Path] = {}
+    token = _held_back.set(held_back)
+    try:
+        yield
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(_flush, held_back, held_back.values()))
+        for path, scratch in held_back.items():
+            with _writing(path):
+                scratch.replace(path)
+    finally:
+        _held_back.reset(token)
+        for scratch in held_back.values():
+            _discard(scratch)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise DstormError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        with suppress(OSError):
-            scratch.unlink()
+
+
+def _flush(path: Path, scratch: Path) -> None:
+    with _writing(path), scratch.open("rb") as written:
+        os.fsync(written.fileno())
+
+
+def _discard(scratch: Path) -> None:
+    with suppress(OSError):
+        scratch.unlink()
 
 
 @contextmanager

@@ -5,14 +5,16 @@ Every rank must call `train`, `tune` and `solve`. Only rank 0 writes their resul
 
 import logging
 import math
-from contextlib import AbstractContextManager, nullcontext
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dstorm.analysis.window import in_window
-from dstorm.base.io.files import locked, remove_scratch
+from dstorm.base.io.files import locked, remove_scratch, written_together
 from dstorm.base.io.spreadsheet import write_csv
 from dstorm.base.quantities import SCORES
 from dstorm.data.dataset import Dataset
@@ -30,13 +32,15 @@ from dstorm.training.trained import sparse_export, trained_module
 
 log = logging.getLogger("dstorm")
 History = list[dict[str, float]]
+QUIET_SECONDS = 0.25
+"""A job notes no progress this early. Most short runs end before anyone would read it."""
 
 
 def train(folder: Path, job: records.Train, world: World) -> None:
     if isinstance(job.method, Path):
         job = job.model_copy(update={"method": records.read(job.method)["method"]})
-    with _sole_writer(folder, world):
-        task, outcome = _run(folder, job, min(job.shards), world)
+    seed = min(job.shards)
+    with _sole_writer(folder, world), _run(folder, job, seed, world) as (task, outcome):
         sparse = sparse_export(task, outcome)
         if world.rank != 0:
             return
@@ -77,8 +81,8 @@ def tune(folder: Path, job: records.Tune, world: World) -> None:
     with _sole_writer(folder, world):
         outcomes = []
         for seed in job.shards:
-            task, outcome = _run(folder / f"seed{seed}", job, seed, world)
-            outcomes.append(outcome)
+            with _run(folder / f"seed{seed}", job, seed, world) as (task, outcome):
+                outcomes.append(outcome)
             if outcome.status == "diverged":
                 break
         if world.rank != 0:
@@ -107,13 +111,22 @@ def _sole_writer(folder: Path, world: World) -> AbstractContextManager[None]:
     return locked(folder / ".lock") if world.rank == 0 else nullcontext()
 
 
-def _run(folder: Path, job: records.Run, seed: int, world: World) -> tuple[Task, loop.Outcome]:
-    """Train on one seed, from any checkpoint in `folder`, and write metrics.csv there."""
+@contextmanager
+def _run(
+    folder: Path, job: records.Run, seed: int, world: World
+) -> Iterator[tuple[Task, loop.Outcome]]:
+    """Train on one seed, from any checkpoint in `folder`, and write metrics.csv there.
+
+    That file, and those that the block writes, appear when the block ends.
+    """
     is_candidate = isinstance(job, records.Tune)
     job_folder = folder.parent if is_candidate else folder
     seeds = list(job.shards)
+    started = time.monotonic()
 
     def report_progress(spent: float, loss: float) -> None:
+        if time.monotonic() - started < QUIET_SECONDS and seed == seeds[0]:
+            return
         if (job_folder / state.FILE).exists():  # a run outside the workflow has none
             state.update(job_folder, spent=(seeds.index(seed) + spent) / len(seeds), loss=loss)
 
@@ -127,14 +140,15 @@ def _run(folder: Path, job: records.Run, seed: int, world: World) -> tuple[Task,
         shorter_runs.copy_longest_checkpoint()
 
     outcome = loop.run(task, checkpoint, job.label, report_progress, check_divergence=is_candidate)
-    if world.rank == 0:
-        last = outcome.history[-1]
-        iterations = int(last["iteration"])
-        if outcome.status == "finished":
-            shorter_runs.register(iterations, outcome.follows_budget)
-        _write_metrics(folder / "metrics.csv", outcome.history)
-        log.info(f"{outcome.status} at iteration {iterations}, loss {last['train_loss']:.4g}")
-    return task, outcome
+    with written_together():
+        if world.rank == 0:
+            last = outcome.history[-1]
+            iterations = int(last["iteration"])
+            if outcome.status == "finished":
+                shorter_runs.register(iterations, outcome.follows_budget)
+            _write_metrics(folder / "metrics.csv", outcome.history)
+            log.info(f"{outcome.status} at iteration {iterations}, loss {last['train_loss']:.4g}")
+        yield task, outcome
 
 
 def _columns(history: History) -> list[str]:
