@@ -16,6 +16,8 @@ def test_a_healthy_machine_passes_and_keeps_no_files(tmp_path):
     report = call(*DSTORM, "doctor", cwd=tmp_path)
     for subject in ("save and resume", "2 ranks against one", "save and resume on 2 ranks"):
         assert re.search(f"^ok +{subject}:", report, re.M), report
+    for subject in ("with transport torch against one", "of torchrun against one", "of torchrun"):
+        assert re.search(f"^ok +(save and resume on )?2 ranks {subject}:", report, re.M), report
     assert f"rank 1: {os.uname().nodename}, " in report
     assert all(word in report for word in (torch.__version__, "MPI library: ", "launcher: "))
     assert not list(tmp_path.iterdir())

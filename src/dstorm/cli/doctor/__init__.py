@@ -1,1 +1,1 @@
-"""`dstorm doctor`: small real checks of a machine's GPUs and MPI, or of a cluster's."""
+"""`dstorm doctor`: small real checks of a machine's GPUs, MPI and torchrun, or of a cluster's."""

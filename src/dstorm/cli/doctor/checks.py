@@ -1,4 +1,4 @@
-"""The doctor's checks that train a model: on each GPU, over MPI ranks, and from a checkpoint."""
+"""The doctor's checks that train a model: on each GPU, over ranks, and from a checkpoint."""
 
 import os
 import sys
@@ -9,8 +9,9 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from dstorm.cli.doctor.findings import Finding, append
-from dstorm.network.transport.world import World
+from dstorm.cli.doctor.findings import TORCH_REMEDY, Finding, append
+from dstorm.network.transport.distributed import with_transport
+from dstorm.network.transport.world import MpiWorld, World
 from dstorm.training import loop
 from dstorm.training.assembly import make_task
 from dstorm.training.devices import choose_device, gpu_fault, gpu_number, has_gpu
@@ -44,6 +45,7 @@ def train(
     convolution: bool = False,
     iterations: int = ITERATIONS,
     file: Path | None = None,
+    transport: str = "auto",
 ) -> loop.Outcome:
     """Train a small network. With a `convolution`, its gradients take another path."""
     torch.manual_seed(0)
@@ -57,7 +59,7 @@ def train(
         regularizer={"kind": "l1", "strength": 1e-3},
         iterations=iterations,
         record_every=1,
-        execution={"device": device},
+        execution={"device": device, "transport": transport},
     )
     task = make_task(spec, data, world=world)
     return loop.run(task, checkpoint_for(task, file) if file else None)
@@ -120,6 +122,18 @@ def alone() -> Iterator[Finding]:
         yield check_gpu(number, "")
 
 
+def through_torch(world: World, subject: str) -> Finding:
+    """Compare ranks that use torch.distributed with one process. Every rank must call this."""
+
+    def check() -> str:
+        tested = partial(train, world, "auto", transport="torch")
+        found = agree(tested, partial(train, World(), "cpu"))
+        uses_nccl = with_transport(world, "torch", choose_device("auto", world)).uses_nccl
+        return f"{found}; over {'NCCL' if uses_nccl else 'gloo'}"
+
+    return attempt(f"{subject} against one", check, f"{TORCH_REMEDY}; {REPORT_IT}")
+
+
 def together(world: World) -> Iterator[Finding]:
     """The checks of several MPI ranks. Every rank must call this."""
     library = sys.modules["mpi4py.MPI"].Get_library_version().splitlines()[0]
@@ -140,13 +154,25 @@ def together(world: World) -> Iterator[Finding]:
 def examine(world: World, notes: Path) -> None:
     """Make all checks, whose findings rank 0 appends to `notes`. Every rank must call this."""
 
-    def findings() -> Iterator[Finding]:
-        yield from alone() if world.size == 1 else together(world)
-        yield attempt(
-            f"save and resume on {world.size} ranks" if world.size > 1 else "save and resume",
+    def check_resuming(subject: str) -> Finding:
+        return attempt(
+            subject,
             partial(resumes, world, notes.with_suffix(".safetensors")),
             f"work in a folder that can be written to, on a disk with room; {REPORT_IT}",
         )
+
+    def findings() -> Iterator[Finding]:
+        ranks = f"{world.size} ranks"
+        if world.size == 1:
+            yield from alone()
+            yield check_resuming("save and resume")
+        elif isinstance(world, MpiWorld):
+            yield from together(world)
+            yield check_resuming(f"save and resume on {ranks}")
+            yield through_torch(world, f"{ranks} with transport torch")
+        else:
+            yield through_torch(world, f"{ranks} of torchrun")
+            yield check_resuming(f"save and resume on {ranks} of torchrun")
 
     for finding in findings():
         if world.rank == 0:

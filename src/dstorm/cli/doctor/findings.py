@@ -5,6 +5,11 @@ import textwrap
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+TORCH_REMEDY = (
+    "set GLOO_SOCKET_IFNAME and NCCL_SOCKET_IFNAME to a network interface by which the ranks reach"
+    " each other, or leave the exchanges to MPI"
+)
+
 
 class Finding(NamedTuple):
     verdict: Literal["", "ok", "skipped", "FAILED"]

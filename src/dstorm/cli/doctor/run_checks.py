@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import IO, Any
 
 from dstorm.base.errors import DstormError
-from dstorm.cli.doctor.findings import Finding, last_lines, read_findings
+from dstorm.cli.doctor.findings import TORCH_REMEDY, Finding, last_lines, read_findings
 from dstorm.jobs.processes.launch import local_launcher, run_ranks
 from dstorm.jobs.shipped import ROOT, find_profile
 from dstorm.jobs.stages.environment import describe_machine
@@ -40,6 +40,7 @@ def run_checks(profile: str | None, extra: list[str]) -> Iterator[Finding]:
         else:
             yield from in_one_process(folder)
             yield from on_ranks(folder, "auto")
+            yield from under_torchrun(folder)
 
 
 def in_one_process(folder: Path) -> list[Finding]:
@@ -64,6 +65,20 @@ def on_ranks(folder: Path, launcher: str) -> list[Finding]:
         return run_ranks(launcher, RANKS, arguments, timeout=TIMEOUT_SECONDS, **streams)
 
     return [fact, *_collect(folder / "ranks", f"{RANKS} ranks", start, _LAUNCHER_REMEDY)]
+
+
+def under_torchrun(folder: Path) -> list[Finding]:
+    def start(findings_file: Path, **streams: Any) -> int:
+        command = [sys.executable, "-Pm", "dstorm.cli.doctor.torchrun", "--no-python"]
+        command += [f"--nproc-per-node={RANKS}", sys.executable, "-P", *_CHECKS]
+        command += ["examine", str(findings_file), str(RANKS)]
+        with subprocess.Popen(command, stdin=subprocess.DEVNULL, **streams) as torchrun:
+            try:
+                return torchrun.wait(TIMEOUT_SECONDS)
+            finally:
+                torchrun.terminate()  # it then ends its ranks, which would outlive a kill
+
+    return _collect(folder / "torchrun", f"{RANKS} ranks of torchrun", start, TORCH_REMEDY)
 
 
 def in_cluster_job(folder: Path, profile: Path, extra: list[str]) -> list[Finding]:
