@@ -29,16 +29,6 @@ OTHER_TORCH = (
 )
 
 
-class OnGpu(World):
-    """This process alone, on the GPU of that number."""
-
-    def __init__(self, number: int) -> None:
-        self.number = number
-
-    def node_rank(self) -> int:
-        return self.number
-
-
 def train(
     world: World,
     device: str,
@@ -109,7 +99,7 @@ def check_gpu(number: int, where: str) -> Finding:
         return Finding("skipped", f"{where}GPUs against the CPU", fault)
 
     def check() -> str:
-        found = agree(partial(train, OnGpu(number), "cuda"), partial(train, World(), "cpu"))
+        found = agree(partial(train, World(), f"cuda:{number}"), partial(train, World(), "cpu"))
         gpu = torch.cuda.get_device_properties(number)
         return f"{found}; {gpu.name}, {gpu.total_memory / 2**30:.0f} GiB, CUDA {torch.version.cuda}"
 
