@@ -67,20 +67,12 @@ class Invocation:
         self._watched: list[reporting.WatchedJob] = []
         self._held = ExitStack()  # the fork server and the locks
         self._started = False
-        if self.groups and workflow.dryrun:
-            self._explain_counts()
-
-    def _explain_counts(self) -> None:
-        runs = [folder for folder in self.groups if self.jobs[folder].is_run()]
-        shared_jobs = {self.groups[folder].folder for folder in runs}
-        if runs:
-            print(f"{len(runs)} pending runs share {len(shared_jobs)} jobs.", file=sys.stderr)
 
     def _group(self) -> dict[Path, Job]:
         limits = self.workflow.resource_settings
         if self.submits_to_cluster:
             return group_runs([*self.pending.values()], self.plan.runs, limits.nodes, self.id)
-        if not self._may_hide_jobs:
+        if not self._may_hide_jobs or self.workflow.dryrun:  # a dry run is to name every run
             return {}
         # Snakemake gives a file that the command line names a job of its own in any case.
         settings = self.workflow.dag_settings
