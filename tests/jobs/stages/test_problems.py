@@ -217,3 +217,23 @@ def test_simulated_time_needs_a_timed_network(tmp_path):
     with pytest.raises(DstormError, match="there is no simulated time"):
         budget = {"simulated_seconds": 1}
         dstorm.train(torch.nn.Linear(2, 2), data, graph=graph, method=sgd(1)["m"], budget=budget)
+
+
+@pytest.mark.parametrize("select", ["pareto", "worst_test_accuracy_pct"])
+def test_what_is_measured_reaches_tuning_and_tables(tmp_path, select):
+    keys = {
+        "measure": {"rows": 8, "stationarity": False, "per_agent": True},
+        "methods": sgd({"grid": [1e-6, 0.3, 1e-5]}),
+        "execution": {"fast_paths": False},
+        "budget": {"iterations": 5},
+    }
+    run = ran(tmp_path, tuning={"select": select}, metrics=["perplexity"], **keys)
+    tuning = pd.read_csv(tmp_path / "results/tuning/e.csv")
+    assert tuning.chosen.tolist() == [False, True, False]
+    assert tuning.worst_validation_accuracy_pct.idxmax() == 1
+    summary = pd.read_csv(tmp_path / "results/tables/summary.csv").iloc[0]
+    assert summary.agents_perplexity == pytest.approx(metrics(run).agents_perplexity.iloc[-1], 1e-5)
+    text = (tmp_path / "results/tables/summary.md").read_text()
+    assert "at most 8 fixed rows" in text and "| Stationarity" not in text
+    with pytest.raises(DstormError, match=r"tuning\.select: is not measured"):
+        ran(tmp_path, tuning={"select": "stationarity"}, **keys)
