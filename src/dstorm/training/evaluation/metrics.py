@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -203,8 +204,9 @@ class Evaluator:
         """`objective` is that of `row` on the measured rows, if it is known."""
         loss = accuracy = math.nan
         if self.test is not None:
-            parts = self._local_parts(self.test)
-            loss, accuracy, _ = self._means(row, parts, with_gradient=False, by_agent=False)
+            loss, accuracy, _ = self._means(
+                row, self._test_parts, with_gradient=False, by_agent=False
+            )
         found = {"test_loss": loss, "test_accuracy_pct": 100 * accuracy}
         has_labels = not math.isnan(accuracy)
         loss_gives_perplexity = has_labels and classification.is_log_perplexity(self.autograd.loss)
@@ -226,6 +228,11 @@ class Evaluator:
             objective = self._objective(row)  # on a sample, a point could beat the optimum
         return metric.gap(Point(row, objective), self.reference)
 
+    @cached_property
+    def _test_parts(self) -> list[Samples]:
+        assert self.test is not None
+        return self._local_parts(self.test)
+
     def _local_parts(self, common: Samples) -> list[Samples]:
         """This rank's parts of a set that every rank has. Rank 0 takes one that cannot be cut."""
         can_cut = self.autograd.chunks_in_evaluation and count(common) >= 2 * self.agents
@@ -242,20 +249,22 @@ class Evaluator:
         With `by_agent`, each part is an agent's shard, and all agents weigh the same. Otherwise
         the parts are taken as one set.
         """
-        scalars = np.zeros(4)
+        scalars = [0.0] * 4
         # The scalars and the gradient share one tensor, for one sum over the ranks.
         size = len(scalars) + (len(row) if with_gradient else 0)
         sums = row.new_zeros(size, dtype=torch.float64)
+        gradient = sums[len(scalars) :]
         for samples in parts:
             totals = self.backend.totals(row, *samples, with_gradient)
             of_part = (totals.loss, totals.terms, totals.correct, totals.judged)
-            with np.errstate(all="ignore"):  # a part with no terms gives NaN
-                weight = 1 / np.float64(float(totals.terms)) if by_agent else 1.0
-                scalars += weight * np.array([float(total) for total in of_part])
+            weight = 1.0
+            if by_agent:  # a part with no terms gives NaN
+                weight = 1 / float(totals.terms) if totals.terms else math.inf
+            scalars = [old + weight * float(new) for old, new in zip(scalars, of_part, strict=True)]
             if totals.gradient is not None:
-                sums[len(scalars) :].add_(totals.gradient, alpha=weight)
+                gradient.add_(totals.gradient, alpha=weight)
             del totals  # its gradient need not be held beside the next
-        sums[: len(scalars)] = torch.from_numpy(scalars).to(sums)
+        sums[: len(scalars)] = sums.new_tensor(scalars)
         sums = sum_over_ranks(sums, self.world)
         loss, terms, correct, judged = sums[: len(scalars)]
         accuracy = math.nan if loss.isnan() else float(correct / judged)
