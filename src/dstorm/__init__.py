@@ -16,8 +16,12 @@ if TYPE_CHECKING:
     from dstorm.base.errors import DstormError
     from dstorm.contract import check_method
     from dstorm.methods.method import Method, ScheduledMethod, State
+    from dstorm.methods.optimizers import Optimizer
+    from dstorm.methods.step_schedules import StepSchedule
     from dstorm.network.compression import Compression
     from dstorm.network.network import Network
+    from dstorm.network.robust.aggregation import Aggregation
+    from dstorm.network.robust.attacks import Attack
     from dstorm.problem.losses import Loss
     from dstorm.problem.models import Model
     from dstorm.problem.penalties import Penalty
@@ -35,6 +39,8 @@ os.environ.setdefault("MKL_CBWR", "AUTO")
 
 __version__ = "0.2.0"
 __all__ = [
+    "Aggregation",
+    "Attack",
     "Compression",
     "DstormError",
     "Loss",
@@ -42,12 +48,14 @@ __all__ = [
     "Metric",
     "Model",
     "Network",
+    "Optimizer",
     "Penalty",
     "Problem",
     "Regularizer",
     "Result",
     "ScheduledMethod",
     "State",
+    "StepSchedule",
     "check_method",
     "load_model",
     "load_results",
@@ -58,6 +66,8 @@ __all__ = [
 
 # Imported on first use: torch takes seconds, and most commands never need it.
 _MODULES = {
+    "Aggregation": "network.robust.aggregation",
+    "Attack": "network.robust.attacks",
     "Compression": "network.compression",
     "DstormError": "base.errors",
     "Loss": "problem.losses",
@@ -65,12 +75,14 @@ _MODULES = {
     "Metric": "training.evaluation.extra_metrics",
     "Model": "problem.models",
     "Network": "network.network",
+    "Optimizer": "methods.optimizers",
     "Penalty": "problem.penalties",
     "Problem": "problem.problem",
     "Regularizer": "problem.regularizers",
     "Result": "api",
     "ScheduledMethod": "methods.method",
     "State": "methods.method",
+    "StepSchedule": "methods.step_schedules",
     "check_method": "contract",
     "load_model": "training.storage.saved_model",
     "load_results": "analysis.study_results",
