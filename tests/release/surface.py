@@ -99,7 +99,8 @@ def study_keys():
 def job_folders(study, folder):
     """The folder under runs/ of each job of this study, from a dry run."""
     log = call(*DSTORM, "run", study, "--dir", folder, "--", "--dry-run", env={"DSTORM_DATA": ""})
-    return sorted(set(re.findall(r"runs/(\S*[0-9a-f]{12})/", log)))
+    folders = set(re.findall(r"runs/(\S*[0-9a-f]{12})/", log))
+    return sorted(name for name in folders if ".together" not in name)  # those are never stored
 
 
 def run_digests(study):

@@ -41,9 +41,10 @@ def force(workflow: Any, output: Path) -> None:
 
 
 def planned_outputs(workflow: Any) -> set[str] | None:
-    """The files that Snakemake is about to make, or None if it does not say."""
+    """The files that Snakemake is to make, or None if it does not say."""
     with suppress(*_API_CHANGED):
-        return {str(file) for job in workflow.dag.needrun_jobs() for file in job.output}
+        jobs = workflow.dag.needrun_jobs(exclude_finished=False)
+        return {str(file) for job in jobs for file in job.output}
     return None
 
 

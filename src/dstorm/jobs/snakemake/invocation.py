@@ -1,5 +1,6 @@
 """One invocation of Snakemake on a study: the jobs it is to run, and the steps before and after."""
 
+import atexit
 import math
 import os
 import shutil
@@ -20,7 +21,7 @@ from dstorm.base.process import torchrun_ranks
 from dstorm.jobs import records, state
 from dstorm.jobs.planning.job import Job
 from dstorm.jobs.planning.plan import Plan
-from dstorm.jobs.planning.run_groups import group_locally, group_runs
+from dstorm.jobs.planning.run_groups import FOLDER, group_locally, group_runs
 from dstorm.jobs.processes.fork_server.client import FOLDER_VARIABLE
 from dstorm.jobs.processes.fork_server.socket_folder import use_fork_server
 from dstorm.jobs.processes.gpu_slots import share_gpus
@@ -67,12 +68,25 @@ class Invocation:
         self._watched: list[reporting.WatchedJob] = []
         self._held = ExitStack()  # the fork server and the locks
         self._started = False
+        if self.groups and workflow.dryrun:
+            atexit.register(self._list_members)  # Snakemake calls no handler after a dry run
+
+    def _list_members(self) -> None:
+        """Name the runs behind the shared jobs that the dry run has shown."""
+        outputs = internals.planned_outputs(self.workflow) or set()
+        lines = [
+            f"    {job.result}"
+            for folder, job in self.pending.items()
+            if folder in self.groups and str(self.groups[folder].result) in outputs
+        ]
+        if lines:
+            print(f"The jobs under {FOLDER}/ stand for these {len(lines)}:", *lines, sep="\n")
 
     def _group(self) -> dict[Path, Job]:
         limits = self.workflow.resource_settings
         if self.submits_to_cluster:
             return group_runs([*self.pending.values()], self.plan.runs, limits.nodes, self.id)
-        if not self._may_hide_jobs or self.workflow.dryrun:  # a dry run is to name every run
+        if not self._may_hide_jobs:
             return {}
         # Snakemake gives a file that the command line names a job of its own in any case.
         settings = self.workflow.dag_settings
