@@ -13,6 +13,7 @@ import torch
 import workloads
 from large_models import large_models
 from reading import reading, sparse
+from studies import studies
 from timing import medians, output_of, peak_bytes, wall_seconds
 from workloads import (
     A9A,
@@ -30,7 +31,6 @@ from workloads import (
 from dstorm.base.errors import DstormError
 from dstorm.jobs.processes.launch import local_launcher
 
-ROOT = Path(__file__).resolve().parents[1]
 DSTORM = Path(sys.executable).with_name("dstorm")
 CHILD = [sys.executable, workloads.__file__]
 
@@ -192,13 +192,6 @@ def memory() -> Iterator[Row]:
     yield Row("MNIST: peak memory of a run", f"{peak:.2f} GB", "", "")
 
 
-def dry_run() -> Iterator[Row]:
-    with TemporaryDirectory() as folder:
-        workflow = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", "-d", folder]
-        seconds = wall_seconds([*workflow, "-n", "--configfile", ROOT / "config/fair.yaml"], 3)
-    yield Row("A dry run of `fair.yaml`", f"{seconds:.1f} s", "", "")
-
-
 def start_up() -> Iterator[Row]:
     seconds = wall_seconds([DSTORM, "--help"], 7)
     yield Row("`dstorm --help`", f"{seconds:.2f} s", "", "")
@@ -220,7 +213,7 @@ ROWS: dict[str, Callable[[], Iterator[tuple[str, ...]]]] = {
         large_models,
         reading,
         sparse,
-        dry_run,
+        studies,
         start_up,
     )
 }

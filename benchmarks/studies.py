@@ -31,8 +31,10 @@ class Usage(NamedTuple):
     """The peak of the command and of Snakemake. The jobs are forked elsewhere, and do not count."""
 
 
-def usage_of(command: Sequence[object], folder: Path, checkout: Path = ROOT) -> Usage:
-    """Run a command in `folder`, with the dstorm of `checkout`."""
+def usage_of(
+    command: Sequence[object], folder: Path, checkout: Path = ROOT, expected: str = ""
+) -> Usage:
+    """Run a command in `folder`, with the dstorm of `checkout`. It must print `expected`."""
     environment = os.environ | {"PYTHONPATH": str(checkout / "src")}
     with TemporaryFile("w+") as log:
         began = time.perf_counter()
@@ -42,9 +44,10 @@ def usage_of(command: Sequence[object], folder: Path, checkout: Path = ROOT) -> 
         _, status, used = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
         seconds = time.perf_counter() - began
-        if process.returncode:
-            log.seek(0)
-            raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{log.read()[-2000:]}")
+        log.seek(0)
+        output = log.read()
+        if process.returncode or expected not in output:
+            raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{output[-2000:]}")
     return Usage(seconds, used.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
 
 
@@ -92,14 +95,17 @@ def planning(folder: Path, against: Path | None) -> Iterator[Row]:
     """Beside another checkout, or else beside Snakemake with a workflow that does nothing."""
     (folder / "empty.smk").write_text("rule all:\n    input: []\n")
     empty = [sys.executable, "-m", "snakemake", "--snakefile=empty.smk", "--cores=1"]
-    for figure, command, rounds in (
-        ("That study again, with nothing to do", [*DSTORM, "study.yaml"], 3),
-        ("A dry run of `fair`", [*DSTORM, "fair", *DRY], 1),
+    for figure, command, expected, rounds in (
+        ("That study again, with nothing to do", [*DSTORM, "study.yaml"], "Nothing to be done", 3),
+        ("A dry run of `fair`", [*DSTORM, "fair", *DRY], "dry-run", 1),
     ):
         ours, theirs = [], []
         for _ in range(rounds):
-            ours.append(usage_of(command, folder).seconds)
-            theirs.append(usage_of(command if against else empty, folder, against or ROOT).seconds)
+            ours.append(usage_of(command, folder, ROOT, expected).seconds)
+            if against:
+                theirs.append(usage_of(command, folder, against, expected).seconds)
+            else:
+                theirs.append(usage_of(empty, folder).seconds)
         other = against.name if against else "an empty workflow"
         yield row(figure, median(ours), other, median(theirs))
 

@@ -4,6 +4,7 @@ python benchmarks/study_peer.py SEEDS CSV
 
 It draws its own split, shards and batches, so it agrees with dstorm only in the mean over seeds.
 """
+# ruff: noqa: ANN001, ANN201, ANN202
 
 import sys
 
