@@ -223,7 +223,7 @@ def train(
             data = keyed_by_agent(data, spec.topology, world)
             task = make_task(spec, data, test=test, evaluation=evaluation, world=world)
         if task.reference is None and task.setup.needs_reference():
-            task.reference = optimum.solve(task)
+            task.reference = optimum.solve(task, progress)
         label = task.method.kind or type(task.method).__name__
         saved = checkpoint_for(task, Path(checkpoint)) if checkpoint else None
         outcome = loop.run(task, saved, label if progress else None)
