@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field, create_model, field_validator, model_validator
 
@@ -126,7 +126,7 @@ class Execution(Settings):
     transport: Literal["auto", "mpi", "torch"] = added("auto")
     """What carries the ranks' messages. `torch` is torch.distributed: gloo on the CPU, and NCCL on
     GPUs. `auto` takes the launcher's own: MPI in a study, and `torch` under torchrun."""
-    device: str = Field("auto", json_schema_extra={"pattern": _DEVICES})
+    device: Literal["auto", "cpu", "cuda"] | Annotated[str, Field(pattern=_DEVICES)] = "auto"
     """`cpu`, `cuda`, or one GPU such as `cuda:1`. `auto` takes a GPU for each rank if there is one.
     On Slurm, if the partition has any."""
     cuda_aware_mpi: bool = False
