@@ -104,3 +104,34 @@ def test_a_run_with_transport_torch_leaves_later_runs_to_mpi(reports):
 def test_a_transport_that_the_ranks_cannot_have_is_refused_on_all(reports, launcher, said):
     for report in reports[launcher]:
         assert said in report["refusals"][0]
+
+
+TELLING = """
+import torch.distributed
+from dstorm.methods.deepstorm import DeepStorm
+
+class Telling(DeepStorm):
+    def update(self, *arguments):
+        if torch.distributed.is_initialized():
+            print("has a process group")
+        return super().update(*arguments)
+"""
+
+
+@pytest.mark.cluster
+def test_a_study_with_transport_torch_tunes_and_trains_as_with_mpi(tmp_path):
+    runs = {}
+    for transport in "mpi", "torch":
+        folder = tmp_path / transport
+        folder.mkdir()
+        (folder / "telling.py").write_text(TELLING)
+        tuned = {"storm": {"kind": "telling.py:Telling", "batch": 8, "step": {"grid": [0.1, 0.3]}}}
+        experiment = support.experiment(methods=tuned, dtype="float64")
+        execution = {"ranks": 2, "transport": transport}
+        study = support.write_study(folder, {"e": experiment}, execution=execution)
+        support.call(*support.SNAKEMAKE, "gather_e", "-c2", "--configfile", study, cwd=folder)
+        (runs[transport],) = (path.parent for path in folder.glob("results/**/train/**/run.json"))
+        log = (runs[transport] / "log.txt").read_text()
+        assert ("has a process group" in log) == (transport == "torch")
+    assert runs["mpi"].name == runs["torch"].name
+    support.assert_same_run(*runs.values())
