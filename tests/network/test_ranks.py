@@ -11,7 +11,8 @@ from support import VARIANTS, torchrun
 from dstorm.graphs.kinds import topology_of
 
 PARAMETERS = 26
-NOT_PLAIN = ("central", "sgp", "push")  # an all-reduce, or a weight in the message
+# These use an all-reduce, put a weight in the message, or send a message for each link.
+NOT_PLAIN = ("central", "diloco", "sgp", "push", "relay", "admm")
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
 
 

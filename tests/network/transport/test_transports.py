@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import support
-from laws.registries import COMPRESSIONS, GRAPHS, LINKS, METHODS
+from laws.registries import AGENT_RULES, COMPRESSIONS, GRAPHS, LINKS, METHODS
 
 from dstorm import methods
 from dstorm.graphs.kinds import topology_of
@@ -17,7 +17,8 @@ from dstorm.network.conditions import Conditions
 from dstorm.training.link_checks import conditions_for, link_faults
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("transports")]
-SECTIONS = LINKS | {
+SECTIONS = LINKS | AGENT_RULES
+SECTIONS |= {
     f"{kind}, offline": LINKS["offline"] | {"compression": entry, "consensus_step": 0.3}
     for kind, entry in COMPRESSIONS.items()
 }
@@ -41,13 +42,13 @@ def is_accepted(label, graph, section):
 
 
 def covering_cases():
-    """Every graph and section of `network`, and every method on links that fail and that do not."""
+    """Every graph and `network` section, and every method with and without lost messages."""
     candidates = list(itertools.product(METHODS, GRAPHS, SECTIONS))
     random.Random(0).shuffle(candidates)
     covered, cases = set(), {}
     for label, graph, section in candidates:
-        fails = method_and_conditions(label, section)[1].fails
-        traits = {(label, fails), graph, section}
+        loses_messages = bool({"link_failure", "offline", "activity"} & SECTIONS[section].keys())
+        traits = {label, graph, section, (label, loses_messages)}
         if not traits <= covered and is_accepted(label, graph, section):
             covered |= traits
             cases[f"{label} on {graph} with {section}"] = {
@@ -55,7 +56,7 @@ def covering_cases():
                 "graph": GRAPHS[graph],
                 "network": SECTIONS[section],
             }
-    assert covered >= {*GRAPHS, *SECTIONS, *((label, False) for label in METHODS)}
+    assert covered >= {*GRAPHS, *SECTIONS, *METHODS}
     return cases
 
 
