@@ -142,7 +142,11 @@ class Signum(dstorm.Optimizer):
 )
 def test_a_run_is_the_same_in_place_resumed_and_over_ranks(tmp_path, method, rule):
     settings = method | {"step": 0.05, "batch": 4, "optimizer": rule, "clip": 0.4}
-    network = {"link_failure": 0.3, "compression": {"kind": "top_k", "share": 0.5}}
+    network = {
+        "link_failure": 0.3,
+        "compression": {"kind": "top_k", "share": 0.5},
+        "activity": {"kind": "independent", "probability": 0.7} if "order" in method else None,
+    }
     modules = [mlp().float() for _ in range(5)]
 
     def task(**keys):
@@ -164,6 +168,19 @@ def test_a_run_is_the_same_in_place_resumed_and_over_ranks(tmp_path, method, rul
     assert not list(tmp_path.glob("*unused*"))
     by_rank = in_threads(2, lambda world: loop.run(task(world=world)).agents)
     assert torch.equal(torch.cat(by_rank), whole.agents)
+
+
+def test_an_inactive_agents_adam_waits_for_it():
+    """With no links up, the slow agent's 3 steps in 5 ticks are those of 3 plain iterations."""
+    method = {"kind": "dpsgd", "step": 0.05, "batch": "full", "optimizer": "adam"}
+
+    def slow_agent(iterations, **network):
+        keys = {"network": {"offline": 1 - 1e-9} | network, "execution": AUTOGRAD}
+        task = build_task(mlp(), doubles(2), PAIR, method, iterations=iterations, **keys)
+        return loop.run(task).agents[1]
+
+    in_ticks = slow_agent(5, activity="by_speed", gradient_ms=[1, 2])
+    torch.testing.assert_close(in_ticks, slow_agent(3), rtol=0, atol=1e-14)
 
 
 def test_a_checkpoint_of_another_optimizer_or_schedule_is_not_resumed(tmp_path):
@@ -207,6 +224,37 @@ def test_what_cannot_work_is_refused(method, keys, message):
     method = {"kind": "dpsgd", "step": 0.1, "batch": 4} | method
     with pytest.raises(dstorm.DstormError, match=message):
         descend(mlp(), doubles(2), method=method, execution=AUTOGRAD, **keys)
+
+
+@pytest.mark.parametrize(
+    ("name", "slip", "message"),
+    [
+        ("init", lambda self, x: None, "init must give a dict"),
+        ("init", lambda self, x: {"w": x}, "none of the keys x, w"),
+        ("direction", lambda self, g, x, state, k: g[0], "direction must give a float64 tensor"),
+        ("direction", lambda self, g, x, state, k: state["v"], "direction fails: KeyError"),
+        ("direction", lambda self, g, x, state, k: state.setdefault("x", g), "without adding 'x'"),
+        ("prox_step", lambda self, alpha: -alpha, "prox_step must give a number above 0"),
+    ],
+)
+def test_a_slip_in_a_users_optimizer_is_named(name, slip, message):
+    body = {"__module__": __name__, "direction": lambda self, g, x, state, k: g, name: slip}
+    method = {"kind": "dpsgd", "step": 0.1, "batch": 4}
+    method["optimizer"] = type("Mine", (dstorm.Optimizer,), body)()
+    keys = {"regularizer": {"kind": "box", "upper": 1} if name == "prox_step" else None}
+    with pytest.raises(dstorm.DstormError, match=f"the optimizer Mine.*{message}"):
+        descend(mlp(), doubles(2), method=method, execution=AUTOGRAD, **keys)
+
+
+def test_a_long_gradient_is_clipped_to_rounding():
+    model = nn.Linear(300_000, 10)
+    data = [(torch.rand(2, 300_000), torch.arange(2))] * 2
+    method = {"kind": "dpsgd", "step": 1, "batch": 2, "clip": 0.5}
+    x, problem, *_ = build_task(
+        model, data, PAIR, method, iterations=1, execution=AUTOGRAD
+    ).assemble()
+    norms = problem.gradient(x, problem.draw(2)).double().norm(dim=1)
+    assert norms.tolist() == pytest.approx([0.5, 0.5], rel=2e-6)
 
 
 def test_clip_holds_for_a_users_method_unless_that_has_its_own_use_for_the_name():
