@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from dstorm.base.randomness import derived_seed, stream
+from dstorm.base.to_device import to_device
 from dstorm.problem.samples.augmentation import Augment
 from dstorm.problem.samples.batch import Batch, FullBatch, Seeds
 from dstorm.problem.samples.pixels import Pixels
@@ -56,7 +57,7 @@ class Sampler:
         else:
             batch = Batch(data.inputs, data.targets, seeds, data.index(position, size), place)
         if self._augment:
-            keys = self._keys.at(position, size).to(batch.inputs.device, non_blocking=True)
+            keys = to_device(self._keys.at(position, size), batch.inputs.device)
             batch = Batch(self._augment(batch.inputs, keys), batch.targets, seeds, place=place)
         batch.number = position // size
         return batch
@@ -86,7 +87,7 @@ class Sampler:
             if readers:
                 inputs, targets = readers[row](list(range(len(keys))), keys.tolist())
             if self._augment:
-                inputs = self._augment(dense(inputs), torch.from_numpy(keys).to(inputs.device))
+                inputs = self._augment(dense(inputs), to_device(keys, inputs.device))
         return (inputs, targets), lambda start: self._dropout_seed(row, (full.key, start), 0)
 
     @property
@@ -96,7 +97,7 @@ class Sampler:
 
     def _read_afresh(self, data: ResidentShards, position: int, size: int) -> Samples:
         assert data.readers
-        shard_starts = torch.tensor(data.starts[:-1])[:, None]
+        shard_starts = torch.tensor(data.starts[:-1], device="cpu")[:, None]
         rows_in_shards = (data.index(position, size).cpu() - shard_starts).tolist()
         sample_keys = self._keys.at(position, size).tolist()
         requests = zip(data.readers, rows_in_shards, sample_keys, strict=True)
