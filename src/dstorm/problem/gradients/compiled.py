@@ -41,6 +41,7 @@ class Compiled(GradientPath):
         self._classifies = criterion.name in ("cross_entropy", "logistic")
         self._input_width = math.prod(LENET_INPUT) if model.convolutions else model.layers[0].inputs
         self._target_width = int(self._loss_record["width"][0])
+        self._in_order = torch.arange(CHUNK, device="cpu")
         # Indexed batches nearly always come from the same inputs and targets.
         self._cached: tuple[Tensor, Tensor, _Source] | None = None
 
@@ -57,17 +58,17 @@ class Compiled(GradientPath):
         for name in "total", "correct", "judged":
             record[name] = 0
         terms = 0.0
+        row = _checked(row, torch.float32, self._size)
         total = torch.zeros_like(row, dtype=torch.float64) if gradient else None
+        mean = torch.empty_like(row) if gradient else None
         record["measuring"] = 1
         try:
-            for start in range(0, len(inputs), CHUNK):
-                chunk = slice(start, start + CHUNK)
-                batch = Batch(dense(inputs[chunk])[None], targets[None, chunk], seeds=int)
-                mean = self._call(batch, 1.0, row[None], gradient=gradient)
+            for chunk in _chunks(inputs, targets):
+                self._measure(row, *chunk, mean)
                 chunk_terms = float(record["terms"][0])
                 terms += chunk_terms
-                if total is not None:
-                    total.add_(mean[0], alpha=chunk_terms / self._target_width)
+                if total is not None and mean is not None:
+                    total.add_(mean, alpha=chunk_terms / self._target_width)
         finally:
             record["measuring"] = 0
         # The kernel has a term for each entry of a target, and `Totals` one for each sample.
@@ -79,9 +80,16 @@ class Compiled(GradientPath):
             judged=float(record["judged"][0]) if self._classifies else 0.0,
         )
 
-    def _call(
-        self, batch: Batch, scale: float, *rows: Tensor, keep: float = 0.0, gradient: bool = True
-    ) -> Tensor:
+    def _measure(self, row: Tensor, inputs: Tensor, targets: Tensor, mean: Tensor | None) -> None:
+        """Run the kernel on one chunk, and put its mean gradient in `mean` if that is given."""
+        source = self._source(dense(inputs), targets)
+        size = targets.shape[0]
+        data = (*source.fields, self._in_order.data_ptr(), size, 1, size)
+        to = 0 if mean is None else mean.data_ptr()
+        if not self._run(self._stack_address, row.data_ptr(), 0, 0, to, 1.0, 0.0, data):
+            raise Unsuited("a label is no class")
+
+    def _call(self, batch: Batch, scale: float, *rows: Tensor, keep: float = 0.0) -> Tensor:
         """`scale` × the mean gradient if `rows` is (x,); the recursion if it is (x, x_old, d)."""
         inputs, targets = batch.source
         index = batch.index
@@ -101,7 +109,7 @@ class Compiled(GradientPath):
         # To the kernel, the address 0 stands for a tensor that is not there.
         x = checked[0].data_ptr()
         x_old, d = (checked[1].data_ptr(), checked[2].data_ptr()) if len(rows) == 3 else (0, 0)
-        to = out.data_ptr() if gradient else 0
+        to = out.data_ptr()
         data = (*source.fields, index.data_ptr(), index.stride(0), batch.agents, batch.size)
         is_valid = self._run(self._stack_address, x, x_old, d, to, float(scale), float(keep), data)
         if not is_valid:
@@ -114,6 +122,13 @@ class Compiled(GradientPath):
         targets = _checked(targets.float(), torch.float32, rows * self._target_width)
         fields = (inputs.data_ptr(), targets.data_ptr(), rows, self._input_width)
         return _Source(fields, (inputs, targets))
+
+
+def _chunks(inputs: Tensor, targets: Tensor) -> list[tuple[Tensor, Tensor]]:
+    size = targets.shape[0]
+    if 0 < size <= CHUNK:  # slicing would take longer than the kernel on a small shard
+        return [(inputs, targets)]
+    return [(inputs[at : at + CHUNK], targets[at : at + CHUNK]) for at in range(0, size, CHUNK)]
 
 
 def _checked(tensor: Tensor, dtype: torch.dtype, count: int) -> Tensor:
