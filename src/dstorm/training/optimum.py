@@ -1,7 +1,6 @@
 """The minimiser of a convex problem, solved centrally in float64, as a reference for metrics."""
 
 import dataclasses
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -13,39 +12,37 @@ from dstorm.problem.gradients.probe import is_close, perturbed
 from dstorm.problem.module_state import borrowed
 from dstorm.problem.penalties import Nonconvex
 from dstorm.problem.samples.sources import ResidentShards
-from dstorm.problem.samples.trees import Tree, leaves, mapped
+from dstorm.problem.samples.trees import Tree, count, leaves, mapped
 from dstorm.training.evaluation.extra_metrics import Distance
 from dstorm.training.evaluation.metrics import Evaluator
+from dstorm.training.solvers.fista import fista
+from dstorm.training.solvers.hessian import linear_layer
+from dstorm.training.solvers.newton import newton
+from dstorm.training.solvers.search import REMEDY, Search, not_convex
 from dstorm.training.task import Task
 
-MAX_ITERATIONS = 50_000
-MAX_BACKTRACKS = 200
-TARGET_RESIDUAL = 1e-14
-"""The solver stops at a subgradient of this size, as a share of a typical gradient's."""
-ACCEPTED_RESIDUAL = 1e-11
-"""If it stalls before that, this size will do."""
-PATIENCE = 300
-"""Iterations without progress that count as a stall, once the residual is acceptable."""
-LONG_PATIENCE = 20 * PATIENCE
-"""The same before it is."""
-_REMEDY = "give a point to measure from as `reference: {file: …}`, or leave that metric out"
+NEWTON_PARAMETERS = 2048
+"""The most parameters for Newton's method, which solves linear systems of that size."""
+REVIEW_AFTER_NEWTON = 300
+"""Where Newton's method has failed, gradient steps get this many iterations to show progress."""
 
 
-def solve(task: Task) -> Tensor:
+def solve(task: Task, progress: bool = True) -> Tensor:
     """The minimiser, of shape (parameters,). Every rank must call this.
 
     For the metric `distance` it must be unique, so a second start has to lead to the same point.
+    With `progress`, a long solve writes a line to standard error now and then.
     """
     with _in_float64(task) as evaluator:
         zero = torch.zeros_like(evaluator.average(task.start.double()))
         _check_convex(task, evaluator, zero)
-        best = _minimise(evaluator, zero)
+        best = _minimise(evaluator, zero, progress)
         if any(isinstance(metric, Distance) for metric in task.setup.metrics):
-            other = _minimise(evaluator, perturbed(best, 1, 0.1))
+            other = _minimise(evaluator, perturbed(best, 1, 0.1), progress)
             if (other - best).norm() > 1e-6 * max(1.0, float(best.norm())):
                 raise DstormError(
                     "the problem has no single minimiser for `distance` to be measured from: add a"
-                    f" squared_l2 penalty, {_REMEDY}"
+                    f" squared_l2 penalty, {REMEDY}"
                 )
     return best
 
@@ -82,18 +79,14 @@ def _in_float64(task: Task) -> Iterator[Evaluator]:
     task.evaluator()  # a fault that the run has in its own type too is not the solver's
     raise DstormError(
         f"the optimum for suboptimality and distance is solved for in float64, where {failure}."
-        f" Let the model and the loss follow the type of their inputs, or {_REMEDY}"
+        f" Let the model and the loss follow the type of their inputs, or {REMEDY}"
     ) from failure
-
-
-def _not_convex(why: str) -> DstormError:
-    return DstormError(f"the optimum can be solved for only if f is convex, but {why}: {_REMEDY}")
 
 
 def _check_convex(task: Task, evaluator: Evaluator, zero: Tensor) -> None:
     """Try f along random lines through zero, short and long. This can only refute convexity."""
     if isinstance(task.setup.penalty, Nonconvex) and task.setup.penalty.strength:
-        raise _not_convex("the penalty is not")
+        raise not_convex("the penalty is not")
     autograd = evaluator.autograd
     if autograd.gives_outputs:
         inputs = _double(task.example[0])
@@ -105,69 +98,46 @@ def _check_convex(task: Task, evaluator: Evaluator, zero: Tensor) -> None:
         a = perturbed(zero, 1, 1.0)
         b = perturbed(zero, 2, 1.0)
         if not is_close(outputs((a + b) / 2), (outputs(a) + outputs(b)) / 2, 1e-9):
-            raise _not_convex("the model is not linear in its parameters")
+            raise not_convex("the model is not linear in its parameters")
     for seed, size in enumerate((1e-3, 0.1, 1.0, 30.0)):
         direction = perturbed(zero, seed, size)
         values = [evaluator.loss(t * direction) for t in (-1, 0, 1, 2)]
         before, middle, after, beyond = values
         slack = 1e-11 * max(map(abs, values))
         if 2 * middle > before + after + slack or 2 * after > middle + beyond + slack:
-            raise _not_convex("it bends downwards along a line")
+            raise not_convex("it bends downwards along a line")
 
 
-def _minimise(evaluator: Evaluator, start: Tensor) -> Tensor:
-    """FISTA with backtracking, whose momentum restarts when it overshoots.
-
-    x is the iterate, y the extrapolated point, and z the proximal gradient step from y.
-    """
-
-    def gradient(point: Tensor) -> Tensor:
-        return evaluator.loss_and_gradient(point)[1]
-
-    def prox(point: Tensor, step: float) -> Tensor:
-        return evaluator.regularizer.prox(point[None], step)[0]
-
-    scale = float(gradient(perturbed(start, 2, 0.1)).norm() + gradient(start).norm())
-    x = y = best = prox(start, 0.0)
-    lipschitz = 1.0
-    t = 1.0
-    best_residual = math.inf
-    best_iteration = 0
-    for k in range(MAX_ITERATIONS):
-        g = gradient(y)
-        for _ in range(MAX_BACKTRACKS):
-            z = prox(y - g / lipschitz, 1 / lipschitz)
-            move = z - y
-            gradient_change = gradient(z) - g
-            curvature = float(gradient_change @ move)
-            rounding = TARGET_RESIDUAL * scale * float(move.norm())
-            if curvature <= lipschitz * float(move @ move) + rounding:
-                break
-            lipschitz *= 2
-        if curvature < -1e4 * rounding:
-            raise _not_convex("it bends downwards on the way to a minimum")
-
-        # The size of a subgradient at z, and what rounding may hide of it.
-        residual = float((gradient_change - lipschitz * move).norm() + 1e-16 * lipschitz * y.norm())
-        if residual < best_residual:
-            best = z
-            best_residual = residual
-            best_iteration = k
-        patience = PATIENCE if best_residual <= ACCEPTED_RESIDUAL * scale else LONG_PATIENCE
-        if best_residual <= TARGET_RESIDUAL * scale or k - best_iteration > patience:
-            break
-
-        if move @ (z - x) < 0:  # the momentum has overshot
-            t = 1.0
-        t_next = (1 + math.sqrt(1 + 4 * t**2)) / 2
-        y = z + (t - 1) / t_next * (z - x)
-        x = z
-        t = t_next
-        lipschitz *= 0.95  # lets the step grow again
-    if not best_residual <= ACCEPTED_RESIDUAL * scale:
+def _minimise(evaluator: Evaluator, start: Tensor, progress: bool) -> Tensor:
+    """Gradient steps for about as long as Newton's method would take, and then that."""
+    search = Search(evaluator, start, progress)
+    size = len(start)
+    if size > NEWTON_PARAMETERS:
+        fista(search)
+    else:
+        fista(search, iterations=_cost_of_newton(evaluator, size))
+        if not search.is_accurate:
+            newton(search)
+        if not search.is_acceptable:
+            fista(search, first_review=REVIEW_AFTER_NEWTON)
+    if not search.is_acceptable:
         raise DstormError(
             "the optimum was not found accurately: a subgradient is still"
-            f" {best_residual / scale:.1e} of a typical gradient. f may be badly conditioned, not"
-            f" smooth, or unbounded; scale the data, {_REMEDY}"
+            f" {search.best_residual:.1e} of a typical gradient. f may be badly conditioned, not"
+            f" smooth, or unbounded; scale the data, {REMEDY}"
         )
-    return best
+    return search.best
+
+
+def _cost_of_newton(evaluator: Evaluator, parameters: int) -> int:
+    """Roughly, in gradient steps. Sizes decide and no clock, so that a solve repeats exactly."""
+    data = evaluator.training
+    if data.common is None:
+        samples = sum(evaluator.world.all_gather(sum(map(count, data.shards))))
+    else:
+        samples = count(data.common)
+    # In multiply-adds at the rate of a matrix product, with a constant for the time in Python.
+    gradient_step = 40 * samples * parameters + 3e7
+    linear_systems = 100 * parameters**3
+    hessians = parameters / 20 if linear_layer(evaluator) else 3 * parameters
+    return int(linear_systems / gradient_step + hessians)

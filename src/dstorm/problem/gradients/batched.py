@@ -57,6 +57,13 @@ _LOSS_DERIVATIVES: dict[str, Callable[[Tensor, Tensor, float], Tensor]] = {
     ),
     "logistic": lambda output, target, p: output.sigmoid().sub_(target.clamp(min=p)),
 }
+# And its second derivative.
+_LOSS_CURVATURES: dict[str, Callable[[Tensor, Tensor, float], Tensor]] = {
+    "mse": lambda output, target, p: torch.full_like(output, 2),
+    "huber": lambda output, target, p: ((output - target).abs() <= p).to(output.dtype),
+    "phase_retrieval": lambda output, target, p: 12 * output * output - 4 * target,
+    "logistic": lambda output, target, p: output.sigmoid() * (-output).sigmoid(),
+}
 
 
 class _Saved(NamedTuple):
@@ -114,6 +121,20 @@ class Batched(GradientPath):
                 self._backward(total[None], grad, saved, chunk_inputs)
         loss, terms, correct, judged = sums
         return Totals(loss, correct, total, terms, judged)
+
+    def curvatures(self, scores: Tensor, targets: Tensor) -> tuple[Tensor, float]:
+        """Each sample's Hessian of its loss in its `scores`, which are (outputs, samples).
+
+        Returns:
+            The Hessians, of shape (outputs, outputs, samples), and what their sum is divided by.
+        """
+        aims, class_terms = self._aims(targets[None], scores[None, None])
+        if class_terms is not None:
+            p = scores.softmax(0)
+            covariances = p.T.diag_embed().permute(1, 2, 0) - p[:, None] * p
+            return covariances * aims[0, 0].sum(0), float(class_terms)
+        second = _LOSS_CURVATURES[self.criterion.name](scores, aims[0, 0], self.criterion.parameter)
+        return second.T.diag_embed().permute(1, 2, 0), scores.numel()
 
     def _in_blocks(self, batch: Batch, scale: float, keep: float, *rows: Tensor) -> Tensor:
         dense_inputs = self.layers[0].inputs if isinstance(batch.source[0], Tensor) else 0
