@@ -50,7 +50,7 @@ METHODS = VARIANTS  # tests/test_contract.py checks that it has every kind
 GRAPHS = entries(GRAPH_KINDS, without=["matrix"])  # which needs a file
 GRAPHS["edges"] |= {"edges": [*_RING, [0, 3], [0, 5]]}
 COMPRESSIONS = entries(COMPRESSION_KINDS)
-LOSSES = entries(LOSS_KINDS)
+LOSSES = entries(LOSS_KINDS, without=["next_token"])  # which needs a model of sequences
 PENALTIES = entries(PENALTY_KINDS)
 REGULARIZERS = entries(REGULARIZER_KINDS)
 METRICS = entries(EXTRA_METRICS)

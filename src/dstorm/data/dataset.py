@@ -70,14 +70,15 @@ class Dataset:
 
     @property
     def shape(self) -> list[int]:
-        """The shape of one sample."""
-        return list(self.train_inputs.shape[1:])
+        """The shape of one sample; or of its first entry, if it is a dict."""
+        named = self.preparation.named
+        return named[0].shape if named else list(self.train_inputs.shape[1:])
 
     @property
     def outputs(self) -> int:
         """How many outputs a model needs."""
-        wanted = self.train_inputs if self.train_targets is None else self.train_targets
-        return len(self.classes) or prod(wanted.shape[1:])
+        shape = self.shape if self.train_targets is None else self.train_targets.shape[1:]
+        return len(self.classes) or prod(shape)
 
     @property
     def reproduces_inputs(self) -> bool:

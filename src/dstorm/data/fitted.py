@@ -3,16 +3,17 @@
 Its JSON is stored in `dataset.json` and in every saved model, so its keys must not change.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from dstorm.base.io.files import check_format
 from dstorm.data.data_settings import FixedScale
+from dstorm.data.named_inputs import NamedInput
 
-FORMAT = 2
-"""Adds `whole` and `literal`. A preparation that has neither is still written as format 1."""
+FORMAT = 3
+"""Adds `named`, as 2 added `whole` and `literal`. The oldest format that fits is written."""
 
 
 class NumberFeature(NamedTuple):
@@ -110,6 +111,8 @@ class Preparation:
     asked_dtype: str | None
     """The setting `dtype`."""
     synthetic_kind: str | None
+    named: list[NamedInput] = field(default_factory=list)
+    """If the model takes a dict of inputs: its entries, which a prepared row holds side by side."""
 
     @property
     def dtype(self) -> str:
@@ -137,10 +140,12 @@ class Preparation:
             "dtype": self.asked_dtype,
             "synthetic": self.synthetic_kind,
             "literal": self.literal,
+            "named": [one._asdict() for one in self.named],
             "whole": {key: value for key, value in whole.items() if value is not None},
         }
+        older_format = 2 if self.whole or self.literal else 1
         return {
-            "format": FORMAT if self.whole or self.literal else 1,
+            "format": FORMAT if self.named else older_format,
             **{key: value for key, value in optional.items() if value},
             "target": self.targets.column,
             **vars(self.file),
@@ -177,6 +182,7 @@ class Preparation:
             literal=stored.get("literal", {}),
             asked_dtype=stored.get("dtype"),
             synthetic_kind=stored.get("synthetic"),
+            named=[NamedInput(**one) for one in stored.get("named", [])],
         )
 
 

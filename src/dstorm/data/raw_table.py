@@ -13,6 +13,7 @@ import pyarrow as pa
 from dstorm.base.errors import DstormError, suggest
 from dstorm.base.io.text import tidy
 from dstorm.data.data_settings import MISSING_VALUES
+from dstorm.data.named_inputs import NamedInput
 from dstorm.data.notation import MAX_EXACT, NUMBER, fold, name_key
 
 MAX_VALUES = 2**30
@@ -109,6 +110,8 @@ class Table:
     """The columns that `samples` were gathered from, if any."""
     images: bool = False
     """Whether `samples` are bytes, as [rows, channels, height, width]."""
+    named: list[NamedInput] = field(default_factory=list)
+    """The entries of a dict of inputs, if `samples` holds them side by side."""
 
     @classmethod
     def of_samples(cls, source: str, samples: Any, labels: Any) -> Self:

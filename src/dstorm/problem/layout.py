@@ -42,8 +42,12 @@ class Layout:
         return [named[slot.name] for slot in self.slots]
 
     def read(self, module: Module) -> Tensor:
-        """The module's weights as one row."""
-        return torch.cat([part.detach().reshape(-1) for part in self.parameters(module)])
+        """The module's weights as one row, in float32 if they are in half precision.
+
+        Half precision would lose small steps, and a mixing weight of 1/3 would be 0.334.
+        """
+        row = torch.cat([part.detach().reshape(-1) for part in self.parameters(module)])
+        return row.float() if row.itemsize < 4 else row
 
     def write(self, module: Module, row: Tensor) -> None:
         """Copy one row into the module's weights."""

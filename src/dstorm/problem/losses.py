@@ -1,4 +1,4 @@
-"""The base class `Loss`, the built-in losses, and the wrapper that makes a function a loss."""
+"""The built-in losses, and the wrapper that makes a function a loss."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -6,106 +6,12 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field, NonNegativeFloat
 
-from dstorm.base.deferred import Module, Tensor, torch
+from dstorm.base.deferred import Tensor, torch
 from dstorm.base.errors import DstormError
-from dstorm.base.settings import Component, Family
-from dstorm.base.user_code import guarded, one_number
-from dstorm.problem.samples.trees import Tree, call, count
-
-IGNORED = -100
-"""The label that cross-entropy leaves out, as in PyTorch."""
-Classified = tuple[Tensor, Tensor]
-"""Scores of shape (labels, classes), and the labels."""
-
-
-def _a_mean(result: Any, *_: Any) -> str | None:
-    is_mean = torch.is_tensor(result) and result.numel() == 1 and result.is_floating_point()
-    return None if is_mean else "the batch's mean as one tensor of a float type"
-
-
-def _a_count(result: Any, *_: Any) -> str | None:
-    is_tensor = torch.is_tensor(result) and result.numel() == 1  # whose value may lie on a GPU
-    return None if result is None or is_tensor else one_number(result)
-
-
-def _scores_and_labels(result: Any, *_: Any) -> str | None:
-    is_pair = isinstance(result, list | tuple) and len(result) == 2
-    if result is None or (is_pair and all(map(torch.is_tensor, result))):
-        return None
-    return "two tensors, the scores and the labels, or None"
-
-
-@guarded("loss", value=_a_mean, of=_a_mean, terms=_a_count, classified=_scores_and_labels)
-class Loss(Component):
-    """The mean loss of a batch, from the module and the batch.
-
-    A function of (outputs, targets) can be given as `loss` as it is. For a loss that needs the
-    module or the inputs, subclass this, declare its settings as annotated attributes, and write
-    `value`; `terms` and `classified` are optional. Pass an instance as `loss` to `dstorm.train`, or
-    name it in a study as "file.py:Class".
-
-    Example:
-        >>> class Reconstruction(dstorm.Loss):
-        ...     def value(self, module, inputs, targets):
-        ...         return (module(inputs) - inputs).square().mean()
-        ...
-        ...     def terms(self, inputs, targets):
-        ...         return len(inputs)
-        >>> Reconstruction().value(torch.nn.ReLU(), torch.tensor([[-2.0, 1.0]]), None)
-        tensor(2.)
-    """
-
-    @abstractmethod
-    def value(self, module: Module, inputs: Tree, targets: Tree) -> Tensor:
-        """The mean loss of one agent's batch, as a tensor with one element.
-
-        Args:
-            module: The model, which holds that agent's weights.
-            inputs: A tensor with a row for each sample, or a tuple or dict of such tensors.
-            targets: Likewise, or None if the data has none.
-
-        Example:
-            >>> SquaredError().value(torch.nn.Identity(), torch.ones(2, 1), torch.zeros(2, 1))
-            tensor(1.)
-        """
-
-    def terms(self, inputs: Tree, targets: Tree) -> Tensor | float | None:
-        """How many terms `value` is the mean of, or None unless it is a plain mean over samples.
-
-        With this a large shard is taken in chunks. Without, it goes through the module at once.
-
-        Args:
-            inputs: As for `value`.
-            targets: As for `value`.
-
-        Example:
-            >>> CrossEntropy().terms(torch.ones(3, 5), torch.tensor([0, 1, -100]))
-            tensor(2)
-        """
-        return None
-
-    def classified(self, outputs: Any, targets: Tree) -> tuple[Tensor, Tensor] | None:
-        """What accuracy is computed from. By default, integer targets are taken for classes.
-
-        Args:
-            outputs: What the module gave for a batch.
-            targets: As for `value`.
-
-        Returns:
-            Scores of shape (labels, classes) and the labels, or None if this is no classification.
-            A label that is no class does not count.
-
-        Example:
-            >>> CrossEntropy().classified(torch.tensor([[0.0, 2.0]]), torch.tensor([1]))
-            (tensor([[0., 2.]]), tensor([1]))
-        """
-        if not (torch.is_tensor(outputs) and torch.is_tensor(targets)):
-            return None
-        if targets.is_floating_point() or outputs.ndim < 2 or outputs.shape[1] < 2:
-            return None
-        if targets.shape != (len(outputs), *outputs.shape[2:]):
-            return None
-        return outputs.movedim(1, -1).flatten(0, -2), targets.flatten()
+from dstorm.base.settings import Family
+from dstorm.problem.base_loss import IGNORED, Classified, Loss, OutputLoss
+from dstorm.problem.outputs import logits_of, with_logits
+from dstorm.problem.samples.trees import Tree, count
 
 
 def count_correct(loss: Loss, outputs: Any, targets: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,20 +22,6 @@ def count_correct(loss: Loss, outputs: Any, targets: Tree, like: Tensor) -> tupl
     scores, labels = classified
     judged = (labels >= 0) & (labels < scores.shape[1])
     return (scores.argmax(1) == labels).sum().to(like), judged.sum().to(like)
-
-
-class OutputLoss(Loss):
-    """A loss that needs only the module's outputs."""
-
-    @abstractmethod
-    def of(self, outputs: Any, targets: Tree) -> Tensor:
-        """The mean loss of a batch with these outputs."""
-
-    def value(self, module: Module, inputs: Tree, targets: Tree) -> Tensor:
-        return self.of(call(module, inputs), targets)
-
-    def check(self, outputs: Any, targets: Tree) -> None:
-        """Refuse targets, of any number, that do not suit outputs like these."""
 
 
 def _single_tensor(targets: Tree, kind: str) -> Tensor:
@@ -214,6 +106,44 @@ class CrossEntropy(OutputLoss):
         _check_labels(targets, scores.shape[1], IGNORED)
         if targets.is_floating_point() and targets.ndim == outputs.ndim:
             pytorch_losses.check_soft_labels(self._targets_for(outputs, targets))
+
+
+class NextToken(OutputLoss):
+    """A language model's cross-entropy: the outputs at each position predict the next token.
+
+    The targets are the tokens, not shifted; without targets, the inputs. −100 is ignored.
+    """
+
+    def _shifted(self, outputs: Any, targets: Tree) -> Classified:
+        """The scores of all positions, and the token that follows each."""
+        tokens = _single_tensor(targets, "next_token")
+        has_positions = torch.is_tensor(outputs) and outputs.ndim == 3
+        if not has_positions or outputs.shape[:2] != tokens.shape:
+            found = list(outputs.shape[1:]) if torch.is_tensor(outputs) else type(outputs).__name__
+            raise DstormError(
+                "the loss next_token needs outputs of shape [positions, vocabulary] and a token for"
+                f" each position, but a sample has the outputs {found} and targets of shape"
+                f" {list(tokens.shape[1:])}"
+            )
+        # Padding the labels spares a copy of the outputs without their last position.
+        following = torch.nn.functional.pad(tokens[:, 1:].long(), (0, 1), value=IGNORED)
+        return outputs.flatten(0, 1), following.flatten()
+
+    def of(self, outputs: Tensor, targets: Tree) -> Tensor:
+        return torch.nn.functional.cross_entropy(*self._shifted(outputs, targets))
+
+    def terms(self, inputs: Tree, targets: Tree) -> Tensor:
+        return (targets[:, 1:] != IGNORED).sum()
+
+    def classified(self, outputs: Any, targets: Tree) -> Classified:
+        return self._shifted(outputs, targets)
+
+    def check(self, outputs: Any, targets: Tree) -> None:
+        tokens = _single_tensor(targets, "next_token")
+        if tokens.is_floating_point() and (tokens % 1 != 0).any():
+            raise DstormError("the loss next_token needs the tokens' numbers, which are whole")
+        if torch.is_tensor(outputs) and outputs.ndim == 3 and tokens.ndim == 2:
+            _check_labels(tokens[:, 1:].long(), outputs.shape[2], IGNORED)
 
 
 class _EntryByEntry(OutputLoss):
@@ -304,6 +234,19 @@ class Function(OutputLoss):
                 return torch.func.functional_call(function, moved, (outputs, targets))
         return function(outputs, targets)
 
+    def is_pytorchs(self) -> bool:
+        function = type(self).function
+        function = getattr(function, "func", function)  # inside a `functools.partial`
+        return str(getattr(function, "__module__", "")).startswith("torch.nn.")
+
+    def needed(self, outputs: Any) -> Any:
+        """PyTorch's losses take a tensor. A user's function gets all that the module returns."""
+        return logits_of(outputs) if self.is_pytorchs() else outputs
+
+    def _of_logits(self, outputs: Any) -> Callable[[Tensor, Tree], Tensor]:
+        """The loss as a function of the logits alone, with the rest of these outputs fixed."""
+        return lambda logits, targets: self.of(with_logits(outputs, logits), targets)
+
     def _is(self, functional_name: str, class_name: str) -> bool:
         """Whether it is this function of PyTorch's, or this class of PyTorch's taking a mean."""
         function = type(self).function
@@ -331,7 +274,8 @@ class Function(OutputLoss):
         if self._is("mse_loss", "MSELoss") or self._is("huber_loss", "HuberLoss"):
             return None
         classified = super().classified(outputs, targets)
-        if self.ignored() is None and torch.is_tensor(outputs) and torch.is_tensor(targets):
+        are_tensors = torch.is_tensor(logits_of(outputs)) and torch.is_tensor(targets)
+        if self.ignored() is None and are_tensors:
             classified = self._classified_inside(outputs, targets, classified) or classified
         function = type(self).function
         # The settings of a `functools.partial`, or of a module.
@@ -339,7 +283,7 @@ class Function(OutputLoss):
         return _without_label(classified, settings.get("ignore_index", IGNORED))
 
     def _classified_inside(
-        self, outputs: Tensor, targets: Tensor, by_shape: Classified | None
+        self, outputs: Any, targets: Tensor, by_shape: Classified | None
     ) -> Classified | None:
         """What the function hands to a classification loss of PyTorch's, if it calls just one.
 
@@ -347,7 +291,9 @@ class Function(OutputLoss):
         """
         from dstorm.problem.pytorch_losses import BINARY, BY_LABEL, calls_of
 
-        calls = [c for c in calls_of(self.of, outputs, targets) if c.name in BY_LABEL + BINARY]
+        loss = self._of_logits(outputs)
+        outputs = logits_of(outputs)
+        calls = [c for c in calls_of(loss, outputs, targets) if c.name in BY_LABEL + BINARY]
         if len(calls) != 1:
             return None
         name, scores, labels, settings = calls[0]
@@ -369,6 +315,8 @@ class Function(OutputLoss):
     def check(self, outputs: Any, targets: Tree) -> None:
         from dstorm.problem import pytorch_losses
 
+        loss = self._of_logits(outputs)
+        outputs = logits_of(outputs)
         if not torch.is_tensor(outputs) or not outputs.ndim:
             return
         if self._is("mse_loss", "MSELoss"):
@@ -377,7 +325,7 @@ class Function(OutputLoss):
         if ignored is not None and outputs.ndim > 1:
             _check_labels(targets, outputs.shape[1], ignored)
         if torch.is_tensor(targets):
-            pytorch_losses.check(self.of, outputs, targets)
+            pytorch_losses.check(loss, outputs, targets)
 
 
 def _without_label(classified: Classified | None, ignored: int) -> Classified | None:
@@ -394,5 +342,6 @@ _KINDS: dict[str, type[Loss]] = {
     "logistic": Logistic,
     "huber": Huber,
     "phase_retrieval": PhaseRetrieval,
+    "next_token": NextToken,
 }
 LOSSES = Family("loss", Loss, _KINDS, extensible=True, of_function=Function)

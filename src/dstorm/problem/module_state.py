@@ -4,6 +4,7 @@ A run works on the user's own module, since hooks and closures refer to that, no
 """
 
 import copy
+import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,8 @@ from dstorm.base.plugins import blamed
 
 # Two runs at once would share the global generators, and perhaps a module.
 _IN_USE = threading.RLock()
+LARGE_BASE_BYTES = 2**24
+"""From this size on, a module's frozen parameters are used where they lie, without a copy."""
 
 
 def _tensor_attributes(module: nn.Module) -> dict[str, Tensor]:
@@ -39,10 +42,20 @@ def check_not_lazy(module: nn.Module) -> None:
         raise DstormError("the model has lazy layers: call it once on some inputs first")
 
 
+def frozen_parameters(module: nn.Module) -> list[nn.Parameter]:
+    return [parameter for parameter in module.parameters() if not parameter.requires_grad]
+
+
 @contextmanager
 def borrowed(module: nn.Module) -> Iterator[None]:
-    """Undo afterwards whatever the block does to the module's tensors, modes and attributes."""
+    """Undo afterwards whatever the block does to the module's tensors, modes and attributes.
+
+    A large frozen base is not copied, so the block must change it only with `assign`.
+    """
     check_not_lazy(module)
+    frozen = frozen_parameters(module)
+    is_large = sum(part.numel() * part.itemsize for part in frozen) >= LARGE_BASE_BYTES
+    uncopied = set(map(id, frozen)) if is_large else set()
     with _IN_USE:
         leaves = [tensor for tensor in tensors_of(module).values() if tensor.is_leaf]
         tensors = [(tensor, tensor.data, tensor.grad) for tensor in leaves]
@@ -53,7 +66,8 @@ def borrowed(module: nn.Module) -> Iterator[None]:
         try:
             for tensor, data, _ in tensors:
                 tensor.grad = None
-                tensor.data = data.clone()
+                if id(tensor) not in uncopied:
+                    tensor.data = data.clone()
             yield
         finally:
             for tensor, data, gradient in tensors:
@@ -68,11 +82,24 @@ def borrowed(module: nn.Module) -> Iterator[None]:
                     layer._buffers[name] = buffer
 
 
-def copy_of(module: nn.Module) -> nn.Module:
-    """A deep copy in evaluation mode. It keeps the parameters' hooks, which `deepcopy` drops."""
+def assign(tensor: Tensor, values: Tensor) -> None:
+    """Give a module's tensor these values, without writing to the memory that it has now."""
+    values = values.to(tensor.device, tensor.dtype)
+    if tensor.is_sparse or not torch.equal(tensor, values):
+        tensor.data = values.detach().clone()
+
+
+def copy_of(module: nn.Module, share_frozen: bool = False) -> nn.Module:
+    """A deep copy in evaluation mode. It keeps the parameters' hooks, which `deepcopy` drops.
+
+    With `share_frozen`, its frozen parameters use the memory of the original's.
+    """
     # `deepcopy` refuses tensors that were computed from parameters, so it is given their copies.
     tensors = [*_tensor_attributes(module).values(), *module.buffers()]
     memo = {id(tensor): tensor.detach().clone() for tensor in tensors if not tensor.is_leaf}
+    if share_frozen:
+        plain = (part for part in frozen_parameters(module) if type(part) is nn.Parameter)
+        memo |= {id(part): nn.Parameter(part.data, requires_grad=False) for part in plain}
     result = copy.deepcopy(module, memo)
     for old, new in zip(module.parameters(), result.parameters(), strict=True):
         new.grad = None
@@ -92,8 +119,29 @@ def training_modes(module: nn.Module) -> list[bool]:
     return [layer.training and was_training for layer, was_training in pairs]
 
 
+def warn_of_evaluation_mode(module: nn.Module) -> None:
+    """Name the first part that has trainable parameters, but that `training_modes` keeps off."""
+    if all(layer.training for layer in module.modules()):
+        return
+    with borrowed(module):
+        modes = training_modes(module)
+        for (name, layer), in_training in zip(module.named_modules(), modes, strict=True):
+            # A layer that is off even after `train()` is meant to be so.
+            is_left_off = layer.training and not in_training
+            if is_left_off and any(parameter.requires_grad for parameter in layer.parameters()):
+                part = f"the model's part '{name}'" if name else "the model"
+                logging.getLogger("dstorm").warning(
+                    f"{part} has trainable parameters but is in evaluation mode, as after"
+                    " `from_pretrained`, so any dropout and batch norm in it stay off: call"
+                    " model.train() first, unless that is meant"
+                )
+                return
+
+
 def unchanged(now: Tensor, before: Tensor) -> bool:
     """Whether the two are exactly equal, where NaN equals NaN."""
     if now.shape != before.shape:
         return False
+    if now.layout == torch.strided and torch.equal(now, before):  # which takes no memory
+        return True
     return bool(torch.isclose(now, before, rtol=0, atol=0, equal_nan=True).all())

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dstorm.base.errors import DstormError
 from dstorm.base.randomness import stream
+from dstorm.base.to_device import to_device
 from dstorm.problem.gradients.backend import SHARD_CHUNK, Backend
 from dstorm.problem.layout import Layout
 from dstorm.problem.penalties import BoundPenalty
@@ -244,7 +245,7 @@ class Problem:
         """
         rngs = (stream(self._seed, "noise", agent, k, draw) for agent in self._own)
         noise = np.stack([rng.standard_normal(like.shape[1:]) for rng in rngs])
-        return torch.as_tensor(noise).to(like)
+        return to_device(noise, like.device, like.dtype)
 
     def passes(self) -> float:
         """The passes over the data so far. A batch counts once, at however many points.
@@ -295,7 +296,7 @@ class Problem:
         parts = []
         for group in self._data.groups:
             if can_batch and group.size <= SHARD_CHUNK:
-                batch = self._sampler.shards_as_batch(group, full, points[0].device)
+                batch = self._sampler.shards_as_batch(group, full, self._data.index_device)
                 rows = [point[group.rows.start : group.rows.stop] for point in points]
                 parts.append(self._backend.gradients(rows, batch, self._loss_scale))
             else:

@@ -25,8 +25,10 @@ from dstorm.problem.gradients.autograd import Autograd
 from dstorm.problem.layout import Layout
 from dstorm.problem.losses import LOSSES
 from dstorm.problem.models import build_module
+from dstorm.problem.outputs import logits_of
 from dstorm.problem.problem import Problem
 from dstorm.problem.samples.sources import ResidentShards
+from dstorm.problem.samples.trees import call, mapped
 from dstorm.study.checks import Checker, Found, beyond
 from dstorm.study.schema import Tuning, Window
 from dstorm.training import optimum
@@ -103,10 +105,11 @@ def _try_model(parts: dict[str, Any], dataset: Dataset) -> Layout:
         module = build_module(parts["model"], dataset.shape, dataset.outputs, seed=0)
     if not isinstance(module, torch.nn.Module):
         raise DstormError(f"`build` must return an nn.Module, not {module!r:.60}")
-    inputs = dense_inputs(dataset.preparation, dataset.train_inputs, slice(2)).float()
+    inputs = dense_inputs(dataset.preparation, dataset.train_inputs, slice(2))
+    inputs = mapped(lambda part: part.float() if part.is_floating_point() else part, inputs)
     outputs = None
     with suppress(Exception):  # it may need another type, which a run finds
-        outputs = list(module.eval()(inputs).shape[1:])
+        outputs = list(logits_of(call(module.eval(), inputs)).shape[1:])
     # Any run refuses too few. A study refuses spare ones too: its predictions must name a class.
     has_default_loss = _is_complete(parts) and not parts.get("loss")
     has_one_target = np.ndim(dataset.train_targets) == 1

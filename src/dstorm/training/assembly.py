@@ -2,6 +2,7 @@
 
 import logging
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
+from dstorm.base.user_code import is_users
 from dstorm.data.dataset import Dataset
 from dstorm.data.partitions import Shards
 from dstorm.network.transport.distributed import with_transport
@@ -18,11 +20,11 @@ from dstorm.problem.gradients.autograd import CHANGES_WEIGHTS, Autograd
 from dstorm.problem.layout import Layout
 from dstorm.problem.losses import Logistic, Loss
 from dstorm.problem.models import build_module
-from dstorm.problem.module_state import borrowed, check_not_lazy
+from dstorm.problem.module_state import borrowed, check_not_lazy, warn_of_evaluation_mode
 from dstorm.problem.samples.sources import ResidentShards
 from dstorm.problem.samples.trees import leaves, mapped
 from dstorm.training import agreement, frozen_base
-from dstorm.training.default_loss import default_loss, default_loss_for_tensors
+from dstorm.training.default_loss import loss_for
 from dstorm.training.devices import activate, choose_device
 from dstorm.training.inputs import input_types, weight_files
 from dstorm.training.inputs.prepared import read_shards
@@ -43,7 +45,7 @@ def make_task(
     test: Any = None,
     evaluation: Any = None,
     world: World | None = None,
-    outputs: int | None = None,
+    dataset: Dataset | None = None,
 ) -> Task:
     """Check a run against its data, and put both on the device. Every rank must call this.
 
@@ -51,18 +53,26 @@ def make_task(
         spec: The run's settings.
         data: Each agent's data. This, `test` and `evaluation` are as `dstorm.train` takes them.
         world: The ranks; unset, this process alone.
-        outputs: How many outputs a model from a recipe gets; unset, as many as the targets need.
+        dataset: The prepared data that `data` was read from, which knows its classes.
     """
     world = world or World()
     _require_same_settings(spec, world)
     device = _enter_device(spec.execution, world, spec.model)
     world = with_transport(world, spec.execution.transport, device)
+    input_types.check_no_autocast(device)
     _log_graph_notes(spec, world)
     agents = spec.topology.agents
     user_data = UserData(
-        data, evaluation=evaluation, test=test, agents=agents, world=world, seed=spec.seed
+        data,
+        evaluation=evaluation,
+        test=test,
+        agents=agents,
+        world=world,
+        seed=spec.seed,
+        model=spec.model,
     )
 
+    outputs = dataset.outputs if dataset else None
     if outputs is None and not isinstance(spec.model, nn.Module):
         outputs = _outputs_needed(user_data)
     result_device = _result_device(spec, user_data)
@@ -70,14 +80,16 @@ def make_task(
     given_start = _read_start(spec, module)
     start = _local_start(spec, module, given_start, user_data, outputs)
     reference = _read_reference(spec, module, device)
-    loss = spec.setup.loss or default_loss_for_tensors(user_data, module, device)
+    loss = loss_for(spec.setup.loss, user_data, module, device, dataset)
 
     description = _describe_problem(spec, module, loss)
     if world.size > 1:
         common = {"test": user_data.test, "evaluation": user_data.evaluation, "start": given_start}
         agreement.require_same(description | agreement.describe(common, module), world)
     example = mapped(lambda part: part.to(device), user_data.example)
-    example = input_types.with_working_types(module, loss, example)
+    example = input_types.with_working_types(module, loss, example, spec.setup.autocast_type())
+    is_harmless = partial(input_types.padding_is_harmless, module, loss, spec.setup.autocast_type())
+    user_data.confirm_padding(is_harmless, example)
     task = Task(
         module=module,
         loss=loss,
@@ -121,16 +133,12 @@ def task_from_dataset(
     """
     world = world or World()
     shards = in_node_order(shards, spec.topology, warn=world.rank == 0)
-    if spec.setup.loss is None:
-        spec = spec.with_loss(default_loss(dataset))
     data, held_out = read_shards(
         dataset, shards, world.agents(spec.topology.agents), spec.data_dtype
     )
     if test is None and tested:
         test = held_out
-    return make_task(
-        spec, data, test=test, evaluation=evaluation, world=world, outputs=dataset.outputs
-    )
+    return make_task(spec, data, test=test, evaluation=evaluation, world=world, dataset=dataset)
 
 
 def _check_module(module: nn.Module) -> None:
@@ -203,6 +211,8 @@ def _module_on_device(
     """The module that the run works on, with rank 0's tensors on every rank."""
     module = _module_of_agent(spec, data, outputs, agent=0)
     _check_module(module)
+    if data.world.rank == 0:
+        warn_of_evaluation_mode(module)
     module = module.to(device=device, dtype=spec.dtype)
     if data.world.size > 1:
         agreement.share_tensors(module, data.world)
@@ -214,12 +224,13 @@ def _module_of_agent(spec: RunSpec, data: UserData, outputs: int | None, agent: 
     if isinstance(spec.model, nn.Module):
         return spec.model
     inputs, targets = data.example
-    if not isinstance(inputs, Tensor):
-        raise DstormError("a model is built for one array of inputs: for several, pass a module")
+    if not (isinstance(inputs, Tensor) or is_users(type(spec.model))):
+        raise DstormError("a built-in model takes one array of inputs: for several, write your own")
     if isinstance(spec.setup.loss, Logistic) and isinstance(targets, Tensor):
         outputs = targets[0].numel()
     with blamed("the model cannot be built"):
-        return build_module(spec.model, inputs.shape[1:], outputs or 1, spec.seed, agent)
+        shape = leaves(inputs)[0].shape[1:]
+        return build_module(spec.model, shape, outputs or 1, spec.seed, agent)
 
 
 def _weights_source(spec: RunSpec, key: str) -> Path | Any | None:
@@ -317,5 +328,5 @@ def _check_task(task: Task) -> None:
     if setup.augment:
         setup.augment.check(task.example)
     with borrowed(task.module):
-        autograd = Autograd(task.module, task.loss)
+        autograd = Autograd(task.module, task.loss, setup.autocast_type())
         input_types.check_targets(autograd, task.start[0], task.example, sets)

@@ -152,7 +152,8 @@ class Loop:
     def _take_first_record(self) -> None:
         self._start_timer()
         self._record()
-        if self.now.status == "diverged" and self.start.itemsize < 4:
+        has_half_weights = any(part.itemsize < 4 for part in self.evaluator.autograd.parameters)
+        if self.now.status == "diverged" and has_half_weights:
             raise DstormError("the first loss is not finite in half precision: use model.float()")
         if self.now.status == "diverged" and self.task.world.rank == 0:
             logging.getLogger("dstorm").warning(

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator
 
+from dstorm.base.deferred import torch
 from dstorm.base.errors import Faults
 from dstorm.base.quantities import Quantity, added_metrics, per_agent_metrics
 from dstorm.base.settings import Component, Settings, added, is_none
@@ -148,6 +149,10 @@ class Setup(Settings):
         """(key, warning) for each key that is set, but has no effect on any of these methods."""
         if self.sampling != "with_replacement" and not any(map(_draws_at_random, methods)):
             yield "sampling", "has no effect when every batch is `full`"
+
+    def autocast_type(self) -> "torch.dtype | None":
+        """`precision` as a type of PyTorch's."""
+        return getattr(torch, self.precision) if self.precision else None
 
     def needs_reference(self) -> bool:
         """Whether a metric is measured from a reference point."""

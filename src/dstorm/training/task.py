@@ -23,6 +23,7 @@ from dstorm.network.transport.world import World
 from dstorm.problem.gradients import probe
 from dstorm.problem.gradients.autograd import Autograd
 from dstorm.problem.gradients.choose import Demand, choose_backend
+from dstorm.problem.gradients.confirm import confirm_chunks
 from dstorm.problem.losses import Loss
 from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.problem import Problem
@@ -218,7 +219,7 @@ class Task:
 
     def _probed_autograd(self, shards: list[Samples]) -> Autograd:
         """Try the module on the data, to refuse it or learn what autograd may assume of it."""
-        autograd = Autograd(self.module, self.loss)
+        autograd = Autograd(self.module, self.loss, self.setup.autocast_type())
         batch_norms = probe.batch_norms(autograd)
         if batch_norms and not self.setup.batch_norm:
             raise DstormError(
@@ -228,17 +229,17 @@ class Task:
                 " nn.GroupNorm"
             )
         self.trial_gradient = probe.examine(autograd, self.example, len(self.start), self.sparse)
-        self._require_same_trial_gradient()
+        self._require_same_trial_gradient(autograd)
         if not self.start.is_meta:
             sets = shards + [samples for samples in (self.evaluation, self.test) if samples]
-            verdicts = self.world.all_gather(probe.confirm_chunks(autograd, self.example, sets))
+            verdicts = self.world.all_gather(confirm_chunks(autograd, self.example, sets))
             in_evaluation, in_training = zip(*verdicts, strict=True)
             autograd.chunks_in_evaluation = all(in_evaluation)
             autograd.chunks_in_training = all(in_training)
         return autograd
 
-    def _require_same_trial_gradient(self) -> None:
-        tolerance = probe.gradient_tolerance(probe.tolerance(self.start.dtype))
+    def _require_same_trial_gradient(self, autograd: Autograd) -> None:
+        tolerance = probe.gradient_tolerance(probe.tolerance_of(autograd))
         by_rank = self.world.all_gather(self.trial_gradient)
         for rank, gradient in enumerate(by_rank):
             if not nearly_equal(by_rank[0], gradient, tolerance):

@@ -8,7 +8,7 @@ from torch import nn
 from training.plain import PAIR, descend, flat
 
 import dstorm
-from dstorm.problem.gradients import autograd
+from dstorm.problem.gradients import chunks
 from dstorm.problem.samples import sparse
 from dstorm.training.inputs import user_data
 
@@ -20,7 +20,8 @@ STORM = {"kind": "deepstorm", "step": 0.5, "batch": 8}
 def _small_limits(monkeypatch):
     torch.manual_seed(0)
     monkeypatch.setattr(user_data, "SPARSE_FROM", 500)
-    monkeypatch.setattr(autograd, "DENSE_CHUNK_VALUES", 4 * WIDTH)
+    for limits in chunks.EVALUATION_BYTES, chunks.TRAINING_BYTES:
+        monkeypatch.setitem(limits, "cpu", 16 * 3 * 8 * WIDTH)  # a batch, but no whole set
     monkeypatch.setattr(sparse, "MAX_DENSE_VALUES", 20 * WIDTH)  # less than any one set
 
 

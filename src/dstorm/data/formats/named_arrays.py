@@ -68,7 +68,7 @@ def _matlab_arrays(source: str, content: bytes) -> Arrays:
     from scipy.io import loadmat
 
     try:
-        variables = loadmat(io.BytesIO(content))
+        variables = loadmat(io.BytesIO(content), spmatrix=False)
         stored = {name: value for name, value in variables.items() if hasattr(value, "dtype")}
         structs = [value for value in stored.values() if value.dtype.names and value.size == 1]
         for struct in structs:

@@ -47,7 +47,7 @@ def load_array(source: str, content: bytes) -> Any:
         if kind == "mtx":
             from scipy.io import mmread
 
-            return mmread(io.BytesIO(content))
+            return mmread(io.BytesIO(content), spmatrix=False)
         return np.lib.format.read_array(io.BytesIO(content))
     except (ValueError, EOFError, OverflowError, SyntaxError, TokenError) as error:
         if "allow_pickle" in str(error):

@@ -45,7 +45,7 @@ def _counts(dataset: Dataset) -> dict[str, Any]:
     found: dict[str, Any] = {
         "train_rows": dataset.train_rows,
         "test_rows": dataset.test_rows,
-        "features": math.prod(dataset.shape),
+        "features": dataset.preparation.width,
     }
     if dataset.train_targets is None:
         return found

@@ -215,6 +215,7 @@ def _describe(train: Selection, targets: list[str], features: list[Feature]) -> 
         literal=table.literal,
         asked_dtype=settings.dtype,
         synthetic_kind=settings.synthetic.kind if settings.synthetic else None,
+        named=table.named,
     )
 
 

@@ -40,6 +40,8 @@ def decode(preparation: Preparation, outputs: np.ndarray, class_axis: int = 1) -
     `class_axis` is where the outputs have a score for each class; at 0, a score's sign decides.
     """
     classes = preparation.targets.classes
+    if not classes and preparation.targets.unlabelled and class_axis == 2:  # a language model
+        return [list(map(str, tokens)) for tokens in outputs.argmax(axis=2)]
     if not classes:
         return [list(map(str, row)) for row in outputs.astype(np.float32).reshape(len(outputs), -1)]
     chosen = outputs.argmax(axis=class_axis) if class_axis else (outputs > 0).astype(int)

@@ -18,7 +18,7 @@ from dstorm.data.partitions import PARTITIONS, Partition
 AGENT = "agent"
 """The column that says whose each row is."""
 Arrays = tuple[Any, np.ndarray | None]
-"""Inputs, as an array or a sparse matrix, and any targets."""
+"""Inputs, as an array, a dict of arrays or a sparse matrix, and any targets."""
 
 
 def data_function(settings: DataSettings, folder: Path) -> Callable[..., Any]:
@@ -57,7 +57,7 @@ def generate(settings: DataSettings, folder: Path, agents: int) -> dict[str, lis
         arguments = {key: value for key, value in offered.items() if key in wanted}
         with plugins.blamed(f"{settings.python} fails"), seeded(seed):
             made = function(**arguments | settings.arguments)
-        if not isinstance(made, Mapping) or hasattr(made, "tocsr"):  # a DOK matrix is a dict
+        if not _has_parts(made):
             made = {"train": made}
         for part, samples in made.items():
             arrays = _as_arrays(in_known_order(samples, columns), str(settings.python))
@@ -67,9 +67,19 @@ def generate(settings: DataSettings, folder: Path, agents: int) -> dict[str, lis
     return parts
 
 
+def _has_parts(made: Any) -> bool:
+    """Whether the function gave a dict of parts, rather than samples."""
+    if not isinstance(made, Mapping) or hasattr(made, "tocsr"):  # a DOK matrix is a dict
+        return False
+    holds_samples = any(isinstance(value, tuple | Mapping) for value in made.values())
+    return not made or holds_samples or "train" in made or "test" in made
+
+
 def _as_arrays(samples: Any, source: str) -> Arrays:
     """What the user's function gave for one part: (inputs, targets), or the inputs alone."""
     pair = samples if isinstance(samples, tuple) else (samples, None)
+    if len(pair) == 2 and isinstance(pair[0], Mapping) and not isinstance(pair[1], tuple | Mapping):
+        return _named_arrays(*pair, source)
     # A list is taken for rows, unless its first item shows that it holds each agent's data.
     first_items = samples[:1] if isinstance(samples, list) else []
     is_nested = any(isinstance(item, tuple | Mapping) for item in (*pair, *first_items))
@@ -86,6 +96,13 @@ def _as_arrays(samples: Any, source: str) -> Arrays:
         f"{source} must give (inputs, targets) as two arrays, or the inputs alone; to make each"
         " agent's data, give it the argument `agent`"
     )
+
+
+def _named_arrays(inputs: Mapping[str, Any], targets: Any, source: str) -> Arrays:
+    """A dict of inputs, as a tokenizer gives. Without targets, its `labels` are those."""
+    with plugins.blamed(f"{source} must give arrays, so pad its sequences to one length"):
+        arrays = {name: _as_array(values) for name, values in inputs.items()}
+        return arrays, arrays.pop("labels", None) if targets is None else _as_array(targets)
 
 
 def _as_array(values: Any) -> np.ndarray:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
+from dstorm.data import named_inputs
 from dstorm.data.data_settings import DataSettings
 from dstorm.data.fitted import Preparation
 from dstorm.data.formats.data_file import DataFile
@@ -72,9 +74,16 @@ def _computed(settings: DataSettings, folder: Path, agents: int) -> Source:
         check_size(source, agents * settings.synthetic.rows, settings.synthetic.features)
     tables = {}
     arrays = {}
-    for part, pieces in generated.generate(settings, folder, agents).items():
+    parts = generated.generate(settings, folder, agents)
+    named = named_inputs.describe(source, [x for pieces in parts.values() for x, _ in pieces])
+    if named:
+        _check_settings_for_dict(source, settings)
+    for part, pieces in parts.items():
+        if named:
+            pieces = [(named_inputs.side_by_side(x, named), y) for x, y in pieces]
         inputs, targets = arrays[part] = _joined(source, pieces)
         table = tables[part] = Table.of_samples(source, inputs, targets)
+        table.named = named
         if part == "train" and generated.is_made_per_agent(settings, folder):
             sizes = [x.shape[0] for x, _ in pieces]
             table.columns[generated.AGENT] = np.repeat(np.arange(agents), sizes)
@@ -82,6 +91,19 @@ def _computed(settings: DataSettings, folder: Path, agents: int) -> Source:
     settings = _with_implied(settings, arrays)
     test = tables.get("test")
     return Source(settings, tables["train"], None if test is None else lambda _: test)
+
+
+def _check_settings_for_dict(source: str, settings: DataSettings) -> None:
+    unsuited = {
+        "scale": settings.scale != "none",
+        "shape": settings.shape,
+        "drop": settings.drop,
+        "categorical": settings.categorical,
+        "target: inputs": settings.unlabelled == "inputs",
+    }
+    for key, is_set in unsuited.items():
+        if is_set:
+            raise DstormError(f"{source} gives a dict of inputs, which takes no `{key}`")
 
 
 def _joined(source: str, pieces: list[generated.Arrays]) -> tuple[Any, Any]:

@@ -1,7 +1,8 @@
 """Gradients of any module by autograd: the general path, and the reference for the fast ones."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,64 +10,59 @@ from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
+from dstorm.base.randomness import derived_seed
 from dstorm.base.seeding import UserGenerators
+from dstorm.problem.base_loss import Loss, OutputLoss
 from dstorm.problem.buffers import Buffers
 from dstorm.problem.gradients.backend import SHARD_CHUNK, Backend, Totals
+from dstorm.problem.gradients.chunks import Chunk, Chunking, cut, in_blocks
+from dstorm.problem.gradients.repeatable import RepeatableBackward
 from dstorm.problem.layout import Layout
-from dstorm.problem.losses import Loss, OutputLoss, count_correct
+from dstorm.problem.losses import count_correct
 from dstorm.problem.module_state import training_modes
+from dstorm.problem.outputs import in_float32, joined_outputs, map_outputs, tensors_in
 from dstorm.problem.samples.batch import Batch, Seeds
 from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sparse import SparseRows
-from dstorm.problem.samples.trees import (
-    Samples,
-    Tree,
-    call,
-    count,
-    joined,
-    leaves,
-    mapped,
-    rows_of,
-    widened,
-)
+from dstorm.problem.samples.trees import Samples, Tree, call, count, mapped, widened
 
 CHUNK = 512
-"""Samples at a time in evaluation."""
-DENSE_CHUNK_VALUES = 2**24
-"""The most values of sparse inputs that are made dense at a time."""
+"""The most samples at a time in evaluation."""
 MODEL_FAILS = "the model or the loss fails on the data"
 CHANGES_WEIGHTS = (
     "the model changes its own weights as it runs, as Embedding(max_norm=…) or a first-call"
     " initialisation does, and a method would not see that: initialise it first, and state a"
     " constraint as the regularizer"
 )
-Chunk = tuple[int, Tree]
-"""The number of its first sample, and its samples."""
 
 
 class Autograd(Backend):
     """The module itself, into which each agent loads its weights and buffers in turn.
 
     It takes samples all at once, which is right for any module and loss, until `probe.examine`
-    has shown that chunks give the same.
+    has shown that chunks give the same. With a `precision`, the module runs under autocast.
     """
 
-    def __init__(self, module: nn.Module, loss: Loss) -> None:
+    def __init__(self, module: nn.Module, loss: Loss, precision: torch.dtype | None = None) -> None:
         self.module = module
         self.loss = loss
+        self.precision = precision
         self.layout = Layout(module)
         self.parameters = self.layout.parameters(module)
         self.modes = list(zip(module.modules(), training_modes(module), strict=True))
         """Each layer, and its `training` flag during training."""
         self.generators = UserGenerators(self.parameters[0].device, module.modules())
         self.buffers = Buffers(module)
+        self._set_gradients = RepeatableBackward(module, self.parameters)
         self._recurrent = [layer for layer in module.modules() if _is_recurrent(layer)]
+        self.chunking = Chunking(self.parameters)
         # `probe.examine` sets each of these, if it sees that it holds.
         self.chunks_in_training = False  # chunks give the same sums as all samples at once
         self.chunks_in_evaluation = False
         self.gives_outputs = False  # the module can be called on the inputs, without the loss
         self.widens = False  # half-precision outputs reach the loss as float32, in sums over a set
         self.takes_sparse = False  # the module takes a sparse tensor
+        self.computes_in_half = False  # some of the module's arithmetic is in half precision
         self._enter_training()
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
@@ -77,11 +73,17 @@ class Autograd(Backend):
             for agent in range(len(points[0])):
                 seed = batch.seeds(agent)
                 samples = batch.of_agent(agent)
+                size = self._training_chunk_size(samples[0], most=batch.size)
                 for point in reversed(range(len(points))):  # the first point's buffers are kept
                     self.buffers.load(agent)
+                    if size is not None and size < batch.size:
+                        seeds = partial(_chunk_seed, seed)
+                        totals = self.sums(points[point][agent], samples, size, seeds, True)
+                        results[point][agent] = totals.mean_gradient(1.0, results[point].dtype)
+                        continue
                     self._load(weights[point][agent])
                     self.generators.seed(seed)
-                    value, _ = self._loss_and_outputs(samples)
+                    value, _ = self.loss_and_outputs(samples)
                     self._backward([value], out=results[point][agent])
                 self.buffers.store(agent)
         return results if scale == 1 else [result.mul_(scale) for result in results]
@@ -89,7 +91,7 @@ class Autograd(Backend):
     def shard_gradients(
         self, rows: Sequence[Tensor], agent: int, shard: Samples, seeds: Seeds, scale: float
     ) -> list[Tensor]:
-        size = self._chunk_size(shard[0], SHARD_CHUNK) if self.chunks_in_training else None
+        size = self._training_chunk_size(shard[0], self._rows_for(shard[0], SHARD_CHUNK))
         results = []
         with self._training():
             for row in reversed(rows):  # the first point's buffers are kept
@@ -105,29 +107,26 @@ class Autograd(Backend):
             return self.sums(row, (inputs, targets), size, int, gradient)
 
     def outputs(self, inputs: Tree) -> Any:
-        """What the module gives with its present weights and mode, without gradients."""
+        """What `forward` gives with the present weights and mode, without gradients."""
         size = self.evaluation_chunk_size(inputs)
         with torch.no_grad():
-            parts = [self._forward(chunk) for _, chunk in _chunks(inputs, size)]
-        return joined(parts) if len(parts) > 1 else parts[0]
+            return joined_outputs([self.forward(chunk) for _, chunk in cut(inputs, size)])
 
     def evaluation_chunk_size(self, inputs: Tree) -> int | None:
         """How many samples evaluation takes at a time. None stands for all."""
-        return self._chunk_size(inputs, CHUNK) if self.chunks_in_evaluation else None
+        size = self._rows_for(inputs, min(CHUNK, self.chunking.rows(training=False)))
+        return self.chunking.allowed(size, count(inputs), self.chunks_in_evaluation)
 
-    def unchunked_limit(self, inputs: Tree, affordable: int) -> int:
-        """How many samples to take at once, for a comparison with chunks, if `affordable` fit."""
-        limit = max(2 * CHUNK, affordable)
-        if isinstance(inputs, SparseRows) and not self.takes_sparse:
-            return min(limit, 4 * _dense_chunk_size(inputs))
-        return limit
+    def _training_chunk_size(self, inputs: Tree, most: int) -> int | None:
+        is_sparse = isinstance(inputs, SparseRows) and self.takes_sparse
+        size = most if is_sparse else min(most, self.chunking.rows(training=True))
+        return self.chunking.allowed(size, count(inputs), self.chunks_in_training)
 
-    def _chunk_size(self, inputs: Tree, usual: int) -> int:
-        if not isinstance(inputs, SparseRows):
-            return usual
-        if self.takes_sparse:  # each chunk costs a pass over the first layer's weights
-            return max(usual, inputs.width)
-        return min(usual, _dense_chunk_size(inputs))
+    def _rows_for(self, inputs: Tree, usual: int) -> int:
+        if isinstance(inputs, SparseRows) and self.takes_sparse:
+            # Each chunk costs a pass over the first layer's weights.
+            return max(usual, CHUNK, inputs.width)
+        return usual
 
     def model_inputs(self, inputs: Tree) -> Tree:
         """A copy of the inputs as the module takes them, since it may work in place."""
@@ -153,25 +152,31 @@ class Autograd(Backend):
     ) -> Totals:
         """Totals in the module's present mode, from chunks of `size`, added up in float64."""
         self._load(self.layout.split(row))
-        chunks = _chunks(samples, size)
+        chunks = cut(samples, size)
         if len(chunks) > 1 and self.loss.terms(*chunks[0][1]) is None:
             return self._sums_in_two_passes(row, samples, chunks, seeds, gradient)
         sums = row.new_zeros(4, dtype=torch.float64)
-        total = torch.zeros_like(row).double()
+        total = row.new_zeros(len(row), dtype=torch.float64) if gradient else None
         for start, chunk in chunks:
             self.generators.seed(seeds(start))
-            with torch.set_grad_enabled(gradient):
-                value, outputs = self._loss_and_outputs(chunk, widen=self.widens)
-            terms = self.loss.terms(*chunk)
-            weight = sums.new_zeros(()) + (count(chunk) if terms is None else terms)
-            if gradient:  # a chunk with no terms has no mean
-                total += (weight * self._backward([value]).double()).where(weight > 0, 0)
-            elif outputs is None and self.gives_outputs:
-                outputs = self.outputs(chunk[0])
-            loss = (weight * value.detach().double()).where(weight > 0, 0)
-            sums += torch.stack([loss, weight, *self._count_correct(outputs, chunk[1], sums)])
+            sums += self._add_chunk(chunk, sums, total)
         loss, terms, correct, judged = sums
-        return Totals(loss, correct, total if gradient else None, terms, judged)
+        return Totals(loss, correct, total, terms, judged)
+
+    def _add_chunk(self, chunk: Samples, like: Tensor, total: Tensor | None) -> Tensor:
+        """One chunk's loss, terms, correct and judged labels. Its gradient is added to `total`."""
+        with torch.set_grad_enabled(total is not None):
+            value, outputs = self.loss_and_outputs(chunk, widen=self.widens)
+        terms = self.loss.terms(*chunk)
+        weight = like.new_zeros(()) + (count(chunk) if terms is None else terms)
+        has_terms = weight > 0  # a chunk without any has no mean
+        if total is not None:
+            for block, part in in_blocks(total, self._backward([value])):
+                block += (weight * part.double()).where(has_terms, 0)
+        elif outputs is None and self.gives_outputs:
+            outputs = self.outputs(chunk[0])
+        loss = (weight * value.detach().double()).where(has_terms, 0)
+        return torch.stack([loss, weight, *self._count_correct(outputs, chunk[1], like)])
 
     def _sums_in_two_passes(
         self, row: Tensor, samples: Samples, chunks: list[Chunk], seeds: Seeds, gradient: bool
@@ -183,17 +188,18 @@ class Autograd(Backend):
         """
         assert isinstance(self.loss, OutputLoss)
         with torch.no_grad():
-            outputs = joined([self._forward_chunk(chunk, seeds) for chunk in chunks])
+            outputs = joined_outputs([self._forward_chunk(chunk, seeds) for chunk in chunks])
+        self.chunking.note_kept(tensors_in(outputs))
         targets = mapped(torch.clone, samples[1])
         if self.widens:
             targets = widened(targets)
         size = count(samples)
         total = None
         with torch.set_grad_enabled(gradient):
-            outputs = mapped(lambda part: part.requires_grad_(part.is_floating_point()), outputs)
-            value = self.loss.of(mapped(torch.clone, outputs), targets)
+            parts = [part.requires_grad_(part.is_floating_point()) for part in tensors_in(outputs)]
+            value = self.loss.of(map_outputs(torch.clone, outputs), targets)
             if gradient:
-                total = size * self._backward_in_chunks(value, leaves(outputs), chunks, seeds)
+                total = size * self._backward_in_chunks(value, parts, chunks, seeds)
         like = row.new_zeros((), dtype=torch.float64)
         correct, judged = self._count_correct(outputs, samples[1], like)
         loss = size * value.detach().double().reshape(())
@@ -213,7 +219,7 @@ class Autograd(Backend):
         for chunk in chunks:
             parts = []
             part_gradients = []
-            pairs = zip(leaves(self._forward_chunk(chunk, seeds)), outputs, strict=True)
+            pairs = zip(tensors_in(self._forward_chunk(chunk, seeds)), outputs, strict=True)
             for number, (part, whole) in enumerate(pairs):
                 start = ends[number]
                 ends[number] += len(part)
@@ -223,26 +229,38 @@ class Autograd(Backend):
             total = total + self._backward(parts, part_gradients).double() / boost
         return total
 
-    def _forward(self, inputs: Tree) -> Any:
-        return call(self.module, self.model_inputs(inputs))
+    def autocast(self) -> AbstractContextManager[Any]:
+        """Entered afresh for each call, since autocast caches its copies of the weights."""
+        if self.precision is None:
+            return nullcontext()
+        return torch.autocast(self.parameters[0].device.type, self.precision)
+
+    def forward(self, inputs: Tree) -> Any:
+        """The module's outputs, as far as the loss needs them. After autocast they are float32."""
+        with self.autocast():
+            outputs = call(self.module, self.model_inputs(inputs))
+        if isinstance(self.loss, OutputLoss):
+            outputs = self.loss.needed(outputs)
+        return in_float32(outputs) if self.precision else outputs
 
     def _forward_chunk(self, chunk: Chunk, seeds: Seeds) -> Any:
         start, (inputs, _) = chunk
         self.generators.seed(seeds(start))
-        outputs = self._forward(inputs)
-        return widened(outputs) if self.widens else outputs
+        outputs = self.forward(inputs)
+        return in_float32(outputs) if self.widens else outputs
 
-    def _loss_and_outputs(self, samples: Samples, widen: bool = False) -> tuple[Tensor, Any]:
+    def loss_and_outputs(self, samples: Samples, widen: bool = False) -> tuple[Tensor, Any]:
         """The outputs are None unless the loss is a function of them."""
         inputs, targets = samples
         targets = mapped(torch.clone, targets)
         outputs = None
         if isinstance(self.loss, OutputLoss):
-            outputs = self._forward(inputs)
-            arguments = widened((outputs, targets)) if widen else (outputs, targets)
+            outputs = self.forward(inputs)
+            arguments = (in_float32(outputs), widened(targets)) if widen else (outputs, targets)
             value = self.loss.of(*arguments)
         else:
-            value = self.loss.value(self.module, self.model_inputs(inputs), targets)
+            with self.autocast():
+                value = self.loss.value(self.module, self.model_inputs(inputs), targets)
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = (
                 f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
@@ -261,11 +279,11 @@ class Autograd(Backend):
         """Call `torch.autograd.backward`, and return the parameters' gradients as one row."""
         if self._versions != [parameter._version for parameter in self.parameters]:
             raise DstormError(CHANGES_WEIGHTS)
-        for parameter in self.parameters:
-            parameter.grad = None
-        torch.autograd.backward(values, grad_tensors)
+        self._set_gradients(values, grad_tensors)
         parts = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
         flat = [(part.to_dense() if part.is_sparse else part).reshape(-1) for part in parts]
+        for parameter in self.parameters:
+            parameter.grad = None
         return torch.cat(flat, out=out)
 
     def _load(self, weights: Sequence[Tensor]) -> None:
@@ -309,14 +327,5 @@ def _without_cudnn(needed: bool) -> Iterator[None]:
             torch.backends.cudnn.enabled = True
 
 
-def _dense_chunk_size(inputs: SparseRows) -> int:
-    return max(2, DENSE_CHUNK_VALUES // inputs.width)
-
-
-def _chunks(tree: Tree, size: int | None) -> list[Chunk]:
-    if size is None:
-        return [(0, tree)]
-    # No chunk has just one row, which `squeeze()` would take for no batch at all.
-    starts = range(0, max(count(tree) - 1, 1), size)
-    bounds = zip(starts, [*starts[1:], None], strict=True)
-    return [(start, rows_of(tree, slice(start, end))) for start, end in bounds]
+def _chunk_seed(batch_seed: int, start: int) -> int:
+    return derived_seed(batch_seed, "chunk", start)

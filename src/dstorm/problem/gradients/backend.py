@@ -6,11 +6,12 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from dstorm.problem.gradients.chunks import in_blocks
 from dstorm.problem.samples.batch import Batch, Seeds
 from dstorm.problem.samples.trees import Samples, Tree
 
 SHARD_CHUNK = 2048
-"""Samples at a time in the gradient of a whole shard."""
+"""The most samples at a time in the gradient of a whole shard."""
 
 
 class Unsuited(Exception):
@@ -32,7 +33,10 @@ class Totals(NamedTuple):
     def mean_gradient(self, scale: float, dtype: torch.dtype) -> Tensor:
         """`scale` × the gradient of the mean loss."""
         assert self.gradient is not None
-        return (self.gradient * (scale / self.terms)).to(dtype)
+        result = torch.empty_like(self.gradient, dtype=dtype)
+        for block, part in in_blocks(result, self.gradient):
+            block.copy_(part * (scale / self.terms))
+        return result
 
 
 class GradientPath(Protocol):

@@ -22,7 +22,7 @@ from dstorm.problem.gradients.recheck import VECTORISED_PERIOD, WRITTEN_OUT_PERI
 from dstorm.problem.gradients.recognise import criterion_of, stack_of
 from dstorm.problem.gradients.vectorised import Vectorised
 from dstorm.problem.losses import OutputLoss
-from dstorm.problem.samples.batch import Batch, Seeds
+from dstorm.problem.samples.batch import Batch, Seeds, UnevenBatch
 from dstorm.problem.samples.trees import Samples, Tree, leaves, mapped
 
 KERNEL_PARAMETERS = 300_000
@@ -50,6 +50,9 @@ def choose_backend(autograd: Autograd, example: Samples, fast: bool, demand: Dem
     `example` is a few samples, of the run's types and on its device, and alike on all ranks.
     """
     if not fast:
+        return autograd
+    if autograd.precision:
+        autograd.description = "autograd, agent by agent, since the model runs under autocast"
         return autograd
     reasons = []
     for make in _written_out, _vectorised:
@@ -101,8 +104,7 @@ def _vectorised(autograd: Autograd, example: Samples, demand: Demand) -> tuple[G
         raise Unsuited("sparse inputs cannot be batched")
     if autograd.parameters[0].is_cpu and demand.agents < VECTORISED_AGENTS:
         raise Unsuited("so few agents gain nothing from batching")
-    path = Vectorised(autograd, example)
-    path.agents_per_block(demand.batch)  # raises if batching gains nothing
+    path = Vectorised(autograd, example, demand.batch)
     if demand.samples == 0 and "embedding" in path.operations:
         # `vmap` would read an index beyond the table from the next agent's table.
         raise Unsuited("a stream's indices cannot be checked before the run")
@@ -162,6 +164,8 @@ class WithFallback:
         self._recheck = Recheck(autograd, period)
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
+        if isinstance(batch, UnevenBatch):
+            return self.autograd.gradients(points, batch, scale)
         try:
             results = self.path.gradients(points, batch, scale)
         except Unsuited:
@@ -173,6 +177,8 @@ class WithFallback:
     def recursion(
         self, x: Tensor, x_old: Tensor, d: Tensor, keep: float, batch: Batch, scale: float
     ) -> Tensor:
+        if isinstance(batch, UnevenBatch):
+            return self.autograd.recursion(x, x_old, d, keep, batch, scale)
         try:
             result = self.path.recursion(x, x_old, d, keep, batch, scale)
         except Unsuited:

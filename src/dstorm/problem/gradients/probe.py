@@ -1,6 +1,8 @@
 """Trying a module and its loss on a few samples, to learn what is safe to do with them."""
 
-from contextlib import suppress
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import torch
 from torch import Tensor, nn
@@ -8,15 +10,19 @@ from torch import Tensor, nn
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
 from dstorm.base.seeding import UserGenerators
+from dstorm.problem.base_loss import OutputLoss
 from dstorm.problem.gradients.autograd import CHANGES_WEIGHTS, MODEL_FAILS, Autograd
+from dstorm.problem.gradients.backend import Totals
+from dstorm.problem.gradients.chunks import in_blocks
+from dstorm.problem.gradients.footprint import footprint, uncompiled
 from dstorm.problem.gradients.operations import NOT_BY_SAMPLE, operations_of
-from dstorm.problem.module_state import copy_of, unchanged
+from dstorm.problem.module_state import copy_of, frozen_parameters, unchanged
+from dstorm.problem.outputs import tensors_in
 from dstorm.problem.samples.batch import Batch
 from dstorm.problem.samples.sparse import SparseRows
-from dstorm.problem.samples.trees import Samples, Tree, call, count, leaves, mapped, rows_of
+from dstorm.problem.samples.trees import Samples, Tree, call, count, mapped, rows_of
 
-CONFIRM_BYTES = 2**31
-"""The most activations that `confirm_chunks` may hold. A larger set is tried on its first rows."""
+TIED_SAMPLES = "a sample's outputs depend on the other samples of its batch"
 
 
 def tolerance(dtype: torch.dtype) -> float:
@@ -32,17 +38,45 @@ def gradient_tolerance(share: float) -> float:
     return min(10 * share, 0.1)
 
 
+def tolerance_of(autograd: Autograd) -> float:
+    """`tolerance` for the narrowest type in which the module holds its weights or computes."""
+    narrowest = min(autograd.parameters, key=lambda parameter: parameter.itemsize)
+    return tolerance(torch.bfloat16 if autograd.computes_in_half else narrowest.dtype)
+
+
 def is_close(first: Tensor, second: Tensor, share: float) -> bool:
     """Whether the norm of their difference is at most this share of the norm of `second`."""
-    first, second = first.double(), second.double()
-    return bool((first - second).norm() <= share * second.norm())
+    gap = size = 0.0
+    for ours, theirs in in_blocks(first, second):
+        gap = math.hypot(gap, (ours.double() - theirs.double()).norm())
+        size = math.hypot(size, theirs.double().norm())
+    return gap <= share * size
 
 
 def perturbed(row: Tensor, seed: int = 0, size: float = 0.02) -> Tensor:
     """A fixed point nearby. At the start itself, zero weights may hide much."""
     generator = torch.Generator().manual_seed(seed)
-    noise = torch.randn(row.shape, generator=generator, dtype=torch.float64)
-    return row + size * noise.to(row)
+    result = row.clone(memory_format=torch.contiguous_format)
+    for (block,) in in_blocks(result):
+        block += size * torch.randn(len(block), generator=generator, dtype=torch.float64).to(block)
+    return result
+
+
+@contextmanager
+def plainly(autograd: Autograd, example: Samples) -> Iterator[None]:
+    """For trials: no `torch.compile`, and no autocast, whose rounding would hide differences."""
+    precision = autograd.precision
+    with uncompiled(autograd.module):
+        try:
+            if precision:
+                autograd.precision = None
+                try:
+                    autograd.totals(autograd.layout.read(autograd.module), *example, gradient=False)
+                except DstormError:  # its types fit together only under autocast
+                    autograd.precision = precision
+            yield
+        finally:
+            autograd.precision = precision
 
 
 def batch_norms(autograd: Autograd) -> list[str]:
@@ -70,30 +104,58 @@ def examine(autograd: Autograd, example: Samples, agents: int, sparse: bool = Fa
     start = autograd.layout.read(autograd.module)
     if start.is_meta:
         return []
-    _try_first_step(autograd, start, example)
-    row = _trial_point(autograd, start, example)
-    narrowest = min(autograd.parameters, key=lambda parameter: parameter.itemsize)
-    share = tolerance(narrowest.dtype)
-    gradient, is_random = _repeatable_gradient(autograd, row, example, share)
-    _try_evaluation(autograd, row, example)
-    _try_chunks(autograd, row, example, share, is_random)
-    _check_copy(autograd, start, row, example, share)
-    if sparse:
-        _try_sparse(autograd, row, example, share)
+    with plainly(autograd, example):
+        _try_first_step(autograd, start, example)
+        measured = footprint(autograd, start, example)
+        autograd.computes_in_half = measured.computes_in_half
+        share = tolerance_of(autograd)
+        row, gradient = _trial_point(autograd, start, example)
+        is_random = _is_random(autograd, row, gradient, example, share)
+        summary = _summary(gradient, is_abridged=measured.is_large)
+        del gradient
+        _try_evaluation(autograd, row, example)
+        obstacle = _try_chunks(autograd, row, example, share, is_random)
+        _check_copy(autograd, start, row, example, share)
+        if sparse:
+            _try_sparse(autograd, row, example, share)
 
+    autograd.chunking.sample_bytes = measured.sample_bytes
+    autograd.chunking.obstacle = obstacle
     if autograd.buffers.rows:
         autograd.buffers.track(agents)
         autograd.buffers.load(None)
     autograd.layout.write(autograd.module, start)
-    gradient = gradient.double()
-    direction = perturbed(torch.zeros_like(gradient), seed=1, size=1.0)
-    return [float(gradient.norm()), float(gradient @ direction / direction.norm())]
+    return summary
+
+
+def _summary(gradient: Tensor, is_abridged: bool) -> list[float]:
+    """Its norm, and its projection on a fixed random direction.
+
+    Earlier releases tried a large module on more samples. A third number, the projection on equal
+    weights, keeps such a trial from being compared with theirs.
+    """
+    generator = torch.Generator().manual_seed(1)
+    sums = gradient.new_zeros(4, dtype=torch.float64)
+    for (block,) in in_blocks(gradient):
+        values = block.double()
+        direction = torch.randn(len(block), generator=generator, dtype=torch.float64).to(values)
+        parts = [values @ values, values @ direction, direction @ direction, values.sum()]
+        sums += torch.stack(parts)
+    square, product, direction_square, total = sums.tolist()
+    summary = [math.sqrt(square), product / math.sqrt(direction_square)]
+    return [*summary, total / math.sqrt(len(gradient))] if is_abridged else summary
 
 
 def _try_first_step(autograd: Autograd, start: Tensor, example: Samples) -> None:
     """Refuse a module that changes its weights, and find the buffers that training updates."""
     module, buffers = autograd.module, autograd.buffers
+    frozen_sums = _frozen_sums(module)
     _training_gradient(autograd, start, example)
+    if not unchanged(_frozen_sums(module), frozen_sums):
+        raise DstormError(
+            "the model changes a frozen parameter as it runs, which the agents would share: make"
+            " it a buffer, so that each has its own"
+        )
     replaced = set(map(id, autograd.parameters)) - set(map(id, module.parameters()))
     if replaced or not unchanged(autograd.layout.read(module), start):
         raise DstormError(CHANGES_WEIGHTS)
@@ -102,21 +164,27 @@ def _try_first_step(autograd: Autograd, start: Tensor, example: Samples) -> None
         buffers.track(1)
 
 
-def _trial_point(autograd: Autograd, start: Tensor, example: Samples) -> Tensor:
-    """A point near the start; or the start, for a module that needs its weights in some range."""
+def _frozen_sums(module: nn.Module) -> Tensor:
+    """Numbers that change when a frozen parameter does, even through its `data`."""
+    real = (part for part in frozen_parameters(module) if part.is_floating_point())
+    return torch.tensor([float(part.sum()) for part in real if type(part) is nn.Parameter])
+
+
+def _trial_point(autograd: Autograd, start: Tensor, example: Samples) -> tuple[Tensor, Tensor]:
+    """A point near the start, and its gradient; the start, if the weights must lie in a range."""
     nearby = perturbed(start)
     with suppress(DstormError):
-        if _training_gradient(autograd, nearby, example).isfinite().all():
-            return nearby
-    return start
+        gradient = _training_gradient(autograd, nearby, example)
+        if gradient.isfinite().all():
+            return nearby, gradient
+    return start, _training_gradient(autograd, start, example)
 
 
-def _repeatable_gradient(
-    autograd: Autograd, row: Tensor, example: Samples, share: float
-) -> tuple[Tensor, bool]:
-    """The gradient at `row`, which must repeat, and whether it depends on the seed."""
-    first = _training_gradient(autograd, row, example, seed=0)
-    other = _training_gradient(autograd, row, example, seed=1)
+def _is_random(
+    autograd: Autograd, row: Tensor, first: Tensor, example: Samples, share: float
+) -> bool:
+    """Whether `first`, the gradient at `row`, depends on the seed. With its own it must repeat."""
+    is_random = not is_close(_training_gradient(autograd, row, example, seed=1), first, share)
     again = _training_gradient(autograd, row, example, seed=0)
     if first.isfinite().all() and not is_close(again, first, share):
         raise DstormError(
@@ -124,7 +192,7 @@ def _repeatable_gradient(
             " seed, so it keeps state that the agents would share: make that state a buffer, and"
             " draw random numbers from the global generators"
         )
-    return first, not is_close(other, first, share)
+    return is_random
 
 
 def _try_evaluation(autograd: Autograd, row: Tensor, example: Samples) -> None:
@@ -142,90 +210,29 @@ def _try_evaluation(autograd: Autograd, row: Tensor, example: Samples) -> None:
 
 def _try_chunks(
     autograd: Autograd, row: Tensor, example: Samples, share: float, is_random: bool
-) -> None:
-    """Set `chunks_in_evaluation` and `chunks_in_training`."""
-    if count(example) <= 1 or _has_backward_hooks(autograd.module):
-        return
-    # A recording would make `torch.compile` compile the module once more.
-    is_compiled = any(hasattr(layer, "_orig_mod") for layer in autograd.module.modules())
-    if not is_compiled and NOT_BY_SAMPLE & operations_of(autograd, row, example):
-        return
+) -> str:
+    """Set `chunks_in_evaluation` and `chunks_in_training`. Returns why one may be false."""
+    if count(example) <= 1:
+        return "agent 0 has a single sample, on which chunks cannot be tried"
+    has_hooks = _has_backward_hooks(autograd.module)
+    if has_hooks or NOT_BY_SAMPLE & operations_of(autograd, row, example):
+        return "a gradient hook, or `scale_grad_by_freq`, must see the whole gradient"
+    has_terms = autograd.loss.terms(*example) is not None
+    no_terms = "the loss does not say how many `terms` it is the mean of"
     with autograd.evaluating(row):
         autograd.chunks_in_evaluation = _chunks_agree(autograd, row, example, share)
-    if not autograd.chunks_in_evaluation or autograd.buffers.rows or batch_norms(autograd):
-        return
+    if not autograd.chunks_in_evaluation:
+        if has_terms or isinstance(autograd.loss, OutputLoss):
+            return "chunks gave another loss or gradient than one batch"
+        return no_terms
+    if autograd.buffers.rows or batch_norms(autograd):
+        return "batch norm, or another buffer that training updates, must see the whole batch"
+    if is_random:  # random masks cannot be compared
+        autograd.chunks_in_training = has_terms
+        return TIED_SAMPLES if has_terms else f"the model is random, and {no_terms}"
     with autograd.generators.kept():
-        if is_random:  # random masks cannot be compared
-            autograd.chunks_in_training = autograd.loss.terms(*example) is not None
-        else:
-            autograd.chunks_in_training = _chunks_agree(autograd, row, example, share)
-
-
-def confirm_chunks(autograd: Autograd, example: Samples, sets: list[Samples]) -> tuple[bool, bool]:
-    """Whether chunks give the outputs of these whole sets, in evaluation and in training.
-
-    A user's own `forward` may tie samples together only in a large batch, or only for rare ones.
-    """
-    in_evaluation = autograd.chunks_in_evaluation
-    in_training = autograd.chunks_in_training
-    large = [samples for samples in sets if _has_several_chunks(autograd, samples)]
-    if not (large and autograd.gives_outputs) or all(map(_is_stock, autograd.module.modules())):
-        return in_evaluation, in_training
-    row = autograd.layout.read(autograd.module)
-    affordable = CONFIRM_BYTES // activation_bytes(autograd, row, example)
-    limit = autograd.unchunked_limit(large[0][0], affordable)
-    share = gradient_tolerance(tolerance(row.dtype))
-    with torch.no_grad(), autograd.generators.kept(), blamed(MODEL_FAILS):
-        for samples in large:
-            inputs, _ = rows_of(samples, slice(limit))
-            with autograd.evaluating(perturbed(row)):
-                in_evaluation = _outputs_agree(autograd, inputs, share, may_be_random=False)
-            if not in_evaluation:
-                in_training = False
-                break
-            if in_training:
-                in_training = _outputs_agree(autograd, inputs, share, may_be_random=True)
-    autograd.layout.write(autograd.module, row)
-    return in_evaluation, in_training
-
-
-def _has_several_chunks(autograd: Autograd, samples: Samples) -> bool:
-    size = autograd.evaluation_chunk_size(samples[0])
-    return size is not None and count(samples) > size
-
-
-def _outputs_agree(autograd: Autograd, inputs: Tree, share: float, may_be_random: bool) -> bool:
-    """Whether the module, in its present mode, gives the same outputs in chunks as at once."""
-    at_once = leaves(call(autograd.module, autograd.model_inputs(inputs)))
-    again = leaves(call(autograd.module, autograd.model_inputs(inputs)))
-    if may_be_random and not all(map(unchanged, at_once, again)):
-        return True  # random masks cannot be compared
-    for chunked, whole in zip(leaves(autograd.outputs(inputs)), at_once, strict=True):
-        if chunked.shape != whole.shape:
-            return False
-        largest = float(whole.nan_to_num(nan=0, posinf=0, neginf=0).abs().max())
-        if not chunked.allclose(whole, rtol=0, atol=share * largest, equal_nan=True):
-            return False
-    return True
-
-
-def activation_bytes(autograd: Autograd, row: Tensor, example: Samples) -> int:
-    """How many bytes the backward pass keeps for each sample, apart from the weights."""
-    saved: list[int] = []
-    weights = {id(parameter) for parameter in autograd.parameters}
-
-    def note(x: Tensor) -> None:
-        if id(x) not in weights and id(x._base) not in weights:
-            saved.append(x.numel() * x.itemsize)
-
-    with (
-        autograd.evaluating(row),
-        torch.autograd.graph.saved_tensors_hooks(note, lambda never_read: never_read),
-        torch.enable_grad(),
-        blamed(MODEL_FAILS),
-    ):
-        autograd.loss.value(autograd.module, *mapped(torch.clone, example))
-    return max(1, sum(saved) // count(example))
+        autograd.chunks_in_training = _chunks_agree(autograd, row, example, share)
+    return TIED_SAMPLES  # which is all that `confirm_chunks` can still find
 
 
 def _try_sparse(autograd: Autograd, row: Tensor, example: Samples, share: float) -> None:
@@ -251,12 +258,6 @@ def _try_sparse(autograd: Autograd, row: Tensor, example: Samples, share: float)
         autograd.takes_sparse = False
 
 
-def _is_stock(layer: nn.Module) -> bool:
-    """Whether the layer is PyTorch's or dstorm's, unaltered."""
-    altered = layer._forward_hooks or layer._forward_pre_hooks or "forward" in vars(layer)
-    return not altered and type(layer).__module__.startswith(("torch.nn.", "dstorm."))
-
-
 def _training_gradient(autograd: Autograd, row: Tensor, example: Samples, seed: int = 0) -> Tensor:
     """One agent's gradient in training mode, from the initial buffers."""
     if autograd.buffers.rows:
@@ -274,18 +275,22 @@ def _has_backward_hooks(module: nn.Module) -> bool:
 
 def _chunks_agree(autograd: Autograd, row: Tensor, example: Samples, share: float) -> bool:
     """Whether two unequal chunks give the loss and the gradient of all the samples at once."""
-
-    def means(size: int | None) -> tuple[Tensor, Tensor]:
-        totals = autograd.sums(row, example, size, seeds=int, gradient=True)
-        assert totals.gradient is not None
-        return torch.as_tensor(totals.loss / totals.terms), totals.gradient / totals.terms
-
     with suppress(Exception):
-        chunked_loss, chunked_gradient = means(max(1, 3 * count(example) // 4))
-        loss, gradient = means(None)
-        same_loss = is_close(chunked_loss, loss, share)
-        return same_loss and is_close(chunked_gradient, gradient, gradient_tolerance(share))
+        size = max(1, 3 * count(example) // 4)
+        chunked = autograd.sums(row, example, size, seeds=int, gradient=True)
+        at_once = autograd.sums(row, example, None, seeds=int, gradient=True)
+        return same_means(chunked, at_once, share)
     return False
+
+
+def same_means(first: Totals, second: Totals, share: float) -> bool:
+    """Whether they give one mean loss and gradient. Their gradients are divided in place."""
+    assert first.gradient is not None and second.gradient is not None
+    losses = [torch.as_tensor(totals.loss / totals.terms) for totals in (first, second)]
+    first.gradient.div_(first.terms)
+    second.gradient.div_(second.terms)
+    same_loss = is_close(losses[0], losses[1], share)
+    return same_loss and is_close(first.gradient, second.gradient, gradient_tolerance(share))
 
 
 def _check_copy(
@@ -294,21 +299,17 @@ def _check_copy(
     """The trained model is a copy, which must compute with its own weights."""
     uncopied = "the model cannot be copied, and the trained model is a copy"
     with autograd.evaluating(row), blamed(uncopied):
-        twin = copy_of(autograd.module)
+        twin = copy_of(autograd.module, share_frozen=True)
     if not autograd.gives_outputs:
         return
-    with autograd.evaluating(row), blamed(MODEL_FAILS), torch.no_grad():
+    with autograd.evaluating(row), blamed(MODEL_FAILS), torch.no_grad(), autograd.autocast():
         expected = call(autograd.module, mapped(torch.clone, example[0]))
     # The original now has other weights than the copy, so any use of them shows.
-    with autograd.evaluating(start), blamed(MODEL_FAILS), torch.no_grad():
+    with autograd.evaluating(start), blamed(MODEL_FAILS), torch.no_grad(), autograd.autocast():
         UserGenerators(row.device, twin.modules()).seed(0)
         found = call(twin, mapped(torch.clone, example[0]))
-    for ours, theirs in zip(leaves(found), leaves(expected), strict=True):
-        if (
-            isinstance(ours, Tensor)
-            and theirs.isfinite().all()
-            and not is_close(ours, theirs, share)
-        ):
+    for ours, theirs in zip(tensors_in(found), tensors_in(expected), strict=True):
+        if theirs.isfinite().all() and not is_close(ours, theirs, share):
             raise DstormError(
                 "a copy of the model computes with the original's weights, through a closure or a"
                 " global name, so the trained model would be wrong: let `forward` and its hooks"

@@ -15,8 +15,9 @@ from torch.overrides import TorchFunctionMode
 
 from dstorm.problem.gradients.autograd import Autograd
 from dstorm.problem.gradients.backend import GradientPath, Totals, Unsuited
+from dstorm.problem.gradients.footprint import activation_bytes
 from dstorm.problem.gradients.operations import BATCHABLE, operations_of
-from dstorm.problem.gradients.probe import activation_bytes
+from dstorm.problem.gradients.padding import Blocks
 from dstorm.problem.gradients.recognise import has_hooks
 from dstorm.problem.module_state import borrowed
 from dstorm.problem.samples.batch import Batch
@@ -33,7 +34,7 @@ _UNBATCHABLE = (nn.RNNBase, nn.RNNCellBase, torch.jit.ScriptModule)
 class Vectorised(GradientPath):
     """Making one tries the module out, and raises `Unsuited` if it cannot be taken this way."""
 
-    def __init__(self, autograd: Autograd, example: Samples) -> None:
+    def __init__(self, autograd: Autograd, example: Samples, batch_size: int = 0) -> None:
         self.autograd = autograd
         start = autograd.layout.read(autograd.module)
         _check_structure(autograd, start)
@@ -47,8 +48,10 @@ class Vectorised(GradientPath):
         ]
         self._sizes = [parameter.numel() for parameter in autograd.parameters]
         self._block_bytes = CPU_BYTES if start.is_cpu else DEVICE_BYTES
+        self._blocks = Blocks()
         self._row_bytes = start.nbytes
         self._sample_bytes = activation_bytes(autograd, start, example)
+        self.agents_per_block(batch_size)  # before the trials, which a large module is spared
         self._has_dropout = True  # until the trial shows that it has none
         self.operations = operations_of(autograd, start, example)
         """What the module and the loss run on the example."""
@@ -73,7 +76,7 @@ class Vectorised(GradientPath):
     def _in_blocks(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
         max_agents = self.agents_per_block(batch.size)
         try:
-            return batch.in_blocks(max_agents, partial(self._block, scale), *points)
+            return self._blocks(batch, max_agents, partial(self._block, scale), *points)
         except Exception as error:  # autograd will say what is wrong, if anything is
             raise Unsuited(f"torch.vmap fails on it ({str(error).splitlines()[0]:.90})") from error
 

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from dstorm.base.errors import DstormError
+from dstorm.base.to_device import to_device
 from dstorm.problem.samples.sparse import SparseRows
-from dstorm.problem.samples.trees import Samples, Tree, leaves, mapped, rows_of
+from dstorm.problem.samples.trees import Samples, Tree, count, leaves, mapped, rows_of
 
 Seeds = Callable[[int], int]
 """Gives the seed of the dropout masks for a row or a chunk. Where any seed will do, it is `int`."""
@@ -19,6 +21,10 @@ class FullBatch(NamedTuple):
 
     key: int
     """The count of gradients when it was drawn, from which its random numbers follow."""
+
+
+class ByAgent(list[Samples]):
+    """Each local agent's samples, where they cannot be stacked."""
 
 
 class Batch:
@@ -50,7 +56,11 @@ class Batch:
         """How many batches of this size the run's counts stood at, if a run drew it."""
 
     @classmethod
-    def of(cls, samples: Samples, seeds: Seeds, place: tuple[int, int] | None = None) -> "Batch":
+    def of(
+        cls, samples: Samples | ByAgent, seeds: Seeds, place: tuple[int, int] | None = None
+    ) -> "Batch":
+        if isinstance(samples, ByAgent):
+            return UnevenBatch(samples, seeds, place or (0, len(samples)))
         return cls(*samples, seeds, place=place)
 
     @cached_property
@@ -66,7 +76,7 @@ class Batch:
     def of_agent(self, row: int) -> Samples:
         """One local agent's samples. Sparse inputs stay sparse here."""
         if self.index is not None and isinstance(self.source[0], SparseRows):
-            return rows_of(self.source, self.index[row])
+            return self.source[0][self.index[row]], rows_of(self.targets, row)
         return rows_of((self.inputs, self.targets), row)
 
     def in_blocks(
@@ -112,4 +122,30 @@ class Batch:
         rows = self.index.reshape(-1)
         if isinstance(source, SparseRows):
             return source[rows].dense().unflatten(0, self.index.shape)
+        if not source.is_cpu:  # the index of sparse inputs is on the host
+            rows = to_device(rows, source.device)
         return source.index_select(0, rows).view(self.agents, self.size, *source.shape[1:])
+
+
+class UnevenBatch(Batch):
+    """A batch in which each agent's sequences have a length of their own."""
+
+    def __init__(self, by_agent: list[Samples], seeds: Seeds, place: tuple[int, int]) -> None:
+        self._by_agent = by_agent
+        self.seeds = seeds
+        self.index = None
+        self.agents = len(by_agent)
+        self.size = count(by_agent[0])
+        self.place = place
+        self.number = 0
+
+    def __getattr__(self, name: str) -> Tree:
+        if name == "source":  # from which `inputs` and `targets` are made
+            raise DstormError(
+                "the agents' sequences differ in length, so a batch is not one array: take each"
+                " agent's with `batch.of_agent(row)`, or pad all to one length"
+            )
+        raise AttributeError(name)
+
+    def of_agent(self, row: int) -> Samples:
+        return self._by_agent[row]

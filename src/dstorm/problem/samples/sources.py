@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 
 from dstorm.base.randomness import stream
+from dstorm.base.to_device import to_device
+from dstorm.problem.samples.batch import ByAgent
+from dstorm.problem.samples.sparse import SparseRows
 from dstorm.problem.samples.trees import Samples, count, joined, leaves, mapped, rows_of, stacked
 
 BLOCK = 4096
@@ -40,10 +43,7 @@ class IntegerStreams:
 
     def _block(self, block: int) -> Tensor:
         if self._cached is None or self._cached[0] != block:
-            numbers = torch.from_numpy(self._make_block(block))
-            if self._device.type == "cuda":
-                numbers = numbers.pin_memory()
-            self._cached = block, numbers.to(self._device, non_blocking=True)
+            self._cached = block, to_device(self._make_block(block), self._device)
         return self._cached[1]
 
 
@@ -90,7 +90,9 @@ class ResidentShards:
         self._seed = seed
         self._replacement = replacement
         self._order = lru_cache(len(own))(self._permutation)
-        self.index = IntegerStreams(self._block, leaves(samples)[0].device).at
+        is_read_by_host = readers or isinstance(self.inputs, SparseRows)
+        self.index_device = torch.device("cpu") if is_read_by_host else leaves(samples)[0].device
+        self.index = IntegerStreams(self._block, self.index_device).at
         """`index(position, size)` gives the rows of the next samples, of shape (agents, size)."""
 
     def shard(self, row: int) -> Samples:
@@ -140,28 +142,37 @@ class Streams:
 
     mean_size = float("nan")
 
-    def __init__(self, readers: list[Iterator[Samples]], example: Samples) -> None:
+    def __init__(
+        self,
+        readers: list[Iterator[Samples]],
+        example: Samples,
+        batch_of: Callable[[list[Samples]], Samples] = joined,
+    ) -> None:
+        """`batch_of` makes one agent's batch from the pieces that were read for it."""
         self.ended = False
         self._readers = readers
         self._example = example
-        self._held: list[list[Samples]] = [[] for _ in readers]  # read, but not yet drawn
+        self._batch_of = batch_of
+        self._held: list[Samples | None] = [None] * len(readers)  # read, but not yet drawn
 
-    def take(self, size: int) -> Samples:
-        """Each agent's next samples, of shape (agents, size, …)."""
-        return stacked([self._next(row, size) for row in range(len(self._held))])
+    def take(self, size: int) -> Samples | ByAgent:
+        """Each agent's next samples: of shape (agents, size, …), unless their lengths differ."""
+        by_agent = [self._next(row, size) for row in range(len(self._held))]
+        shapes = {tuple(part.shape for part in leaves(samples)) for samples in by_agent}
+        return stacked(by_agent) if len(shapes) == 1 else ByAgent(by_agent)
 
     def _next(self, row: int, size: int) -> Samples:
-        held = self._held[row]
-        rows = sum(map(count, held))
-        while rows < size and not self.ended:
-            more = next(self._readers[row], None)
+        pieces = []
+        missing = size
+        while missing and not self.ended:
+            more = self._held[row] or next(self._readers[row], None)
             if more is None:
                 self.ended = True
             else:
-                held.append(more)
-                rows += count(more)
+                pieces.append(rows_of(more, slice(missing)))
+                has_spare_rows = count(more) > missing
+                self._held[row] = rows_of(more, slice(missing, None)) if has_spare_rows else None
+                missing -= count(pieces[-1])
         if self.ended:
             return mapped(lambda part: part[:1].expand(size, *part.shape[1:]), self._example)
-        samples = held[0] if len(held) == 1 else joined(held)
-        self._held[row] = [rows_of(samples, slice(size, None))] if rows > size else []
-        return rows_of(samples, slice(size))
+        return self._batch_of(pieces)

@@ -1,7 +1,7 @@
 """Inputs and targets as trees: a tensor, None, or a tuple or dict of trees, all with equal rows."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -65,24 +65,29 @@ def widened(tree: Tree) -> Tree:
 
 def call(module: Module, inputs: Tree) -> Any:
     """Call the module. A tuple or dict is spread over the arguments of `forward` if it fits."""
-    if isinstance(inputs, tuple | Mapping):
-        # The unbound function is cached, so that the cache keeps no module alive.
-        unbound = getattr(module.forward, "__func__", None)
-        parameters = _parameters(unbound)[1:] if unbound else _parameters(module.forward)
-        if isinstance(inputs, Mapping):
-            if _fits_by_name(inputs, parameters):
-                return module(**inputs)
-        elif _fits_by_position(inputs, parameters):
-            return module(*inputs)
+    if isinstance(inputs, Mapping) and takes_by_name(module, inputs):
+        return module(**inputs)
+    if isinstance(inputs, tuple) and _fits_by_position(inputs, _arguments(module)):
+        return module(*inputs)
     return module(inputs)
 
 
-def _fits_by_name(inputs: Mapping[str, Tree], parameters: list[inspect.Parameter]) -> bool:
-    first = parameters[0]
-    if {parameter.name for parameter in parameters}.issuperset(inputs):
+def takes_by_name(module: Module, names: Collection[str]) -> bool:
+    """Whether `forward` can be called with just these keyword arguments."""
+    parameters = _arguments(module)
+    kinds = [parameter.kind.name for parameter in parameters]
+    if kinds == ["VAR_POSITIONAL", "VAR_KEYWORD"]:
+        # A wrapper, as of peft or `torch.compile`, hands its arguments to the module inside.
+        return any(takes_by_name(child, names) for child in module.children())
+    if {parameter.name for parameter in parameters}.issuperset(names):
         return True
-    takes_any_name = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
-    return takes_any_name and ("POSITIONAL" not in first.kind.name or first.name in inputs)
+    return "VAR_KEYWORD" in kinds and ("POSITIONAL" not in kinds[0] or parameters[0].name in names)
+
+
+def _arguments(module: Module) -> list[inspect.Parameter]:
+    # The unbound function is cached, so that the cache keeps no module alive.
+    unbound = getattr(module.forward, "__func__", None)
+    return _parameters(unbound)[1:] if unbound else _parameters.__wrapped__(module.forward)
 
 
 def _fits_by_position(inputs: tuple[Tree, ...], parameters: list[inspect.Parameter]) -> bool:

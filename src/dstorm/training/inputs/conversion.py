@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dstorm.base.errors import DstormError
+from dstorm.base.to_device import to_device
 from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sparse import SparseRows, check_dense_size
 from dstorm.problem.samples.trees import Samples, Tree, leaves, mapped
@@ -117,7 +118,7 @@ def _cast_part(part: Any, like: Tensor, name: str) -> Any:
                 f"{name} has the value {part[~kept][0].item():g}, which is no {like.dtype},"
                 " the type in which the model takes the training data: convert or scale it"
             )
-    return result.to(like.device)
+    return to_device(result, like.device)
 
 
 def _holds_arrays(values: Any) -> bool:
@@ -167,4 +168,4 @@ def _as_sparse_rows(matrix: Any, name: str) -> SparseRows | Tensor:
     width = matrix.shape[1]
     if len(columns) and not 0 <= columns.min() <= columns.max() < width:
         raise DstormError(f"{name} is a sparse matrix with entries outside its shape")
-    return SparseRows(starts.long(), columns, values, width)
+    return SparseRows(starts.long().cpu(), columns, values, width)

@@ -1,5 +1,6 @@
 """Reading a prepared data set as tensors: the shards of one rank's agents, and the test rows."""
 
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ from torch import Tensor
 
 from dstorm.data.dataset import Dataset
 from dstorm.data.fitted import Images, Preparation
+from dstorm.data.named_inputs import NamedInput
 from dstorm.data.partitions import Shards
 from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sparse import dense
-from dstorm.problem.samples.trees import Samples, rows_of
+from dstorm.problem.samples.trees import Samples, Tree, mapped, rows_of
 
 READ_BYTES = 2**25
 """How much of a stored array is mapped into memory at a time."""
@@ -47,19 +49,22 @@ def read_shards(dataset: Dataset, shards: Shards, own: range, dtype: torch.dtype
     return RankData(data, test)
 
 
-def dense_inputs(preparation: Preparation, stored: Any, rows: slice) -> Tensor:
+def dense_inputs(preparation: Preparation, stored: Any, rows: slice) -> Tree:
     """A few rows of prepared inputs as a model sees them: dense, scaled, [rows, *shape]."""
     chosen = stored[rows] if isinstance(stored, np.ndarray) else stored[rows].toarray()
     dtype = getattr(torch, preparation.dtype)
-    return dense(_read_inputs(preparation, np.array(chosen), np.arange(len(chosen)), dtype))
+    return mapped(dense, _read_inputs(preparation, np.array(chosen), np.arange(len(chosen)), dtype))
 
 
 def _read_inputs(
     preparation: Preparation, stored: Any, rows: np.ndarray, dtype: torch.dtype
 ) -> Any:
-    """These rows of prepared inputs: a tensor, `Pixels`, or a sparse matrix that is cast later."""
+    """These rows of prepared inputs: a tensor, a dict, `Pixels`, or a sparse matrix."""
     if not isinstance(stored, np.ndarray):
         return stored[rows]
+    if preparation.named:
+        exact = torch.promote_types(dtype, torch.float32)  # in which whole numbers were stored
+        return _taken_apart(_read_rows(stored, rows, exact), preparation.named)
     images = preparation.whole
     if not isinstance(images, Images):
         return _read_rows(stored, rows, dtype)
@@ -70,6 +75,16 @@ def _read_inputs(
 
     pixels = _read_rows(stored, rows, torch.uint8)
     return Pixels(pixels, for_each_pixel(images.mean), for_each_pixel(images.std))
+
+
+def _taken_apart(rows: Tensor, named: list[NamedInput]) -> dict[str, Tensor]:
+    """The dict whose entries lie side by side in these rows."""
+    parts = rows.split([prod(one.shape) for one in named], dim=1)
+    types = {"real": rows.dtype, "integer": torch.int64, "bool": torch.bool}
+    return {
+        one.name: part.reshape(len(rows), *one.shape).to(types[one.kind]).contiguous()
+        for one, part in zip(named, parts, strict=True)
+    }
 
 
 def _read_rows(array: Any, rows: np.ndarray, dtype: torch.dtype) -> Tensor:

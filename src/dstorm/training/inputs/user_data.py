@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from dstorm.base.errors import DstormError
 from dstorm.base.frames import Columns, in_known_order
+from dstorm.base.plugins import blamed
 from dstorm.base.randomness import derived_seed
 from dstorm.base.seeding import seeded_items
 from dstorm.network.transport.world import World
@@ -21,6 +22,7 @@ from dstorm.problem.samples.sources import ResidentShards, Streams
 from dstorm.problem.samples.sparse import SparseRows, dense
 from dstorm.problem.samples.trees import Samples, count, joined, mapped, rows_of
 from dstorm.training.inputs.conversion import as_samples, cast, sample_shapes
+from dstorm.training.inputs.padding import Comparison, Padding, longest
 from dstorm.training.inputs.streams import batches, is_stream
 from dstorm.training.inputs.torch_datasets import (
     ListDataset,
@@ -35,6 +37,10 @@ SPARSE_FROM = 2**24
 # These name the sets in messages, and are also the purposes of their seeds.
 _EVALUATION = "the evaluation set"
 _TEST = "the test set"
+_UNEVEN_STREAM = (
+    "a stream's sequences differ in length within one batch of the method: pad them, in batches"
+    " of the method's size"
+)
 
 
 class UserData:
@@ -48,11 +54,22 @@ class UserData:
     """A few of agent 0's samples, on every rank, so that all ranks decide alike."""
 
     def __init__(
-        self, data: Any, *, evaluation: Any, test: Any, agents: int, world: World, seed: int
+        self,
+        data: Any,
+        *,
+        evaluation: Any,
+        test: Any,
+        agents: int,
+        world: World,
+        seed: int,
+        model: Any = None,
     ) -> None:
+        """`model` is asked for its padding token, if it is a module."""
         self.world = world
         self.local_agents = world.agents(agents)
         self._seed = seed
+        self._padding = Padding(model)
+        self._relabellings: list[Callable[[Samples], Samples]] = []
         self._sources = _local_sources(data, agents, self.local_agents)
         if evaluation is None:  # streams need it, so a list of samples cannot be meant as one
             self._sources = [
@@ -71,7 +88,39 @@ class UserData:
                 self.shards.append(shard)
                 self._is_random.append(is_random)
         self.sparse = self._settle_sparsity()
-        self.example = self._common_example()
+        self._pad_shards()
+        self.example = self._example_as_given = self._common_example()
+
+    def relabel(self, change: Callable[[Samples], Samples]) -> None:
+        """Apply `change` to all the samples, also to those that are read later."""
+        self._relabellings.append(change)
+        self.shards = list(map(change, self.shards))
+        self.evaluation = self.evaluation and change(self.evaluation)
+        self.test = self.test and change(self.test)
+        self.example = change(self.example)
+
+    def confirm_padding(self, compare: Comparison, template: Samples) -> None:
+        """Refuse padding that changes the loss. `compare` gets the types of `template`."""
+
+        def compare_as_given(*pair: Samples) -> bool | None:
+            return compare(*(self._prepared(samples, template, "the data") for samples in pair))
+
+        self._padding.confirm_with(compare_as_given)
+
+    def _prepared(self, samples: Samples, template: Samples, name: str) -> Samples:
+        """Samples as they were read, relabelled, and with the types and device of `template`."""
+        for change in self._relabellings:
+            samples = change(samples)
+        return cast(samples, template, name)
+
+    def _pad_shards(self) -> None:
+        """Give all agents' sequences one length. Every rank must call this."""
+        if self.shards and not self.sparse:
+            empty_sets = self._of_all_agents(map(_without_rows, self.shards))
+            lengths = longest(empty_sets)
+            if lengths and any(self._of_all_agents(self._is_random)):
+                return  # samples that are read afresh would keep their own lengths
+            self.shards = [self._padding.padded(shard, lengths) for shard in self.shards]
 
     def training_sets(self) -> list[Samples]:
         """The local shards, or for streams the evaluation set, which stands in for them."""
@@ -98,8 +147,14 @@ class UserData:
             streams = []
             for agent, source in zip(self.local_agents, self._sources, strict=True):
                 items = seeded_items(source, derived_seed(self._seed, "stream", agent))
-                streams.append(batches(items, template, self._columns))
-            return Streams(streams, template)
+                streams.append(batches(items, self._example_as_given, self._columns))
+
+            def batch_of(pieces: list[Samples]) -> Samples:
+                with blamed(_UNEVEN_STREAM):
+                    samples = self._padding.joined(pieces) if pieces[1:] else pieces[0]
+                return self._prepared(samples, template, "a stream")
+
+            return Streams(streams, template, batch_of)
         sizes = self._of_all_agents(map(count, self.shards))
         samples = cast(mapped(_concatenated, *self.shards), template, "the training data")
         readers = self._readers(template) if any(self._is_random) else None
@@ -107,11 +162,13 @@ class UserData:
 
     def _readers(self, template: Samples) -> list[Callable[..., Samples]]:
         """For each local agent, a function from rows and their seeds to samples."""
+
+        def read(source: Any, rows: list[int], seeds: list[int]) -> Samples:
+            return self._prepared(read_afresh(source, rows, seeds), template, "a Dataset")
+
         agents = zip(self._sources, self.shards, self._is_random, strict=True)
         return [
-            partial(read_afresh, source, template)
-            if is_random
-            else partial(_read_from_memory, shard, template)
+            partial(read, source) if is_random else partial(_read_from_memory, shard, template)
             for source, shard, is_random in agents
         ]
 
@@ -140,9 +197,9 @@ class UserData:
         """All the samples, and whether reading them again would give others."""
         source = in_known_order(source, self._columns)
         if isinstance(source, DataLoader):
-            return read_loader(source, name, seed), False
+            return read_loader(source, name, seed, self._padding), False
         if isinstance(source, Dataset):
-            return read_dataset(source, name, seed)
+            return read_dataset(source, name, seed, self._padding)
         return as_samples(source, name), False
 
     def _read_common(self, source: Any, name: str) -> Samples | None:
@@ -170,9 +227,7 @@ class UserData:
     def _common_example(self) -> Samples:
         """Rows spread over agent 0's data, in types that can hold every agent's values."""
         sets = self.training_sets()
-        empty_sets = self._of_all_agents(
-            mapped(lambda part: dense(part[:0]).cpu().clone(), samples) for samples in sets
-        )
+        empty_sets = self._of_all_agents(map(_without_rows, sets))
         shapes = [sample_shapes(samples) for samples in empty_sets]
         for agent, shape in enumerate(shapes):
             if shape != shapes[0]:
@@ -198,6 +253,11 @@ def _local_sources(data: Any, agents: int, local_agents: range) -> list[Any]:
             " dict from the agents of dstorm.local_agents to their data"
         )
     return [data[agent] for agent in local_agents]
+
+
+def _without_rows(samples: Samples) -> Samples:
+    """Their types and shapes alone, to send to the other ranks."""
+    return mapped(lambda part: dense(part[:0]).cpu().clone(), samples)
 
 
 def _sparse_size(samples: Samples | None) -> int:

@@ -11,11 +11,12 @@ from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
 from dstorm.problem.layout import Layout
-from dstorm.training import tensor_file
+from dstorm.problem.module_state import assign
+from dstorm.training import frozen_base, tensor_file
 from dstorm.training.inputs.conversion import as_tensor
 
 FORMAT = 1
-"""Of a stored optimum. Saved models, which are read here too, have the same."""
+"""Of a stored optimum."""
 
 
 def save_point(path: Path, x: Tensor) -> None:
@@ -32,12 +33,14 @@ def read_rows(source: Path | Any, module: nn.Module, *, agents: int, key: str) -
     layout = Layout(module)
     name = key
     weights = source
+    header: dict[str, Any] = {}
     if isinstance(source, Path):
         name = f"the {key} file {source.name}"
-        weights = _read_file(source)
+        weights, header = _read_file(source)
     if isinstance(weights, dict):
         try:
-            module.load_state_dict(weights)
+            _assign_frozen(module, weights)
+            frozen_base.load_weights(module, weights, header, name)
         except RuntimeError as error:
             reason = " ".join(str(error).split())
             raise DstormError(f"{name} holds another model: {reason}") from None
@@ -54,19 +57,27 @@ def read_rows(source: Path | Any, module: nn.Module, *, agents: int, key: str) -
     return rows.reshape(-1, layout.size)
 
 
-def _read_file(path: Path) -> np.ndarray | Tensor | dict[str, Tensor]:
+def _assign_frozen(module: nn.Module, weights: dict[str, Tensor]) -> None:
+    """Loading writes in place, and a large frozen base is still the user's own memory."""
+    for name, parameter in module.named_parameters(remove_duplicate=False):
+        values = weights.get(name)
+        if not parameter.requires_grad and values is not None and values.shape == parameter.shape:
+            assign(parameter, values)
+
+
+def _read_file(path: Path) -> tuple[np.ndarray | Tensor | dict[str, Tensor], dict[str, Any]]:
     """A .npy array, a stored optimum, or a state dict that dstorm or the user saved."""
     try:
         with path.open("rb") as file:
             if file.read(len(MAGIC_PREFIX)) == MAGIC_PREFIX:
-                return np.load(path, allow_pickle=False)
+                return np.load(path, allow_pickle=False), {}
         with safe_open(path, "pt") as stored:
             if "dstorm" not in (stored.metadata() or {}):
-                return load_file(path)
+                return load_file(path), {}
     except (OSError, ValueError, EOFError, SafetensorError) as error:
         raise DstormError(
             f"{path} is no whole .npy array or safetensors file ({error}): save the weights with"
             " numpy.save or safetensors.torch.save_file"
         ) from None
-    tensors, header = tensor_file.read(path, FORMAT)
-    return tensors["x"] if "point" in header else tensors
+    tensors, header = tensor_file.read(path, frozen_base.FORMAT)
+    return tensors["x"] if "point" in header else tensors, header

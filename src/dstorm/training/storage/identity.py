@@ -32,9 +32,10 @@ class Identity(NamedTuple):
             return "the data, start, graph, method, regularizer, budget or seed"
         if setting := difference(header.get("description", {}), self.description):
             return setting
-        if not nearly_equal(
-            header.get("witness", self.trial_gradient), self.trial_gradient, tolerance
-        ):
+        stored = header.get("witness", [])
+        # An earlier release tried a large module on other samples, and stored fewer numbers.
+        is_comparable = len(stored) == len(self.trial_gradient)
+        if is_comparable and not nearly_equal(stored, self.trial_gradient, tolerance):
             return "the model or the loss gives another gradient"
         return None
 

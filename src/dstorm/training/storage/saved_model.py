@@ -15,8 +15,10 @@ from torch import nn
 from dstorm.base.errors import DstormError
 from dstorm.base.plugins import blamed
 from dstorm.data.fitted import Preparation
-from dstorm.problem.losses import Function, Logistic
+from dstorm.problem.losses import Function, Logistic, NextToken
 from dstorm.problem.models import MODELS, build_module
+from dstorm.problem.outputs import logits_of
+from dstorm.problem.samples.trees import call, leaves, mapped
 from dstorm.training import frozen_base, tensor_file
 from dstorm.training.inputs.conversion import as_samples, cast
 from dstorm.training.inputs.prepared import dense_inputs
@@ -46,7 +48,7 @@ def header_for(
         "model": model,
         "code_folder": code_folder,
         "dtype": str(task.start.dtype).removeprefix("torch."),
-        "inputs": str(inputs.dtype).removeprefix("torch."),
+        "inputs": str(leaves(inputs)[0].dtype).removeprefix("torch."),
         "shape": dataset.shape,
         "outputs": targets[0].numel() if isinstance(task.loss, Logistic) else dataset.outputs,
         "class_axis": _class_axis(task, dataset),
@@ -71,11 +73,13 @@ def _class_axis(task: "Task", dataset: "Dataset") -> int:
     if isinstance(task.loss, Logistic):
         return 0
     autograd = task.evaluator().autograd
+    if isinstance(task.loss, NextToken):
+        return 2
     if not autograd.gives_outputs or not dataset.classes:
         return 1
     inputs, targets = task.example
     with autograd.evaluating(task.start[0]):
-        sizes = list(getattr(autograd.outputs(inputs), "shape", ()))[1:]
+        sizes = list(getattr(logits_of(autograd.outputs(inputs)), "shape", ()))[1:]
     if sizes == [1]:
         return 0
     if isinstance(task.loss, Function) or getattr(task.loss, "class_axis", None) == "second":
@@ -137,8 +141,12 @@ def predict(run: Path, rows: Path) -> list[list[str]]:
 
     def dense_outputs(start: int) -> torch.Tensor:
         chunk = dense_inputs(preparation, inputs, slice(start, start + step))
-        chunk, _ = cast((chunk, None), template, rows.name)
-        return module(chunk)
+        if not preparation.named:
+            chunk, _ = cast((chunk, None), template, rows.name)
+            return logits_of(module(chunk))
+        real = getattr(torch, header["dtype"])
+        chunk = mapped(lambda part: part.to(real) if part.is_floating_point() else part, chunk)
+        return logits_of(call(module, chunk))
 
     with torch.no_grad(), blamed(f"the model fails on the rows of {rows.name}"):
         if hasattr(inputs, "tocsr") and _starts_with_linear(module):
