@@ -156,8 +156,7 @@ class Problem:
                 self._penalty.add_gradient(result, point, self._loss_scale)
         if self.clip:
             for result in results:
-                norms = torch.linalg.vector_norm(result, dim=1, keepdim=True)
-                result.mul_((self.clip / norms).clamp_(max=1))
+                result.mul_((self.clip / _row_norms(result)).clamp_(max=1))
         return results
 
     def recursion(
@@ -309,3 +308,12 @@ class Problem:
         rows = [point[row] for point in points]
         gradients = self._backend.shard_gradients(rows, row, shard, seeds, self._loss_scale)
         return [gradient[None] for gradient in gradients]
+
+
+def _row_norms(rows: Tensor, block: int = 4096) -> Tensor:
+    """Block by block, since one float32 sum of 30 million squares is off by 0.2% on a CPU."""
+    whole_blocks = rows.shape[1] // block
+    head = rows[:, : whole_blocks * block].unflatten(1, (whole_blocks, block))
+    tail = rows[:, whole_blocks * block :]
+    parts = torch.cat([torch.linalg.vector_norm(head, dim=2), tail], dim=1)
+    return torch.linalg.vector_norm(parts, dim=1, keepdim=True)
