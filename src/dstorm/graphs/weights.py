@@ -157,10 +157,19 @@ def _mending_notes(aim: str, change: float) -> list[str]:
 
 
 def components(adjacency: np.ndarray) -> np.ndarray:
-    """The number of each agent's connected part, from 0."""
-    from scipy.sparse import csgraph, csr_array
+    """The number of each agent's connected part, from 0.
 
-    return csgraph.connected_components(csr_array(adjacency), directed=False)[1]
+    Every run asks this, and importing SciPy for it would take longer than many iterations.
+    """
+    linked = (adjacency != 0) | (adjacency.T != 0)
+    parts = np.full(len(linked), -1)
+    while (parts < 0).any():
+        number = parts.max() + 1
+        reached = np.flatnonzero(parts < 0)[:1]
+        while len(reached):
+            parts[reached] = number
+            reached = np.flatnonzero(linked[reached].any(axis=0) & (parts < 0))
+    return parts
 
 
 def _checked_topology(

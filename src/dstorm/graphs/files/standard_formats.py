@@ -90,7 +90,7 @@ def _matrix_market(text: str) -> Any:
     if rows != columns:
         raise ValueError(f"a graph's matrix is square, and this one is {rows:,} × {columns:,}")
     check_size(rows)
-    matrix = coo_array(mmread(io.BytesIO(text.encode()))).toarray()
+    matrix = coo_array(mmread(io.BytesIO(text.encode()), spmatrix=False)).toarray()
     matrix = matrix.astype(float, casting="same_kind")
     kind = nx.Graph if np.array_equal(matrix, matrix.T) else nx.DiGraph
     return nx.from_numpy_array(matrix, create_using=kind, nodelist=range(1, rows + 1))
