@@ -32,6 +32,8 @@ cases = CASES | {
     "qsgd": graph("one_peer_exponential") | {"network": COMPRESSED["qsgd"] | {"repeats": 2}},
     "sign": {"network": COMPRESSED["sign"] | TIMED, "method": STORM | {"batch": 4}},
     "timed": {"network": TIMED},
+    "by speed": {"network": TOP | {"activity": "by_speed", "gradient_ms": [1, 1, 2, 3] * 2}},
+    "attacked": {"network": {"attack": {"kind": "alie", "agents": 3}, "aggregation": "median"}},
     "push-pull": graph("directed_exponential")
     | {"method": DIGING | {"kind": "push-pull"}, "network": TOP | FAILING},
 }

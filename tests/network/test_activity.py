@@ -48,7 +48,7 @@ def test_the_kinds_are_active_as_often_as_they_say():
 
 @pytest.mark.parametrize("network", [SIXTY, BY_SPEED], ids=["60%", "speeds 1 to 4"])
 def test_deepstorm_stays_exact(network):
-    history = solve(2000, network=network, metrics=["suboptimality"]).history
+    history = solve(700, network=network, metrics=["suboptimality"]).history
     assert abs(history.suboptimality.iloc[-1]) < 1e-8
     assert history.consensus.iloc[-1] < 1e-8
 

@@ -27,7 +27,7 @@ def reports(tmp_path_factory, launcher, run_script):
     ("ranks", "how"), [(2, "unbroken"), (3, "unbroken"), (1, "resumed"), (3, "resumed")]
 )
 def test_the_run_is_the_same_at_every_rank_count_and_after_a_stop(reports, ranks, how):
-    assert len(reports[ranks][how]) == 11
+    assert len(reports[ranks][how]) == 13
     for name, alone in reports[1]["unbroken"].items():
         ours = reports[ranks][how][name]
         assert 0 < ours.get("steps", 1) < 10  # and so it did not start afresh

@@ -5,7 +5,6 @@ disagreement, in the mean square. For one round that is the usual ρ.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from dstorm.base.errors import DstormError, SettingsError
-from dstorm.base.settings import added
+from dstorm.base.errors import DstormError
 from dstorm.graphs.base_graph import base_rounds
 from dstorm.graphs.links import Links
 from dstorm.graphs.shapes import Graph
@@ -23,7 +21,7 @@ from dstorm.graphs.topology import MAX_AGENTS, Topology, edges_of
 from dstorm.graphs.weights import Names, Rule, check_connected, edge_weights
 
 
-class _Unweighted(Graph):
+class Unweighted(Graph):
     """A kind of graph that brings its own weights."""
 
     agents: int = Field(ge=1, le=MAX_AGENTS)
@@ -32,7 +30,7 @@ class _Unweighted(Graph):
     """Leave them out: this kind of graph has its own."""
 
 
-class OnePeerExponential(_Unweighted):
+class OnePeerExponential(Unweighted):
     """In round t, agent i sends half of its value to agent i + 2^t (mod N).
 
     If N = 2^m, then m rounds average exactly.
@@ -46,7 +44,7 @@ class OnePeerExponential(_Unweighted):
         return from_rounds(rounds, self.agents)
 
 
-class Base(_Unweighted):
+class Base(Unweighted):
     """Base-(k + 1): a few symmetric rounds that together average exactly, for any N."""
 
     degree: int = Field(1, ge=1, le=MAX_AGENTS)
@@ -56,44 +54,22 @@ class Base(_Unweighted):
         return from_rounds(base_rounds(self.agents, self.degree), self.agents)
 
 
-class RandomMatching(_Unweighted):
-    """In each round, random pairs average. The run's seed draws them."""
-
-    within: Any = added(None)
-    """A graph, such as `ring` or {kind: edges, file: …}: only its neighbours are paired."""
-
-    def files(self, folder: Path = Path()) -> list[Path]:
-        return [] if self.within is None else self._graph_within(folder).files(folder)
-
-    def _graph_within(self, folder: Path) -> Graph:
-        from dstorm.graphs.kinds import GRAPHS  # which lists this class
-
-        entry = {"kind": self.within} if isinstance(self.within, str) else self.within
-        if isinstance(entry, Mapping):
-            entry = {"agents": self.agents, **entry}
-        try:
-            return GRAPHS.build(entry, folder)
-        except SettingsError as error:
-            raise error.under("within") from None
-
-    def build(self, folder: Path = Path()) -> Topology:
-        if self.within is not None:
-            return _matchings_along(self._graph_within(folder).build(folder), self.agents)
-        n = self.agents
-        chance = 1 / (n - 1 + n % 2)  # that two given agents are paired
-        mean = np.full((n, n), chance / 2) + np.eye(n) * (1 - n * chance / 2)
-        eigenvalue = 1 - n * chance / 2 if n > 1 else 0.0  # all of the mean's but its 1
-        return Topology(
-            agents=n,
-            edges=edges_of(mean),
-            weights=mean,
-            eigenvalues=np.append(np.full(n - 1, eigenvalue), 1.0),
-            rho=math.sqrt(eigenvalue),  # since WᵀW = W
-            form="matchings",
-        )
+def all_matchings(n: int) -> Topology:
+    """The topology of random pairs among n agents."""
+    chance = 1 / (n - 1 + n % 2)  # that two given agents are paired
+    mean = np.full((n, n), chance / 2) + np.eye(n) * (1 - n * chance / 2)
+    eigenvalue = 1 - n * chance / 2 if n > 1 else 0.0  # all of the mean's but its 1
+    return Topology(
+        agents=n,
+        edges=edges_of(mean),
+        weights=mean,
+        eigenvalues=np.append(np.full(n - 1, eigenvalue), 1.0),
+        rho=math.sqrt(eigenvalue),  # since WᵀW = W
+        form="matchings",
+    )
 
 
-def _matchings_along(graph: Topology, agents: int) -> Topology:
+def matchings_along_edges(graph: Topology, agents: int) -> Topology:
     """The topology of `links.matching_along` on this graph's edges."""
     if graph.form != "fixed" or graph.agents != agents:
         raise DstormError(f"`within` must be a fixed, undirected graph of {agents} agents")

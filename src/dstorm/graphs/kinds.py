@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import StrictFloat, StrictInt, model_validator
 
-from dstorm.base.errors import DstormError
+from dstorm.base.errors import DstormError, SettingsError
 from dstorm.base.io.lookup import require_file
 from dstorm.base.settings import Family, added
 from dstorm.graphs import changing, objects, shapes
@@ -77,6 +77,30 @@ class Matrix(Graph):
         return from_matrix(matrix, self.weights, names, notes, self.negative_weights)
 
 
+class RandomMatching(changing.Unweighted):
+    """In each round, random pairs average. The run's seed draws them."""
+
+    within: Any = added(None)
+    """A graph, such as `ring` or {kind: edges, file: …}: only its neighbours are paired."""
+
+    def files(self, folder: Path = Path()) -> list[Path]:
+        return [] if self.within is None else self._graph_within(folder).files(folder)
+
+    def build(self, folder: Path = Path()) -> Topology:
+        if self.within is None:
+            return changing.all_matchings(self.agents)
+        return changing.matchings_along_edges(self._graph_within(folder).build(folder), self.agents)
+
+    def _graph_within(self, folder: Path) -> Graph:
+        entry = {"kind": self.within} if isinstance(self.within, str) else self.within
+        if isinstance(entry, Mapping):
+            entry = {"agents": self.agents, **entry}
+        try:
+            return GRAPHS.build(entry, folder)
+        except SettingsError as error:
+            raise error.under("within") from None
+
+
 _KINDS: dict[str, type[Graph]] = {
     "ring": shapes.Ring,
     "ladder": shapes.Ladder,
@@ -92,7 +116,7 @@ _KINDS: dict[str, type[Graph]] = {
     "random_geometric": shapes.RandomGeometric,
     "one_peer_exponential": changing.OnePeerExponential,
     "base": changing.Base,
-    "random_matching": changing.RandomMatching,
+    "random_matching": RandomMatching,
     "sequence": changing.Rounds,
     "directed_ring": shapes.DirectedRing,
     "directed_exponential": shapes.DirectedExponential,

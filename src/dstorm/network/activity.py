@@ -5,8 +5,11 @@ from abc import abstractmethod
 import numpy as np
 from pydantic import Field
 
+from dstorm.base.deferred import Tensor
 from dstorm.base.randomness import stream
 from dstorm.base.settings import Component, Family
+from dstorm.base.to_device import to_device
+from dstorm.network.conditions import Conditions
 
 
 class Activity(Component):
@@ -67,3 +70,42 @@ _KINDS: dict[str, type[Activity]] = {
     "by_speed": BySpeed,
 }
 ACTIVITIES = Family("activity", Activity, _KINDS)
+
+
+class ActiveAgents:
+    """Who acts in the current iteration of a run. Without an `activity`, everyone always does."""
+
+    mask: np.ndarray
+    """For each agent of the graph."""
+    local_mask: Tensor
+    """For the local agents, on the device: (local agents, 1)."""
+
+    def __init__(
+        self,
+        agents: int,
+        local_agents: range,
+        template: Tensor,
+        conditions: Conditions,
+        seed: int,
+        stay_linked: bool,
+    ) -> None:
+        self._local_agents = local_agents
+        self._device = template.device
+        self.rule: Activity | None = conditions.activity
+        self._gradient_ms = conditions.gradient_ms
+        self._seed = seed
+        self._stay_linked = stay_linked
+        self.set_mask(np.ones(agents, bool))
+
+    def set_mask(self, mask: np.ndarray) -> None:
+        self.mask = mask
+        self.local_mask = to_device(mask[self._local_agents, None], self._device)
+
+    def start_update(self, k: int) -> None:
+        """All agents act in the first update, in which a method may still set up its state."""
+        if self.rule and k > 0:
+            self.set_mask(self.rule.draw(k, self.mask, self._seed, self._gradient_ms))
+
+    def linked(self) -> np.ndarray | None:
+        """The mask of the agents whose links may be up; None if that is always all."""
+        return self.mask if self.rule and not self._stay_linked else None

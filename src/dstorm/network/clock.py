@@ -68,7 +68,7 @@ class Clock:
 
     def state(self) -> np.ndarray:
         """For a checkpoint: the gradients that were timed, the N times, and any work ahead."""
-        ahead = [] if self._worked_ahead is None else self._worked_ahead
+        ahead = np.empty(0) if self._worked_ahead is None else self._worked_ahead
         return np.array([self._timed_gradients, *self.times, *ahead], dtype=np.float64)
 
     def restore(self, state: np.ndarray) -> None:

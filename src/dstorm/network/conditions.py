@@ -4,12 +4,19 @@ from collections.abc import Iterator
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 
 from dstorm.base import quantities
 from dstorm.base.settings import Component, Settings, added
 
 Milliseconds = Annotated[float, Field(ge=0)]
+OneOrEach = Annotated[
+    Annotated[Milliseconds, Tag("one")] | Annotated[list[Milliseconds], Tag("each")],
+    # So that a fault is reported only for the form that was meant.
+    Discriminator(
+        lambda given: "each" if np.iterable(given) and not isinstance(given, str) else "one"
+    ),
+]
 
 
 class Stragglers(Settings):
@@ -38,7 +45,7 @@ class Conditions(Settings):
     """The delay of a message. This or either of the next two adds the column simulated_seconds."""
     bandwidth_mbps: float | None = Field(None, gt=0)
     """The bandwidth of each agent, in each direction, in 10⁶ bits a second."""
-    gradient_ms: Milliseconds | list[Milliseconds] | None = None
+    gradient_ms: OneOrEach | None = None
     """The time for the gradient of one sample: one for all agents, or a list with one for each."""
     stragglers: Stragglers | None = None
     """Agents that are slow at random: {probability: …, slowdown: …}. It needs `gradient_ms`."""

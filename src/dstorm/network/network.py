@@ -8,8 +8,8 @@ from torch import Tensor
 
 from dstorm.base.errors import DstormError
 from dstorm.base.quantities import COSTS
-from dstorm.base.to_device import to_device
 from dstorm.graphs.topology import Topology
+from dstorm.network.activity import ActiveAgents
 from dstorm.network.clock import Clock
 from dstorm.network.conditions import Conditions
 from dstorm.network.failures import Traffic
@@ -87,17 +87,16 @@ class Network:
             if cost.counted_by == "network" and (conditions.is_timed or not cost.needs_clock)
         }
         self._world = world
-        self._device = template.device
-        self._conditions = conditions
-        self._seed = seed
-        self._active = np.ones(self.agents, bool)
-        self._unlinks_inactive = bool(conditions.activity) and not reads_activity
+        self._overlap = conditions.overlap
+        self._active = ActiveAgents(
+            self.agents, world.agents(self.agents), template, conditions, seed, reads_activity
+        )
         self._centralized = centralized
         self._gradients = gradients
         self._iteration = 0  # during a method's `init`; its updates count from 1
         self._clock = Clock(self.agents, conditions, seed) if conditions.is_timed else None
         self._per_link = PerLink(
-            topology, world, self._device, self._count_round, conditions=conditions, seed=seed
+            topology, world, template, self._count_round, conditions=conditions, seed=seed
         )
         shared = topology, world, template, rounds, self._count_round
         self._mixing: Mixing
@@ -105,7 +104,7 @@ class Network:
             self._mixing = FixedMixing(*shared, cuda_aware=cuda_aware, compiled=compiled)
         else:
             self._mixing = LinkMixing(
-                *shared, conditions=conditions, seed=seed, linked_agents=self._linked_agents
+                *shared, conditions=conditions, seed=seed, linked_agents=self._active.linked
             )
 
     @property
@@ -151,7 +150,7 @@ class Network:
             >>> network.active.T
             tensor([[True, True, True, True]])
         """
-        return to_device(self._active[self._world.agents(self.agents), None], self._device)
+        return self._active.local_mask
 
     def mark_ready(self) -> None:
         """Say that the next message is known, and does not depend on the gradients that follow.
@@ -163,7 +162,7 @@ class Network:
             >>> g = problem.gradient(x, problem.draw(2))
             >>> x_new = network.descend(x, 0.1, g)
         """
-        if self._clock and self._conditions.overlap:
+        if self._clock and self._overlap:
             self._time_gradients()
             self._clock.mark_ready()
 
@@ -304,7 +303,7 @@ class Network:
             (tensor([[2., 6.]]), tensor([[True, True]]))
         """
         round_number = self._mixing.use_round()
-        linked = self._linked_agents()
+        linked = self._active.linked()
         return self._per_link.exchange(messages, tree, round_number, self._iteration, linked)
 
     def average(self, rows: Tensor) -> Tensor:
@@ -351,9 +350,9 @@ class Network:
     # The rest is for the training loop, not for methods.
 
     @property
-    def inactive_share(self) -> float:
-        """The share of all agents that do not act in this iteration."""
-        return 1 - float(self._active.mean()) if self._conditions.activity else 0.0
+    def inactive_share(self) -> float | None:
+        """The share of all agents that do not act in this iteration; None without `activity`."""
+        return 1 - float(self._active.mask.mean()) if self._active.rule else None
 
     def end_iteration(self) -> None:
         """Move on to the next iteration: after a method's `init`, and after each `update`."""
@@ -361,10 +360,7 @@ class Network:
             self._time_gradients()
             self._clock.end_iteration()
             self.counts["simulated_seconds"] = float(self._clock.times.max())
-        # All agents act in the first update, in which a method may still set up its state.
-        if self._iteration and (activity := self._conditions.activity):
-            speeds = self._conditions.gradient_ms
-            self._active = activity.draw(self._iteration, self._active, self._seed, speeds)
+        self._active.start_update(self._iteration)
         self._iteration += 1
         self._mixing.start_iteration(self._iteration)
 
@@ -373,8 +369,8 @@ class Network:
         state = self._mixing.state()
         if self._clock:
             state["clock"] = saved_once(torch.from_numpy(self._clock.state()), self._world)
-        if self._conditions.activity:
-            state["active"] = saved_once(torch.tensor(self._active), self._world)
+        if self._active.rule:
+            state["active"] = saved_once(torch.tensor(self._active.mask), self._world)
         return state
 
     def restore(self, saved: dict[str, Tensor], iteration: int) -> None:
@@ -382,17 +378,13 @@ class Network:
         self._iteration = iteration + 1
         if self._clock:
             self._clock.restore(saved["clock"].numpy())
-        if self._conditions.activity:
-            self._active = saved["active"].numpy()
+        if self._active.rule:
+            self._active.set_mask(saved["active"].numpy())
         self._mixing.restore(saved, self._iteration)
-
-    def _linked_agents(self) -> np.ndarray | None:
-        """The mask of the agents whose links may be up; None if that is always all."""
-        return self._active if self._unlinks_inactive else None
 
     def _time_gradients(self) -> None:
         assert self._clock
-        self._clock.compute(self._gradients(), self._iteration, self._active)
+        self._clock.compute(self._gradients(), self._iteration, self._active.mask)
 
     def _count_round(self, traffic: Traffic | None, bits: int) -> None:
         """Count one round whose messages have `bits` each. Without traffic, it is an all-reduce."""

@@ -39,7 +39,7 @@ class PerLink:
         self,
         topology: Topology,
         world: World,
-        device: torch.device,
+        template: Tensor,
         count_round: CountRound,
         *,
         conditions: Conditions,
@@ -47,7 +47,7 @@ class PerLink:
     ) -> None:
         self._topology = topology
         self._world = world
-        self._device = device
+        self._like = template.new_empty(0)
         self._count_round = count_round
         self._conditions = conditions
         self._seed = seed
@@ -59,7 +59,7 @@ class PerLink:
         if tree not in self._slots:
             if self._topology.is_one_way():
                 raise DstormError("a message for each link needs links that go both ways")
-            self._slots[tree] = Slots(self._topology, self._world, self._device, tree)
+            self._slots[tree] = Slots(self._topology, self._world, self._like, tree)
         return self._slots[tree]
 
     def exchange(
@@ -85,10 +85,11 @@ class PerLink:
 class Slots:
     """The slots of a graph's links, or of its spanning tree's, and the delivery between them."""
 
-    def __init__(self, topology: Topology, world: World, device: torch.device, tree: bool) -> None:
+    def __init__(self, topology: Topology, world: World, like: Tensor, tree: bool) -> None:
         self._agents = agents = topology.agents
         self._world = world
-        self._device = device
+        self._device = like.device
+        self._dtype = torch.promote_types(like.dtype, torch.float32)
         self._local_agents = world.agents(agents)
         first, second = (topology.spanning_tree() if tree else topology.edges).T
         # A link's key is its agent · N + its neighbour, as a channel's number is.
@@ -99,7 +100,7 @@ class Slots:
 
         table = np.full((agents, self._width), -1)
         table[owners, self._slots] = neighbors
-        self.neighbors = to_device(table[self._local_agents, :, None], device)
+        self.neighbors = to_device(table[self._local_agents, :, None], like.device)
         self._latest: tuple[Links, _Plan] | None = None
 
     def within(self, links: Links) -> Links:
@@ -122,9 +123,8 @@ class Slots:
         table = plan.routes.table_of(flat.index_select(0, plan.sent_slots), template=flat)
         rows = flat.new_zeros(flat.shape)
         rows.index_copy_(0, plan.heard_slots, table.index_select(0, plan.heard_places))
-        weights = to_device(plan.weights.reshape(*shape, 1), self._device, messages.dtype)
-        arrived = to_device(plan.weights.reshape(*shape, 1) != 0, self._device)
-        return Inbox(rows.view(messages.shape), weights.clone(), arrived)
+        weights = plan.weights.to(messages.dtype, copy=True)  # a method may change it in place
+        return Inbox(rows.view(messages.shape), weights, plan.weights != 0)
 
     def _plan(self, links: Links) -> "_Plan":
         routes = Routes(
@@ -132,14 +132,14 @@ class Slots:
         )
         incoming = routes.incoming()
         heard_slots = self._flat_slots(incoming.receivers * self._agents + incoming.senders)
-        weights = np.zeros(len(self._local_agents) * self._width)
-        weights[heard_slots] = incoming.weights
+        weights = np.zeros((len(self._local_agents), self._width, 1))
+        weights.flat[heard_slots] = incoming.weights
         return _Plan(
             routes=routes,
             sent_slots=to_device(self._flat_slots(routes.sent_channels), self._device),
             heard_slots=to_device(heard_slots, self._device),
             heard_places=routes.table_rows_of(incoming),
-            weights=weights,
+            weights=to_device(weights, self._device, self._dtype),
         )
 
     def _flat_slots(self, keys: np.ndarray) -> np.ndarray:
@@ -155,5 +155,5 @@ class _Plan(NamedTuple):
     sent_slots: Tensor
     heard_slots: Tensor
     heard_places: Tensor
-    weights: np.ndarray
-    """For each flat slot; 0 where nothing arrives."""
+    weights: Tensor
+    """As in `Inbox`."""
