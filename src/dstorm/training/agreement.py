@@ -16,7 +16,7 @@ from dstorm.base.errors import DstormError
 from dstorm.base.io.files import digest
 from dstorm.base.settings import Settings
 from dstorm.network.transport.world import World
-from dstorm.problem.module_state import tensors_of
+from dstorm.problem.module_state import assign, tensors_of
 from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sparse import SparseRows
 from dstorm.training.tensor_file import checksum
@@ -148,8 +148,9 @@ def share_tensors(module: nn.Module, world: World) -> None:
         form = f"{list(tensor.shape)} {tensor.dtype}, trained: {tensor.requires_grad}"
         structure[f"model.{name}"] = form
     require_same(structure, world)
-    on_cpu = {name: tensor.detach().cpu().clone() for name, tensor in tensors.items()}
-    of_rank_zero = world.broadcast(on_cpu)
-    with torch.no_grad():
-        for name, tensor in tensors.items():
-            tensor.copy_(of_rank_zero[name])
+    for tensor in tensors.values():  # one at a time, so that the model is never held twice
+        of_rank_zero = world.broadcast(tensor.detach().cpu().clone())
+        if isinstance(tensor, nn.Parameter) and not tensor.requires_grad:
+            assign(tensor, of_rank_zero)  # a large frozen base is the user's own memory
+        else:
+            tensor.detach().copy_(of_rank_zero)
