@@ -151,7 +151,7 @@ def test_the_trials_do_not_grow_with_the_data(small_chunks):
 
 def test_noise_in_blocks_is_that_of_one_draw(monkeypatch):
     """Stored checkpoints know their problem by a gradient at this point."""
-    monkeypatch.setattr(chunks, "BLOCK_VALUES", 32)
+    monkeypatch.setitem(chunks.BLOCK_VALUES, "cpu", 32)
     row = torch.randn(32 * 4 + 5)
     noise = torch.randn(len(row), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     assert torch.equal(probe.perturbed(row), row + 0.02 * noise.float())

@@ -16,8 +16,9 @@ EVALUATION_BYTES = {"cpu": 2**24, "gpu": 2**29}
 """The activations of a chunk for the metrics; or the size of the weights, if that is more."""
 TRAINING_BYTES = {"cpu": 2**28, "gpu": 2**32}
 """A batch or shard with more activations is accumulated in chunks."""
-BLOCK_VALUES = 2**20
-"""How many of a row's values are copied to float64 at a time. It must be a multiple of 16."""
+BLOCK_VALUES = {"cpu": 2**16, "gpu": 2**24}
+"""How many of a row's values are copied to float64 at a time. PyTorch draws the same normal numbers
+in blocks as at once, if these are multiples of 16."""
 
 Chunk = tuple[int, Tree]
 """The number of its first sample, and its samples."""
@@ -87,7 +88,8 @@ def cut(tree: Tree, size: int | None) -> list[Chunk]:
 
 def in_blocks(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     """Matching blocks of the flattened tensors. The last takes the remainder too."""
-    if tensors[0].numel() < 2 * BLOCK_VALUES:
+    size = BLOCK_VALUES["cpu" if tensors[0].is_cpu else "gpu"]
+    if tensors[0].numel() < 2 * size:
         return iter([tuple(tensor.reshape(-1) for tensor in tensors)])
-    bounds = list(range(BLOCK_VALUES, tensors[0].numel() - BLOCK_VALUES + 1, BLOCK_VALUES))
+    bounds = list(range(size, tensors[0].numel() - size + 1, size))
     return zip(*(tensor.reshape(-1).tensor_split(bounds) for tensor in tensors), strict=True)

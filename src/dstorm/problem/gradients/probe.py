@@ -22,6 +22,9 @@ from dstorm.problem.samples.batch import Batch
 from dstorm.problem.samples.sparse import SparseRows
 from dstorm.problem.samples.trees import Samples, Tree, call, count, mapped, rows_of
 
+LARGE_ROW = 2**19
+"""From so many weights on, noise is drawn in float32, which is five times as fast."""
+NO_TERMS = "the loss does not say how many `terms` it is the mean of"
 TIED_SAMPLES = "a sample's outputs depend on the other samples of its batch"
 
 
@@ -55,11 +58,18 @@ def is_close(first: Tensor, second: Tensor, share: float) -> bool:
 
 def perturbed(row: Tensor, seed: int = 0, size: float = 0.02) -> Tensor:
     """A fixed point nearby. At the start itself, zero weights may hide much."""
-    generator = torch.Generator().manual_seed(seed)
     result = row.clone(memory_format=torch.contiguous_format)
-    for (block,) in in_blocks(result):
-        block += size * torch.randn(len(block), generator=generator, dtype=torch.float64).to(block)
+    for block, noise in _with_noise(result, seed):
+        block += size * noise.to(block)
     return result
+
+
+def _with_noise(row: Tensor, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each block of the row, with standard normal numbers for it, which are on the CPU."""
+    generator = torch.Generator().manual_seed(seed)
+    dtype = torch.float32 if row.numel() >= LARGE_ROW else torch.float64
+    for (block,) in in_blocks(row):
+        yield block, torch.randn(len(block), generator=generator, dtype=dtype)
 
 
 @contextmanager
@@ -111,10 +121,13 @@ def examine(autograd: Autograd, example: Samples, agents: int, sparse: bool = Fa
         share = tolerance_of(autograd)
         row, gradient = _trial_point(autograd, start, example)
         is_random = _is_random(autograd, row, gradient, example, share)
-        summary = _summary(gradient, is_abridged=measured.is_large)
+        summary = _summary(gradient, is_large=measured.is_large or len(start) >= LARGE_ROW)
+        in_evaluation = _try_evaluation(autograd, row, example)
+        obstacle = _try_chunks_in_evaluation(autograd, row, example, in_evaluation)
+        del in_evaluation
+        if not obstacle:
+            obstacle = _try_chunks_in_training(autograd, row, example, gradient, is_random)
         del gradient
-        _try_evaluation(autograd, row, example)
-        obstacle = _try_chunks(autograd, row, example, share, is_random)
         _check_copy(autograd, start, row, example, share)
         if sparse:
             _try_sparse(autograd, row, example, share)
@@ -128,22 +141,21 @@ def examine(autograd: Autograd, example: Samples, agents: int, sparse: bool = Fa
     return summary
 
 
-def _summary(gradient: Tensor, is_abridged: bool) -> list[float]:
+def _summary(gradient: Tensor, is_large: bool) -> list[float]:
     """Its norm, and its projection on a fixed random direction.
 
-    Earlier releases tried a large module on more samples. A third number, the projection on equal
+    Earlier releases tried a large module in another way. A third number, the projection on equal
     weights, keeps such a trial from being compared with theirs.
     """
-    generator = torch.Generator().manual_seed(1)
     sums = gradient.new_zeros(4, dtype=torch.float64)
-    for (block,) in in_blocks(gradient):
+    for block, noise in _with_noise(gradient, seed=1):
         values = block.double()
-        direction = torch.randn(len(block), generator=generator, dtype=torch.float64).to(values)
+        direction = noise.to(values)
         parts = [values @ values, values @ direction, direction @ direction, values.sum()]
         sums += torch.stack(parts)
     square, product, direction_square, total = sums.tolist()
     summary = [math.sqrt(square), product / math.sqrt(direction_square)]
-    return [*summary, total / math.sqrt(len(gradient))] if is_abridged else summary
+    return [*summary, total / math.sqrt(len(gradient))] if is_large else summary
 
 
 def _try_first_step(autograd: Autograd, start: Tensor, example: Samples) -> None:
@@ -184,7 +196,8 @@ def _is_random(
     autograd: Autograd, row: Tensor, first: Tensor, example: Samples, share: float
 ) -> bool:
     """Whether `first`, the gradient at `row`, depends on the seed. With its own it must repeat."""
-    is_random = not is_close(_training_gradient(autograd, row, example, seed=1), first, share)
+    if is_close(_training_gradient(autograd, row, example, seed=1), first, share):
+        return False
     again = _training_gradient(autograd, row, example, seed=0)
     if first.isfinite().all() and not is_close(again, first, share):
         raise DstormError(
@@ -192,47 +205,60 @@ def _is_random(
             " seed, so it keeps state that the agents would share: make that state a buffer, and"
             " draw random numbers from the global generators"
         )
-    return is_random
+    return True
 
 
-def _try_evaluation(autograd: Autograd, row: Tensor, example: Samples) -> None:
+def _try_evaluation(autograd: Autograd, row: Tensor, example: Samples) -> Totals:
     """Set `gives_outputs` and `widens`, and refuse a module that fails in evaluation mode."""
     with autograd.evaluating(row), suppress(Exception):
         autograd.outputs(example[0])
         autograd.gives_outputs = True
     autograd.widens = any(parameter.itemsize < 4 for parameter in autograd.parameters)
     try:
-        autograd.totals(row, *example, gradient=True)
+        return autograd.totals(row, *example, gradient=True)
     except DstormError:
         autograd.widens = False  # the loss has half-precision weights of its own
-        autograd.totals(row, *example, gradient=True)
+        return autograd.totals(row, *example, gradient=True)
 
 
-def _try_chunks(
-    autograd: Autograd, row: Tensor, example: Samples, share: float, is_random: bool
-) -> str:
-    """Set `chunks_in_evaluation` and `chunks_in_training`. Returns why one may be false."""
+def _try_chunks_in_evaluation(
+    autograd: Autograd, row: Tensor, example: Samples, at_once: Totals
+) -> str | None:
+    """Set `chunks_in_evaluation`, and return the reason if it stays false."""
     if count(example) <= 1:
         return "agent 0 has a single sample, on which chunks cannot be tried"
     has_hooks = _has_backward_hooks(autograd.module)
     if has_hooks or NOT_BY_SAMPLE & operations_of(autograd, row, example):
         return "a gradient hook, or `scale_grad_by_freq`, must see the whole gradient"
-    has_terms = autograd.loss.terms(*example) is not None
-    no_terms = "the loss does not say how many `terms` it is the mean of"
-    with autograd.evaluating(row):
-        autograd.chunks_in_evaluation = _chunks_agree(autograd, row, example, share)
-    if not autograd.chunks_in_evaluation:
-        if has_terms or isinstance(autograd.loss, OutputLoss):
-            return "chunks gave another loss or gradient than one batch"
-        return no_terms
+    with autograd.evaluating(row), suppress(Exception):
+        chunked = _in_two_chunks(autograd, row, example)
+        autograd.chunks_in_evaluation = same_means(chunked, at_once, tolerance_of(autograd))
+    if autograd.chunks_in_evaluation:
+        return None
+    if isinstance(autograd.loss, OutputLoss) or autograd.loss.terms(*example) is not None:
+        return "chunks gave another loss or gradient than one batch"
+    return NO_TERMS
+
+
+def _try_chunks_in_training(
+    autograd: Autograd, row: Tensor, example: Samples, at_once: Tensor, is_random: bool
+) -> str:
+    """Set `chunks_in_training`. Returns why it is false, or why `confirm_chunks` may make it so."""
     if autograd.buffers.rows or batch_norms(autograd):
         return "batch norm, or another buffer that training updates, must see the whole batch"
     if is_random:  # random masks cannot be compared
-        autograd.chunks_in_training = has_terms
-        return TIED_SAMPLES if has_terms else f"the model is random, and {no_terms}"
-    with autograd.generators.kept():
-        autograd.chunks_in_training = _chunks_agree(autograd, row, example, share)
-    return TIED_SAMPLES  # which is all that `confirm_chunks` can still find
+        autograd.chunks_in_training = autograd.loss.terms(*example) is not None
+        return TIED_SAMPLES if autograd.chunks_in_training else f"it is random, and {NO_TERMS}"
+    with autograd.generators.kept(), suppress(Exception):
+        chunked = _in_two_chunks(autograd, row, example).mean_gradient(1.0, row.dtype)
+        share = gradient_tolerance(tolerance_of(autograd))
+        autograd.chunks_in_training = is_close(chunked, at_once, share)
+    return TIED_SAMPLES
+
+
+def _in_two_chunks(autograd: Autograd, row: Tensor, example: Samples) -> Totals:
+    """Of unequal sizes, in the module's present mode."""
+    return autograd.sums(row, example, max(1, 3 * count(example) // 4), seeds=int, gradient=True)
 
 
 def _try_sparse(autograd: Autograd, row: Tensor, example: Samples, share: float) -> None:
@@ -271,16 +297,6 @@ def _has_backward_hooks(module: nn.Module) -> bool:
     names = ("_backward_hooks", "_backward_pre_hooks", "_post_accumulate_grad_hooks")
     parts = (*module.modules(), *module.parameters())
     return any(getattr(part, name, None) for part in parts for name in names)
-
-
-def _chunks_agree(autograd: Autograd, row: Tensor, example: Samples, share: float) -> bool:
-    """Whether two unequal chunks give the loss and the gradient of all the samples at once."""
-    with suppress(Exception):
-        size = max(1, 3 * count(example) // 4)
-        chunked = autograd.sums(row, example, size, seeds=int, gradient=True)
-        at_once = autograd.sums(row, example, None, seeds=int, gradient=True)
-        return same_means(chunked, at_once, share)
-    return False
 
 
 def same_means(first: Totals, second: Totals, share: float) -> bool:
