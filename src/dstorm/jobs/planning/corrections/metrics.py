@@ -46,6 +46,8 @@ def _was_misread(entries: str, study_folder: Path, data: Path) -> bool:
 
     model_entry, loss_entry = json.loads(entries)
     dataset = Dataset.open(data)
+    if dataset.preparation.named:  # no earlier release took a dict of inputs
+        return False
     rows = slice(None, None, max(1, dataset.train_rows // _EXAMPLE_ROWS))
     inputs = dense_inputs(dataset.preparation, dataset.train_inputs, rows)
     targets = torch.tensor(dataset.train_targets[rows])

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dstorm.base.errors import DstormError
+from dstorm.base.plugins import blamed
 from dstorm.jobs.records import Prepare, Run
 
 if TYPE_CHECKING:
@@ -32,13 +33,17 @@ def _was_trained_wrongly(model: str, study_folder: Path, data: Path) -> bool:
     try:
         autograd, example = _on_first_rows(model, "null", study_folder, data)
         probe.examine(autograd, example, 1)
+        with autograd.evaluating(autograd.layout.read(autograd.module)), blamed("the model fails"):
+            outputs = autograd.module(example[0].clone())
     except DstormError:
         return True
     layers = [layer for layer in autograd.module.modules() if isinstance(layer, torch.nn.Linear)]
     resized = any(layer.weight.shape != (layer.out_features, layer.in_features) for layer in layers)
     works_in_chunks = autograd.chunks_in_evaluation and autograd.chunks_in_training
     all_in_training_mode = all(training for _, training in autograd.modes)
-    return resized or not works_in_chunks or not all_in_training_mode
+    # These could not be taken in chunks when the correction was made, and keep their folders.
+    was_unchunked = autograd.computes_in_half or not torch.is_tensor(outputs)
+    return resized or was_unchunked or not works_in_chunks or not all_in_training_mode
 
 
 def has_misbatched_operation(job: Run, folder: Path) -> bool:
@@ -78,6 +83,8 @@ def _on_first_rows(
     from dstorm.training.inputs.prepared import dense_inputs
 
     dataset = Dataset.open(data)
+    if dataset.preparation.named:
+        raise DstormError("no earlier release took a dict of inputs")
     inputs = dense_inputs(dataset.preparation, dataset.train_inputs, slice(_EXAMPLE_ROWS))
     has_targets = dataset.task != "no targets"
     targets = torch.tensor(dataset.train_targets[:_EXAMPLE_ROWS]) if has_targets else None
