@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +47,7 @@ def written_together() -> Iterator[None]:
     token = _held_back.set(held_back)
     try:
         yield
-        with ThreadPoolExecutor() as pool:
-            list(pool.map(_flush, held_back, held_back.values()))
+        list(_waiting_threads(os.getpid()).map(_flush, held_back, held_back.values()))
         for path, scratch in held_back.items():
             with _writing(path):
                 scratch.replace(path)
@@ -55,6 +55,12 @@ def written_together() -> Iterator[None]:
         _held_back.reset(token)
         for scratch in held_back.values():
             _discard(scratch)
+
+
+@cache
+def _waiting_threads(pid: int) -> ThreadPoolExecutor:
+    """They are kept, since starting one takes as long as a flush. A fork needs its own."""
+    return ThreadPoolExecutor(max_workers=8)
 
 
 @contextmanager
