@@ -149,7 +149,7 @@ def train(
         measure: What each record covers, such as `{"rows": 512, "stationarity": False}` for
             cheaper records, or `{"per_agent": True}` for the test metrics of each agent's model.
         precision: "bfloat16" runs the model under autocast. Weights and mixing stay in float32.
-        save: "trainable" copies no frozen weights: the trained model shares them with `model`.
+        save: "trainable" lets the trained model share a large frozen base with `model`.
         seed: For the batches and dropout masks, and the start of a model that dstorm builds.
         execution: Such as `{"device": "cpu"}`. The launcher sets `ranks`. Unless `threads` is
             given, one process keeps PyTorch's thread count, and each of several takes one.

@@ -21,7 +21,7 @@ def update_active_agents(
 ) -> State:
     """`method.update`, with effect on the active agents alone. Every rank must call this."""
     inactive_share = network.inactive_share
-    if not inactive_share:
+    if inactive_share is None:
         return method.update(state, k, problem, network)
 
     old_costs = _costs(problem)

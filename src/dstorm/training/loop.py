@@ -108,7 +108,9 @@ class Loop:
         self._checks_divergence = check_divergence
         budget: tuple[str, float] = task.budget.given() if task.budget else ("", 1)
         self._budget_cost, self._budget_limit = budget
-        self._stream_end = StreamEnd(self) if isinstance(task.data, Streams) else None
+        self._stream_end = None
+        if isinstance(task.data, Streams):
+            self._stream_end = StreamEnd(task, self.now, self.problem, self.buffers)
         self._draws = _GlobalDraws(task) if task.users_steps() else None
         self._start_timer()
 
@@ -118,9 +120,8 @@ class Loop:
             self._resume_from(checkpoint)
         if not self.now.history:
             self._take_first_record()
-        # Only the end of a stream, or an inactive agent, takes a run back to an earlier state.
-        has_activity = self.task.conditions.activity is not None
-        self.problem.may_overwrite_state = not (self._stream_end or has_activity)
+        # The end of a stream takes a run back to an earlier state.
+        self.problem.may_overwrite_state = self._stream_end is None
         now = self.now
         while now.status == "running":
             self.step()

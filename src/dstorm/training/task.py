@@ -77,7 +77,11 @@ class Task:
     result_device: torch.device | None = None
     """Where the trained model is handed back; unset, on the run's device."""
     trial_gradient: list[float] = field(default_factory=list)
-    """A few numbers that identify the gradient on `example`. `evaluator` fills them in."""
+    """A few numbers that identify the gradient on `example`. `autograd` fills them in."""
+    chunks_confirmed: list[bool] | None = field(default=None, init=False)
+    """Whether chunks are right in evaluation, and in training. Unless a checkpoint has told,
+    `evaluator` finds out."""
+    _autograd: Autograd | None = field(default=None, init=False)
     _evaluator: Evaluator | None = field(default=None, init=False)
 
     def measures(self) -> list[str]:
@@ -98,6 +102,12 @@ class Task:
             if self.users_steps():
                 generators.seed(derived_seed(self.seed, purpose))
             yield
+
+    def autograd(self) -> Autograd:
+        """The module, once it is tried on `example`. Every rank must make the first call."""
+        if self._autograd is None:
+            self._autograd = self._probed_autograd()
+        return self._autograd
 
     def evaluator(self) -> Evaluator:
         """What computes the metrics. Every rank must make the first call: it probes the model."""
@@ -178,7 +188,9 @@ class Task:
 
     def _make_evaluator(self) -> Evaluator:
         shards = self.data.shards() if isinstance(self.data, ResidentShards) else []
-        autograd = self._probed_autograd(shards)
+        autograd = self.autograd()
+        if not self.start.is_meta:
+            self._confirm_chunks(autograd, shards)
         agents = self.topology.agents
         honest = np.flatnonzero(self.conditions.honest(agents)).tolist()
         measure = self.setup.measure
@@ -217,7 +229,7 @@ class Task:
         seed = derived_seed(self.seed, "metric")
         return _SeededMetric(name=metric.column(), metric=metric, seed=seed)
 
-    def _probed_autograd(self, shards: list[Samples]) -> Autograd:
+    def _probed_autograd(self) -> Autograd:
         """Try the module on the data, to refuse it or learn what autograd may assume of it."""
         autograd = Autograd(self.module, self.loss, self.setup.autocast_type())
         batch_norms = probe.batch_norms(autograd)
@@ -230,13 +242,14 @@ class Task:
             )
         self.trial_gradient = probe.examine(autograd, self.example, len(self.start), self.sparse)
         self._require_same_trial_gradient(autograd)
-        if not self.start.is_meta:
+        return autograd
+
+    def _confirm_chunks(self, autograd: Autograd, shards: list[Samples]) -> None:
+        if self.chunks_confirmed is None:
             sets = shards + [samples for samples in (self.evaluation, self.test) if samples]
             verdicts = self.world.all_gather(confirm_chunks(autograd, self.example, sets))
-            in_evaluation, in_training = zip(*verdicts, strict=True)
-            autograd.chunks_in_evaluation = all(in_evaluation)
-            autograd.chunks_in_training = all(in_training)
-        return autograd
+            self.chunks_confirmed = [all(of_ranks) for of_ranks in zip(*verdicts, strict=True)]
+        autograd.chunks_in_evaluation, autograd.chunks_in_training = self.chunks_confirmed
 
     def _require_same_trial_gradient(self, autograd: Autograd) -> None:
         tolerance = probe.gradient_tolerance(probe.tolerance_of(autograd))

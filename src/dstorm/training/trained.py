@@ -44,7 +44,7 @@ def trained_module(task: Task, weights: Tensor) -> nn.Module:
     with autograd.evaluating(weights):
         if autograd.gives_outputs:  # pruning and weight norm compute `weight` in a forward pass
             autograd.outputs(task.example[0])
-        trained = copy_of(task.module)
+        trained = copy_of(task.module, share_frozen=not task.users_module or bool(task.setup.save))
     return trained.to(task.result_device)
 
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from dstorm.network.transport.world import World
-from dstorm.problem.samples.trees import widened
 
 ZERO = 1e-6
 """An entry no larger than this in size counts as zero."""
@@ -45,7 +44,7 @@ class AgentGroup:
         """Σ ‖rowᵢ − point‖² over the members."""
         total = rows.new_zeros((), dtype=torch.float64)
         for block in self._blocks(rows):
-            total += widened(block - point).square_().sum(1).sum(dtype=torch.float64)
+            total += (block - point).square_().sum(1).sum(dtype=torch.float64)
         return float(sum_over_ranks(total, self.world))
 
     def nonzeros_pct(self, rows: Tensor) -> float:

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from dstorm.base.errors import DstormError
 from dstorm.problem.gradients.autograd import Autograd
-from dstorm.problem.losses import CrossEntropy, Logistic, Loss
+from dstorm.problem.gradients.chunks import cut
+from dstorm.problem.losses import CrossEntropy, Logistic, Loss, NextToken
 from dstorm.problem.pytorch_losses import are_probabilities
-from dstorm.problem.samples.trees import Samples, count, rows_of
+from dstorm.problem.samples.trees import Samples
 from dstorm.training.evaluation.extra_metrics import ClassMetric, Metric
 
 _RULED_OUT = -1e300
@@ -30,20 +31,15 @@ def log_perplexity(metric: Metric, autograd: Autograd, samples: Samples) -> floa
 
     It is summed chunk by chunk, since a language model's outputs for a whole set would not fit.
     """
-    rows = count(samples)
-    size = autograd.evaluation_chunk_size(samples[0]) or rows
-    # No chunk has just one row, which `squeeze()` would take for no batch at all.
-    starts = range(0, max(rows - 1, 1), size)
     total = 0.0
     terms = 0
-    for start, end in zip(starts, [*starts[1:], rows], strict=True):
-        scores, labels = _scores_and_labels(metric, autograd, rows_of(samples, slice(start, end)))
+    for _, chunk in cut(samples, autograd.evaluation_chunk_size(samples[0])):
+        scores, labels = _scores_and_labels(metric, autograd, chunk)
         if not len(labels):
             continue
         scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
-        logs = (
-            scores.log() if _gives_probabilities(autograd.loss, scores) else scores.log_softmax(1)
-        )
+        is_distribution = _gives_probabilities(autograd.loss, scores)
+        logs = scores.log() if is_distribution else scores.log_softmax(1)
         total -= float(logs.gather(1, labels.long()[:, None]).sum(dtype=torch.float64))
         terms += len(labels)
     return total / terms if terms else math.nan
@@ -51,6 +47,8 @@ def log_perplexity(metric: Metric, autograd: Autograd, samples: Samples) -> floa
 
 def is_log_perplexity(loss: Loss) -> bool:
     """Whether the loss, given class labels, is the mean of −log p(label) and nothing more."""
+    if type(loss) is NextToken:
+        return True
     if type(loss) is CrossEntropy:
         return not (loss.class_weights or loss.label_smoothing)
     return getattr(type(loss), "function", None) is torch.nn.functional.cross_entropy

@@ -16,7 +16,7 @@ from dstorm.problem.gradients.autograd import Autograd
 from dstorm.problem.gradients.backend import Backend
 from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.regularizers import BoundRegularizer
-from dstorm.problem.samples.trees import Samples, count, joined, mapped, rows_of, widened
+from dstorm.problem.samples.trees import Samples, count, joined, mapped, rows_of
 from dstorm.training.evaluation import classification
 from dstorm.training.evaluation.agent_group import AgentGroup, sum_over_ranks
 from dstorm.training.evaluation.extra_metrics import (
@@ -162,9 +162,7 @@ class Evaluator:
         loss, gradient = self._training_loss(row, self.measured, self.with_stationarity)
         if not self.with_stationarity:
             return loss, math.nan
-        mapping = gradient_mapping(
-            widened(row[None]), widened(gradient[None]), self.regularizer.prox, step=1.0
-        )
+        mapping = gradient_mapping(row[None], gradient[None], self.regularizer.prox, step=1.0)
         return loss, float(mapping.square_().sum())
 
     def _training_loss(
@@ -179,9 +177,7 @@ class Evaluator:
         return loss, gradient
 
     def _regularizer_value(self, row: Tensor) -> float:
-        value = float(self.regularizer.value(row[None]))
-        overflowed = math.isinf(value) and row.itemsize < 4  # in half precision
-        return float(self.regularizer.value(row[None].float())) if overflowed else value
+        return float(self.regularizer.value(row[None]))
 
     def _per_agent_metrics(self, x: Tensor) -> dict[str, float]:
         """All ranks evaluate one agent after another, each as they would the average."""

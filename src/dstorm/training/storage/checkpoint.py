@@ -15,7 +15,6 @@ from dstorm.base import stopping
 from dstorm.base.errors import DstormError, Interrupted
 from dstorm.methods.method import State
 from dstorm.network.transport.world import World
-from dstorm.problem.gradients.probe import gradient_tolerance, tolerance
 from dstorm.training import tensor_file
 from dstorm.training.evaluation.agent_group import ZERO
 from dstorm.training.storage.identity import Identity, first_record_difference
@@ -61,7 +60,11 @@ class Checkpoint:
     poll settles how many iterations lie before the next.
     """
 
-    def __init__(self, path: Path, identity: Identity, seconds: float, world: World) -> None:
+    def __init__(
+        self, path: Path, identity: Identity, seconds: float, world: World, tolerance: float = 2e-3
+    ) -> None:
+        """`tolerance` is the relative gap that rounding may leave in a gradient or a record."""
+        self.tolerance = tolerance
         self.path = path
         self.identity = identity
         self.seconds = seconds
@@ -173,15 +176,14 @@ class Checkpoint:
     def _difference(
         self, tensors: dict[str, Tensor], header: Any, at_start: Snapshot
     ) -> str | None:
-        rounding = gradient_tolerance(tolerance(at_start.state["x"].dtype))
-        if difference := self.identity.difference_from(header, rounding):
+        if difference := self.identity.difference_from(header, self.tolerance):
             return difference
         if any(f"buffers.{name}" not in tensors for name in at_start.buffers):
             return "it lacks the agents' buffers"
         if stored_trial := header["at"].get("trial_record"):
-            return first_record_difference(stored_trial, at_start.trial_record, rounding)
+            return first_record_difference(stored_trial, at_start.trial_record, self.tolerance)
         first_record = _history(tensors, header["at"])[0]
-        return first_record_difference(first_record, at_start.history[0], rounding)
+        return first_record_difference(first_record, at_start.history[0], self.tolerance)
 
 
 def _pack(snapshot: Snapshot) -> tuple[dict[str, Tensor], dict[str, Any]]:

@@ -1,6 +1,7 @@
 """Digests of a run's data, settings and code, so that no other run resumes its checkpoint."""
 
 import sys
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from dstorm.base.io.files import digest, file_digest
 from dstorm.base.own_imports import imported_files
 from dstorm.base.plugins import code_digests
 from dstorm.methods.local_optimizer import parts_of
+from dstorm.problem.gradients.probe import gradient_tolerance, tolerance_of
 from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sources import ResidentShards
 from dstorm.problem.samples.sparse import SparseRows
@@ -22,13 +24,13 @@ from dstorm.training.storage.checkpoint import Checkpoint
 from dstorm.training.storage.identity import Identity
 from dstorm.training.storage.live_code import live_digest
 from dstorm.training.task import Task
-from dstorm.training.tensor_file import checksum
+from dstorm.training.tensor_file import checksum, peek
 
 
 def checkpoint_for(task: Task, path: Path) -> Checkpoint:
     """Open this run's checkpoint. Every rank must call this."""
     facts = _facts(task)
-    task.evaluator()  # sets `task.trial_gradient`
+    autograd = task.autograd()  # sets `task.trial_gradient`
     assert task.budget
     facts_without_budget = facts | {"parts": facts["parts"][:-1]}
     identity = Identity(
@@ -38,7 +40,22 @@ def checkpoint_for(task: Task, path: Path) -> Checkpoint:
         digest_without_budget=digest(facts_without_budget),
         budget=task.budget.identity(),
     )
-    return Checkpoint(path, identity, task.execution.checkpoint_seconds, task.world)
+    tolerance = gradient_tolerance(tolerance_of(autograd))
+    stored = _stored_chunk_trial(path, identity, tolerance) if task.world.rank == 0 else None
+    task.chunks_confirmed = task.chunks_confirmed or task.world.broadcast(stored)
+    task.evaluator()
+    identity = identity._replace(chunks_confirmed=task.chunks_confirmed)
+    return Checkpoint(path, identity, task.execution.checkpoint_seconds, task.world, tolerance)
+
+
+def _stored_chunk_trial(path: Path, identity: Identity, tolerance: float) -> list[bool] | None:
+    """What this same run found out about chunks before it was stopped, if the file has that."""
+    header = peek(path)
+    # A damaged header may lack anything. `Checkpoint.load` will say so, and set the file aside.
+    with suppress(KeyError, TypeError, ValueError, DstormError):
+        if not identity.difference_from(header, tolerance):
+            return header["chunks_confirmed"]
+    return None
 
 
 def _user_code(task: Task) -> dict[str, str]:

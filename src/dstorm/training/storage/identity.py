@@ -20,6 +20,8 @@ class Identity(NamedTuple):
     trial_gradient: list[float]
     digest_without_budget: str = ""
     budget: dict[str, Any] | None = None
+    chunks_confirmed: list[bool] | None = None
+    """As a `Task` has it. It is not compared, but spares a resumed run that trial."""
 
     def stored(self) -> dict[str, Any]:
         """The fields under the keys that a checkpoint's header has always had for them."""
