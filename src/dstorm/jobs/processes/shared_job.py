@@ -22,6 +22,7 @@ from dstorm.jobs import records, state
 from dstorm.jobs.planning.run_groups import can_share_process
 from dstorm.jobs.processes.cluster_job import SUBMITTED_VARIABLE, Allocation, is_cluster_job
 from dstorm.jobs.processes.fork_server.socket_folder import use_fork_server
+from dstorm.jobs.processes.launch import STOPPED_STATUS
 
 FROM_INPUT = "-"
 """In place of a job's path, this starts a worker, which reads paths from its standard input."""
@@ -87,7 +88,7 @@ def _run_in_workers(results: list[Path], command: list[str], allocation: Allocat
         results = results[taken:]
         if last.exists():
             continue
-        if allocation.must_stop():
+        if allocation.must_stop() or worker.returncode == STOPPED_STATUS:
             state.update(last.parent, state="stopped")
             continue
         state.update(last.parent, state="failed")
