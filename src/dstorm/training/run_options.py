@@ -144,7 +144,7 @@ class Execution(Settings):
     minutes: int = Field(60, ge=1)
     """Time that a cluster job requests. A job that runs out goes on from its checkpoint."""
     runs_per_job: int | None = added(None, ge=1)
-    """Runs that share a cluster job. Unset, it follows from their number and size."""
+    """Runs that share a job; on one machine, at most. Unset, it follows their number and size."""
 
     @field_validator("device", mode="before")
     @classmethod
