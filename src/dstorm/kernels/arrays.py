@@ -97,6 +97,7 @@ def _product(left_transposed: bool) -> Any:
     heights = TALL, 2, 1
     tall_pairs, short_pairs, flat_pairs = (_tiles(h, 2, left_transposed) for h in heights)
     tall, short, flat = (_tiles(h, 1, left_transposed) for h in heights)
+    flat_fours = _tiles(1, 4, left_transposed)
 
     @routine
     def product(
@@ -106,7 +107,10 @@ def _product(left_transposed: bool) -> Any:
         while column < n:
             to = (out[0] + column, out[1])
             panel = (right[0] + column, right[1])
-            if WIDE and n - column > LANES:
+            if rows <= 2 and n - column > 3 * LANES:  # narrow tiles would wait for each sum
+                flat_fours(to, left, panel, 0, rows, depth, add)
+                column += 4 * LANES
+            elif WIDE and n - column > LANES:
                 row = tall_pairs(to, left, panel, 0, rows, depth, add)
                 row = short_pairs(to, left, panel, row, rows, depth, add)
                 flat_pairs(to, left, panel, row, rows, depth, add)

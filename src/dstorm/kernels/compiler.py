@@ -47,7 +47,7 @@ announcer = _Announcer()
 event.register("numba:compile", announcer)
 
 
-def kernel(function: Callable[..., bool]) -> Callable[..., bool]:
+def kernel(function: Callable[..., int]) -> Any:
     """Compile at the first call, and keep the code on disk if any cache folder is writable."""
     # Numba notices changes to the kernel's own file only; the name covers the files that it calls.
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))

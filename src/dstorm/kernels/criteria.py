@@ -39,7 +39,6 @@ LOSS, loss_at = structure(
     total=float,  # the summed loss
     correct=float,
     judged=float,  # what `correct` is out of
-    terms=float,  # what the last agent's loss is a mean over
 )
 
 

@@ -21,11 +21,22 @@ from dstorm.kernels.compiler import kernel, routine
 from dstorm.kernels.criteria import CLASSES, cross_entropy, entry_by_entry, loss_at
 from dstorm.kernels.formulas import ACTIVATIONS
 from dstorm.kernels.memory import Memory
-from dstorm.kernels.samples import Source, gather, terms_of
-from dstorm.kernels.vectors import LANES, Pointer, load, pointer, store, structure
+from dstorm.kernels.samples import begin, call_at, gather, report, terms_of
+from dstorm.kernels.vectors import (
+    LANES,
+    Pointer,
+    lane_sum,
+    load,
+    load_rows,
+    pointer,
+    store,
+    structure,
+)
 
 BLOCK = 2 * LANES
 """Samples at a time: few enough that their inputs stay in the first-level cache."""
+FEW_UNITS = 3
+"""Up to this many units in the first layer, dot products cost less than transposing the inputs."""
 LAYER, layer_at = structure(
     inputs=int,
     units=int,
@@ -33,6 +44,9 @@ LAYER, layer_at = structure(
     biased=int,
     activation=int,  # its place in `ACTIVATIONS`; 0 is none
     parameter=float,  # of the activation
+    by_rows=int,  # whether the outputs come from `input_rows`, as dot products
+    tail=Pointer,  # 1 in the lanes of a row's last 16 inputs that no whole vector covers, else 0
+    partial_sums=Pointer,  # room for four vectors
     pitch=int,  # of `input_rows` and `sums`
     input_rows=Pointer,  # [sample][input], for the weights' gradient
     input_columns=Pointer,  # [input][sample]: the `outputs` of the layer before
@@ -53,8 +67,13 @@ STACK, stack_at = structure(
 )
 
 
-def plan(memory: Memory, model: Any, criterion: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Set up the buffers for a `recognise.Stack`. Returns the records of it and of its loss."""
+def plan(memory: Memory, model: Any, criterion: Any) -> int:
+    """Set up one thread's buffers for a `recognise.Stack`. Returns the address of their record."""
+    return records(memory, model, criterion).ctypes.data
+
+
+def records(memory: Memory, model: Any, criterion: Any) -> np.ndarray:
+    """The STACK record, with all that it points to."""
 
     def columns(units: int) -> int:
         return memory.floats((units + LANES) * BLOCK)
@@ -80,8 +99,13 @@ def plan(memory: Memory, model: Any, criterion: Any) -> tuple[np.ndarray, np.nda
         slopes=[columns(layer.units) for layer in dense],
         sums=[memory.floats(layer.units * p) for layer, p in zip(dense, pitches, strict=True)],
     )
+    first = dense[0]
+    if first.units <= FEW_UNITS and first.inputs >= LANES and not model.convolutions:
+        layers["by_rows"][0] = 1
+        layers["tail"][0] = memory.floats(LANES, np.arange(LANES) >= LANES - first.inputs % LANES)
+        layers["partial_sums"][0] = memory.floats(4 * LANES)
     loss = criteria.plan(memory, criterion, dense[-1].units, BLOCK)
-    stack = memory.records(
+    return memory.records(
         STACK,
         size=model.size,
         first=layers.ctypes.data,
@@ -89,12 +113,31 @@ def plan(memory: Memory, model: Any, criterion: Any) -> tuple[np.ndarray, np.nda
         loss=loss.ctypes.data,
         kept=columns(dense[0].units),
     )
-    return stack, loss
+
+
+@routine
+def _add_dot_products(layer: Any, weights: Floats, block: int, count: int) -> None:
+    """Add to the layer's `outputs` each of its `input_rows` times each unit's weights."""
+    inputs = layer.inputs
+    pitch = layer.pitch
+    last = inputs - LANES  # the last vector overlaps the one before
+    for unit in range(layer.units):
+        own = weights + unit * inputs
+        outputs = layer.outputs + unit * block
+        tail = load(own + last, 1) * load(layer.tail, 1)
+        for sample in range(0, count, 4):  # four sums at once hide each other's latency
+            rows = layer.input_rows + sample * pitch
+            sums = load_rows(rows + last, 4, 1, pitch) * tail
+            for i in range(0, last + 1, LANES):
+                sums = sums + load_rows(rows + i, 4, 1, pitch) * load(own + i, 1)
+            store(layer.partial_sums, sums)
+            for i in range(4):
+                outputs[sample + i] += lane_sum(load(layer.partial_sums + i * LANES, 1))
 
 
 @routine
 def forward(stack: Any, weights: Floats, block: int, count: int, factor: float) -> None:
-    """From the first layer's `input_columns` to the last one's `slopes`, times `factor`.
+    """From the first layer's inputs to the last one's `slopes`, times `factor`.
 
     `weights` is an agent's row, and `count` the number of samples in this block.
     """
@@ -109,8 +152,11 @@ def forward(stack: Any, weights: Floats, block: int, count: int, factor: float) 
             # A block is one vector or two, so these may be the same.
             store(outputs + unit * block, bias)
             store(outputs + ((unit + 1) * block - LANES), bias)
-        columns = layer.input_columns, block
-        multiply((outputs, block), (own, inputs), columns, units, inputs, count, True)
+        if layer.by_rows:
+            _add_dot_products(layer, own, block, count)
+        else:
+            columns = layer.input_columns, block
+            multiply((outputs, block), (own, inputs), columns, units, inputs, count, True)
         if layer.activation:
             activate(layer.activation, layer.parameter, outputs, layer.derivatives, units * block)
     last = layer_at(stack.last)
@@ -179,40 +225,37 @@ def write(stack: Any, out: Floats, scale: float, previous: Floats, keep: float, 
 
 
 @kernel
-def run(
-    stack_address: int, x: int, x_old: int, d: int, out: int, scale: float, keep: float, data: Any
-) -> bool:
+def run(call_address: int, stack_address: int, first_task: int, last_task: int) -> int:
     """Set `out` to g(x), or to g(x) + keep · (d − g(x_old)), where g is `scale` × the gradient.
 
-    Args:
-        stack_address: Of the record that `plan` made.
-        x, x_old, d, out: Addresses of float32 values of shape (agents, parameters). `x_old` and `d`
-            are 0 for a plain gradient, and `out` is 0 if only the loss is measured.
-        data: The fields of a `Source`.
+    Those names are fields of a `samples.CALL`, and the stack is one that `plan` made.
 
     Returns:
-        False if an index names no row, or a label no class.
+        1 if an index names no row, or a label no class, and otherwise 0.
     """
+    call = call_at(call_address)
     stack = stack_at(stack_address)
-    source = Source(*data)
     first = layer_at(stack.first)
     loss = loss_at(stack.loss)
-    block = BLOCK if source.samples > LANES else LANES
-    for agent in range(source.agents):
-        row = agent * stack.size
-        terms = terms_of(source, agent, loss)
+    x, x_old, d, out, keep = call.x, call.x_old, call.d, call.out, call.keep
+    for task in range(first_task, last_task):
+        source = begin(call, task, loss)
+        row = source.row_of_x * stack.size
+        terms = terms_of(source, loss)
         if terms < 0:
-            return False
+            return 1
+        block = BLOCK if source.samples > LANES else LANES
         for start in range(0, source.samples, block):
             rows = first.input_rows
             pitch = first.pitch
-            count = gather(rows, pitch, loss, source, agent, start, block)
-            transpose(first.input_columns, block, rows, pitch, count, first.inputs)
+            count = gather(rows, pitch, first.inputs, loss, source, start, block)
+            if not first.by_rows:
+                transpose(first.input_columns, block, rows, pitch, count, first.inputs)
             for point in range(2 if x_old else 1):
                 weights = pointer(x_old if point else x) + row
                 forward(stack, weights, block, count, -keep if point else 1.0)
                 if out:
-                    add = start + point > 0  # the agent's first pass overwrites the sums
+                    add = start + point > 0  # the task's first pass overwrites the sums
                     backward(stack, weights, block, count, add)
                 # Both points have the same inputs, so the largest product is needed only once.
                 for i in range(0, first.units * block if x_old else 0, LANES):
@@ -222,7 +265,8 @@ def run(
                         store(stack.kept + i, load(first.slopes + i, 1))
             if out:
                 add_gradient(first, block, count, start > 0)
-        loss.terms = terms
+        report(call, task, loss, terms)
         if out:
-            write(stack, pointer(out) + row, scale / (terms or 1.0), pointer(d) + row, keep, d > 0)
-    return True
+            to = pointer(out) + task * stack.size
+            write(stack, to, call.scale / (terms or 1.0), pointer(d) + row, keep, d > 0)
+    return 0

@@ -22,6 +22,11 @@ class Memory:
         self._held.append(whole)
         return aligned.ctypes.data
 
+    def integers(self, values: Any) -> int:
+        """The address of a copy of these values, as int64."""
+        self._held.append(np.array(values, np.int64))
+        return self._held[-1].ctypes.data
+
     def records(self, kind: np.dtype, count: int = 1, /, **fields: Any) -> np.ndarray:
         """An array of `count` records. Each field takes one value for all, or one for each."""
         records = np.zeros(count, kind)

@@ -173,6 +173,12 @@ def integers(e: _Emitter, address: Any) -> Any:
     return e.ir.inttoptr(address, ir.IntType(64).as_pointer())
 
 
+@_operation(lambda address: types.CPointer(types.float64))
+def doubles(e: _Emitter, address: Any) -> Any:
+    """The pointer to float64 at an address."""
+    return e.ir.inttoptr(address, ir.DoubleType().as_pointer())
+
+
 @_operation(lambda source: source)
 def pinned(e: _Emitter, source: Any) -> Any:
     """The same pointer, held in one register: x86 is slower with a base plus an index."""
@@ -360,6 +366,16 @@ def transposed(e: _Emitter, rows: list[Any]) -> list[Any]:
     for _ in range(4):
         rows = [e.shuffle(rows[i], rows[i + half], to) for i in range(half) for to in (low, high)]
     return rows
+
+
+@_operation(lambda group: types.float32)
+def lane_sum(e: _Emitter, group: list[Any]) -> Any:
+    """The sum of one vector's lanes, by adding its halves again and again."""
+    vector = group[0]
+    for half in 8, 4, 2, 1:
+        upper = e.shuffle(vector, vector, [half + lane % half for lane in range(LANES)])
+        vector = e.ir.fadd(vector, upper)
+    return e.ir.extract_element(vector, _INT(0))
 
 
 @_operation(lambda source: types.none)

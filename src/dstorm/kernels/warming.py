@@ -2,17 +2,14 @@
 
 from contextlib import suppress
 
-from numba import float64, int64, types
 from numba.core import event
 
 from dstorm.kernels import dense, mixing
 from dstorm.kernels.compiler import announcer
+from dstorm.kernels.team import SIGNATURE
 
 # The types of the arguments with which runs call each kernel.
-SIGNATURES = {
-    dense.run: (*[int64] * 5, float64, float64, types.UniTuple(int64, 8)),
-    mixing.run: (*[int64] * 6, float64),
-}
+SIGNATURES = {dense.run: SIGNATURE, mixing.run: SIGNATURE}
 
 
 class _NotCached(Exception):
@@ -34,5 +31,5 @@ def load_cached() -> None:
     with event.install_listener("numba:compile", _Refusal()):
         for kernel, signature in SIGNATURES.items():
             with suppress(_NotCached):
-                kernel.compile(signature)  # type: ignore[attr-defined]
+                kernel.compile(signature)
     announcer.said = False  # a fork that does compile must still say so

@@ -1,12 +1,18 @@
 """A fixed matrix times rows, in the way that is fastest for its size."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from dstorm.base.threads import threads_for
+
 KERNEL_MIN_WIDTH = 64
 """The narrowest row that the kernel takes: its `GROUP`, which it would cost Numba to import."""
+VALUE_COST = 8
+"""Mixing one value takes about as long as so many multiply-adds of a gradient."""
 
 
 class Product:
@@ -44,11 +50,15 @@ class FusedProduct(Product):
 
     def __init__(self, matrix: np.ndarray, template: Tensor, dense: bool) -> None:
         from dstorm.kernels import mixing
+        from dstorm.kernels.team import Team
 
         super().__init__(matrix, template, dense)
-        self._kernel = mixing.run
-        self._plan = mixing.plan(matrix, template.shape[1])  # keeps alive what the kernel reads
-        self._plan_address = self._plan[0].ctypes.data
+        width = template.shape[1]
+        plan = partial(mixing.plan, matrix=matrix, width=width)
+        # In one turn, since each turn reads its agents' neighbours again.
+        self._team = Team(mixing.run, mixing.CALL, plan, turns=1)
+        self._agents = len(matrix)
+        self._work = VALUE_COST * matrix.shape[1] * width
         self._output = template.contiguous()
         self._input_shape = matrix.shape[1], template.shape[1]
 
@@ -76,7 +86,9 @@ class FusedProduct(Product):
     ) -> Tensor:
         """M(rows + plus − minus) − step · direction, by address. 0 leaves a term out."""
         out = torch.empty_like(self._output)
-        self._kernel(self._plan_address, out.data_ptr(), rows, plus, minus, direction, step)
+        threads, openmp = threads_for(self._work)
+        call = (out.data_ptr(), rows, plus, minus, direction, step)
+        self._team.run(self._agents, threads, openmp, *call)
         return out
 
 

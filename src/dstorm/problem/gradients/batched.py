@@ -1,6 +1,7 @@
 """A stack of dense layers and its loss, with the backward pass written out.
 
 Only PyTorch operations are used, and none reads a value back, so this serves any device and type.
+The exception is a linear model on large float64 shards on the CPU, which has a kernel.
 Activations have the shape (agents × points, units, samples), with the samples last so that few
 classes cost few operations. A name that ends in `grad` is the loss's gradient in such a tensor.
 """
@@ -13,7 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from dstorm.base.threads import threads_for
 from dstorm.problem.gradients.backend import GradientPath, Totals, Unsuited
+from dstorm.problem.gradients.compiled import checked
 from dstorm.problem.gradients.recognise import Criterion, Dense, Stack
 from dstorm.problem.losses import OutputLoss, count_correct
 from dstorm.problem.samples.batch import Batch
@@ -24,6 +27,11 @@ CHUNK = 2048
 # Agents are taken in blocks of about this many values: on the CPU, what the cache holds.
 CPU_VALUES = 2**19
 DEVICE_VALUES = 2**26
+SHARD_VALUES = 2**22
+"""The most inputs and activations of a float64 shard that is taken at once."""
+ONE_PASS_OUTPUTS = 3
+ONE_PASS_VALUES = 2**18
+"""A linear model's float64 shards go to a kernel if it has few outputs, and they many values."""
 
 _aten: Any = torch.ops.aten
 # Each activation's output y, from its input x and its parameter p. It may overwrite x.
@@ -88,10 +96,19 @@ class Batched(GradientPath):
         self.first_weights = model.layers[0].units * model.layers[0].inputs  # how many
         self.all_units = sum(layer.units for layer in model.layers)
         self.block_values = CPU_VALUES if like.is_cpu else DEVICE_VALUES
+        if like.dtype == torch.float64:  # whose sums need no chunks to stay accurate
+            self.batched_shard_size = max(
+                CHUNK, SHARD_VALUES // (model.layers[0].inputs + 4 * self.all_units)
+            )
+        self.is_linear = len(model.layers) == 1 and model.layers[0].activation.name == "identity"
+        self.is_small_linear = self.is_linear and self.outputs <= ONE_PASS_OUTPUTS
+        self._team: Any = None
         self.classes = torch.arange(self.outputs, device=like.device)[:, None]
         self.class_weights = like.new_tensor(criterion.weights or [1] * self.outputs)[:, None]
 
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
+        if self._suits_one_pass(batch):
+            return [self._in_one_pass(point, batch, scale) for point in points]
         return [self._in_blocks(batch, scale, 0.0, point) for point in points]
 
     def recursion(
@@ -135,6 +152,39 @@ class Batched(GradientPath):
             return covariances * aims[0, 0].sum(0), float(class_terms)
         second = _LOSS_CURVATURES[self.criterion.name](scores, aims[0, 0], self.criterion.parameter)
         return second.T.diag_embed().permute(1, 2, 0), scores.numel()
+
+    def _suits_one_pass(self, batch: Batch) -> bool:
+        """Whether `kernels/linear.py` takes the batch. It goes by the agents of all ranks."""
+        inputs = batch.source[0]
+        if not self.is_small_linear or batch.index is not None or not isinstance(inputs, Tensor):
+            return False
+        is_large = batch.place[1] * batch.size * self.layers[0].inputs >= ONE_PASS_VALUES
+        return is_large and inputs.is_cpu and inputs.dtype == torch.float64
+
+    def _in_one_pass(self, x: Tensor, batch: Batch, scale: float) -> Tensor:
+        """`scale` × the mean gradient, by the kernel."""
+        from dstorm.kernels import linear
+        from dstorm.kernels.team import Team
+
+        layer, agents, samples = self.layers[0], batch.agents, batch.size
+        if self._team is None:
+            self._team = Team(linear.run, linear.CALL, partial(linear.plan, outputs=self.outputs))
+        like_scores = x.new_empty(()).expand(agents, 1, self.outputs, samples)
+        aims, terms = self._aims(batch.targets, like_scores)
+        out = x.new_zeros(agents, self.size)
+        tensors = (
+            checked(x, torch.float64, agents * self.size),
+            out,
+            checked(batch.inputs, torch.float64, agents * samples * layer.inputs),
+            checked(aims, torch.float64, like_scores.numel()),
+        )
+        sizes = (samples, layer.inputs, self.outputs, layer.biased)
+        loss = (linear.LOSSES.index(self.criterion.name), self.criterion.parameter)
+        threads, openmp = threads_for(agents * samples * self.size)
+        self._team.run(agents, threads, openmp, *map(Tensor.data_ptr, tensors), *sizes, *loss)
+        if terms is None:
+            return out.mul_(scale / (self.outputs * samples))
+        return out.mul_(scale).div_(terms.view(-1, 1).clamp(min=torch.finfo(x.dtype).tiny))
 
     def _in_blocks(self, batch: Batch, scale: float, keep: float, *rows: Tensor) -> Tensor:
         dense_inputs = self.layers[0].inputs if isinstance(batch.source[0], Tensor) else 0

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from dstorm.base.randomness import derived_seed, stream
 from dstorm.base.to_device import to_device
@@ -18,7 +19,7 @@ from dstorm.problem.samples.sources import (
     Streams,
 )
 from dstorm.problem.samples.sparse import dense
-from dstorm.problem.samples.trees import Samples, count, rows_of, stacked
+from dstorm.problem.samples.trees import Samples, count, leaves, mapped, rows_of, stacked
 
 
 class Sampler:
@@ -69,11 +70,18 @@ class Sampler:
         return not (data.readers or self._augment or isinstance(data.inputs, Pixels))
 
     def shards_as_batch(self, group: ShardGroup, full: FullBatch, device: torch.device) -> Batch:
-        """The whole shards of a group of agents, as they are held."""
+        """The whole shards of a group of agents, as they are held. Dense ones are not copied."""
         data, rows = self._resident, group.rows
-        index = torch.arange(data.starts[rows.start], data.starts[rows.stop], device=device)
+        span = slice(data.starts[rows.start], data.starts[rows.stop])
+        shape = (len(rows), group.size)
         seeds = partial(self._dropout_seed, rows.start, (full.key, 0))
-        batch = Batch(data.inputs, data.targets, seeds, index.view(-1, group.size), group.place)
+        samples = (data.inputs, data.targets)
+        if all(isinstance(part, Tensor) for part in leaves(samples)):
+            views = mapped(lambda part: part[span].unflatten(0, shape), samples)
+            batch = Batch.of(views, seeds, group.place)
+        else:
+            index = torch.arange(span.start, span.stop, device=device).view(shape)
+            batch = Batch(*samples, seeds, index, group.place)
         batch.number = round(full.key / data.mean_size)
         return batch
 

@@ -25,9 +25,7 @@ def jacobian(function: Callable[[Tensor], Tensor], point: Tensor, floor: float) 
 def linear_layer(evaluator: Evaluator) -> Batched | None:
     """The gradients' path, if the model is one dense layer and the loss is a built-in one."""
     path = getattr(evaluator.backend, "path", None)
-    if not isinstance(path, Batched) or len(path.layers) > 1:
-        return None
-    return path if path.layers[0].activation.name == "identity" else None
+    return path if isinstance(path, Batched) and path.is_linear else None
 
 
 def hessian(search: Search, x: Tensor) -> Tensor:
