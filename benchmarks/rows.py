@@ -1,8 +1,10 @@
-"""The rows of the table. This process is timed in CPU time; commands and MPI, by the wall."""
+"""The rows of the table. One thread is timed in CPU time, and all else by the wall."""
 
 import json
 import sys
+import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -11,6 +13,7 @@ import numpy as np
 import peer
 import torch
 import workloads
+from convex import full_batch, reference
 from large_models import large_models
 from reading import reading, sparse
 from studies import studies
@@ -74,6 +77,14 @@ def mnist() -> Iterator[Row]:
     yield Row("LeNet with ReLU", _ms(other), f"tanh {_ms(ours)}", f"{other / ours:.2f}× the time")
 
 
+def _against_jax(name: str, workload: Workload) -> Row:
+    loop = started(workload)
+    ours, theirs = medians([loop.step, peer.peer_of(loop, workload)], 15, 0.05)
+    theirs /= peer.STEPS
+    figure, ratio = f"{name}; {_sizes(workload)}", f"{ours / theirs:.2f}× the time"
+    return Row(figure, _ms(ours), f"JAX {_ms(theirs)}", ratio)
+
+
 def jax() -> Iterator[Row]:
     models = [
         *(
@@ -82,15 +93,40 @@ def jax() -> Iterator[Row]:
             for name, activation in (("tanh", "tanh"), ("ReLU", "relu"))
         ),
         ("Logistic regression", workloads.LOGISTIC),
-        ("Least squares", workloads.LEAST_SQUARES),
-        ("Least squares", workloads.LEAST_SQUARES.widely()),
     ]
     for name, workload in models:
-        loop = started(workload)
-        ours, theirs = medians([loop.step, peer.peer_of(loop, workload)], 15, 0.05)
-        theirs /= peer.STEPS
-        figure, ratio = f"{name}; {_sizes(workload)}", f"{ours / theirs:.2f}× the time"
-        yield Row(figure, _ms(ours), f"JAX {_ms(theirs)}", ratio)
+        yield _against_jax(name, workload)
+
+
+def least_squares() -> Iterator[Row]:
+    yield _against_jax("Least squares", workloads.LEAST_SQUARES)
+    yield _against_jax("Least squares", workloads.LEAST_SQUARES.widely())
+
+
+def _on_threads(count: int, work: Callable[[], object]) -> None:
+    if torch.get_num_threads() != count:
+        torch.set_num_threads(count)
+    work()
+
+
+def _two_threads(figure: str, work: Callable[[], object]) -> Row:
+    works = [partial(_on_threads, count, work) for count in (2, 1)]
+    two, one = medians(works, 11, 0.1, clock=time.perf_counter)
+    ratio = f"{one / two:.2f}× as fast"
+    return Row(f"Two threads: {figure}", _ms(two), f"one thread {_ms(one)}", ratio)
+
+
+def threads() -> Iterator[Row]:
+    lenet = started(MNIST._replace(shard=250))
+    x = lenet.now.state["x"]
+    yield _two_threads(f"LeNet; {_sizes(MNIST)}", lenet.step)
+    yield _two_threads("LeNet's metrics on 2,000 images", lambda: lenet.evaluator(x, x))
+    for name, workload in (
+        ("the paper's MLP", A9A.widely()),
+        ("the paper's MLP", A9A),
+        ("least squares", workloads.LEAST_SQUARES),
+    ):
+        yield _two_threads(f"{name}; {_sizes(workload)}", started(workload).step)
 
 
 def autograd() -> Iterator[Row]:
@@ -203,6 +239,10 @@ ROWS: dict[str, Callable[[], Iterator[tuple[str, ...]]]] = {
         a9a,
         mnist,
         jax,
+        least_squares,
+        full_batch,
+        reference,
+        threads,
         autograd,
         operations,
         metrics,

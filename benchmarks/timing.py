@@ -17,21 +17,24 @@ _GAUGE = (
 )
 
 
-def medians(works: Sequence[Work], rounds: int, burst: float) -> list[float]:
-    """The median CPU seconds of each work. They take turns, so a slow spell falls on all alike.
+def medians(
+    works: Sequence[Work], rounds: int, burst: float, clock: Callable[[], float] = time.process_time
+) -> list[float]:
+    """The median seconds of each work. They take turns, so a slow spell falls on all alike.
 
     In each turn a work repeats for `burst` seconds, so that it runs on warm caches as in training.
+    The `clock` counts CPU time, unless another is given.
     """
     for work in works:
         work()
     times: list[list[float]] = [[] for _ in works]
     for _ in range(rounds):
         for work, record in zip(works, times, strict=True):
-            start, began, calls = time.process_time(), time.perf_counter(), 0
+            start, began, calls = clock(), time.perf_counter(), 0
             while not calls or time.perf_counter() - began < burst:  # the cheaper clock to read
                 work()
                 calls += 1
-            record.append((time.process_time() - start) / calls)
+            record.append((clock() - start) / calls)
     return [statistics.median(record) for record in times]
 
 
