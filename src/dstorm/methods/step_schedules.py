@@ -130,9 +130,9 @@ def names_users_schedule(given: Any) -> bool:
 
 def kind_of(schedule: str | Schedule | StepSchedule) -> str:
     """The kind of a schedule, with options or without; `own` for a user's, whatever its name."""
-    if isinstance(schedule, StepSchedule):
-        return "own"
-    return schedule if isinstance(schedule, str) else schedule.kind
+    if isinstance(schedule, str):  # first, since it is the cheapest test and runs in each iteration
+        return schedule
+    return "own" if isinstance(schedule, StepSchedule) else schedule.kind
 
 
 def warmup_factor(schedule: str | Schedule | StepSchedule, k: int) -> float:
@@ -149,12 +149,14 @@ def with_options(schedule: Any) -> Any:
 
 def scheduled(step: float, schedule: Scheduling | StepSchedule, k: int, problem: Problem) -> float:
     """αk. Only schedules that follow the budget ask the problem for it."""
-    if isinstance(schedule, StepSchedule):
-        return step * warmup_factor(schedule, k) * float(schedule.multiplier(k, problem))
+    if schedule == "constant":
+        return step
     if schedule in ("diminishing", "inverse_sqrt"):
         return step / math.sqrt(k + 1)
     if isinstance(schedule, str):
         schedule = _default_schedule(schedule)
+    if isinstance(schedule, StepSchedule):
+        return step * warmup_factor(schedule, k) * float(schedule.multiplier(k, problem))
     return step * schedule.multiplier(k, problem.spent)
 
 
