@@ -16,8 +16,7 @@ from torch.utils.data import Dataset, TensorDataset
 from training.plain import descend, flat, plain_descent, shards
 
 import dstorm
-from dstorm.problem import problem
-from dstorm.problem.gradients import autograd, choose
+from dstorm.problem.gradients import autograd, backend, choose
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 WIDTH, CLASSES = 4, 3
@@ -28,7 +27,8 @@ def _small_chunks(monkeypatch):
     torch.manual_seed(0)
     monkeypatch.setattr(autograd, "CHUNK", 7)
     monkeypatch.setattr(autograd, "SHARD_CHUNK", 9)
-    monkeypatch.setattr(problem, "SHARD_CHUNK", 25)  # one shard is batched, and one is not
+    # One shard is batched, and one is not.
+    monkeypatch.setattr(backend.GradientPath, "batched_shard_size", 25)
     monkeypatch.setattr(choose, "VECTORISED_AGENTS", 2)
 
 

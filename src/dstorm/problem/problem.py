@@ -10,7 +10,7 @@ from torch import Tensor
 from dstorm.base.errors import DstormError
 from dstorm.base.randomness import stream
 from dstorm.base.to_device import to_device
-from dstorm.problem.gradients.backend import SHARD_CHUNK, Backend
+from dstorm.problem.gradients.backend import Backend
 from dstorm.problem.layout import Layout
 from dstorm.problem.penalties import BoundPenalty
 from dstorm.problem.samples.augmentation import Augment
@@ -291,10 +291,10 @@ class Problem:
         """Consecutive agents with small shards of one size go together, as a batch."""
         if not isinstance(self._data, ResidentShards):
             raise NeedsAllData
-        can_batch = self._backend.takes_shards and self._sampler.uses_samples_as_held
+        can_batch = self._sampler.uses_samples_as_held
         parts = []
         for group in self._data.groups:
-            if can_batch and group.size <= SHARD_CHUNK:
+            if can_batch and group.size <= self._backend.batched_shard_size:
                 batch = self._sampler.shards_as_batch(group, full, self._data.index_device)
                 rows = [point[group.rows.start : group.rows.stop] for point in points]
                 parts.append(self._backend.gradients(rows, batch, self._loss_scale))

@@ -109,7 +109,9 @@ class _OnColumns:
 
 def _soft_threshold(x: Tensor, threshold: float) -> Tensor:
     # softshrink refuses a threshold that the dtype cannot hold, as a wild step can give.
-    return torch.nn.functional.softshrink(x, min(threshold, torch.finfo(x.dtype).max))
+    if threshold > 1:
+        threshold = min(threshold, torch.finfo(x.dtype).max)
+    return torch.nn.functional.softshrink(x, threshold)
 
 
 def _indicator(x: Tensor, outside: Tensor) -> Tensor:

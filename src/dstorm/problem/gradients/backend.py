@@ -1,6 +1,6 @@
 """What the problem and the metrics ask of any way of computing gradients."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
@@ -42,6 +42,9 @@ class Totals(NamedTuple):
 class GradientPath(Protocol):
     """One way to compute gradients. Results are new tensors, and no row depends on another."""
 
+    batched_shard_size: int = SHARD_CHUNK
+    """Up to this size, whole shards go to `gradients` as one batch. Larger ones go in chunks."""
+
     def gradients(self, points: Sequence[Tensor], batch: Batch, scale: float) -> list[Tensor]:
         """For each point (agents, parameters), `scale` × each agent's gradient of its mean loss."""
 
@@ -61,8 +64,7 @@ class Backend(GradientPath, Protocol):
 
     compiled: bool = False
     """Whether the kernels are loaded for every batch, so that mixing may as well use them."""
-    takes_shards: bool = False
-    """Whether `gradients` is faster for small shards too, given as one batch."""
+    batched_shard_size: int = 0
     description: str = ""
     """For the log: how the gradients are taken, and why."""
 
@@ -70,3 +72,9 @@ class Backend(GradientPath, Protocol):
         self, rows: Sequence[Tensor], agent: int, shard: Samples, seeds: Seeds, scale: float
     ) -> list[Tensor]:
         """As `gradients`, for one local agent on all its samples. `seeds` takes a chunk's start."""
+
+    def totals_of_each(
+        self, row: Tensor, parts: Sequence[Samples], gradient: bool
+    ) -> Iterator[Totals]:
+        """The `totals` of each part of one set, in order."""
+        return (self.totals(row, *part, gradient) for part in parts)

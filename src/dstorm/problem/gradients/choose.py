@@ -5,7 +5,7 @@ share, so that a run repeats to the last bit.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -158,7 +158,7 @@ class WithFallback:
         self.path = path
         self.description = description
         self.compiled = isinstance(path, Compiled)
-        self.takes_shards = True
+        self.batched_shard_size = path.batched_shard_size
         self._shapes_and_types = _shapes_and_types(example)
         period = VECTORISED_PERIOD if isinstance(path, Vectorised) else WRITTEN_OUT_PERIOD
         self._recheck = Recheck(autograd, period)
@@ -193,6 +193,20 @@ class WithFallback:
         if isinstance(self.path, Vectorised):  # whose training mode may differ from evaluation
             return self.autograd.shard_gradients(rows, agent, shard, seeds, scale)
         return [self.totals(row, *shard, True).mean_gradient(scale, row.dtype) for row in rows]
+
+    def totals_of_each(
+        self, row: Tensor, parts: Sequence[Samples], gradient: bool
+    ) -> Iterator[Totals]:
+        done = 0
+        path = self.path
+        is_suited = len(parts) > 0 and _shapes_and_types(parts[0]) == self._shapes_and_types
+        if isinstance(path, Compiled) and is_suited:  # whose threads share the parts
+            with suppress(Unsuited):
+                for totals in path.totals_of_each(row, parts, gradient):
+                    done += 1
+                    yield totals
+        for part in parts[done:]:
+            yield self.totals(row, *part, gradient)
 
     def totals(self, row: Tensor, inputs: Tree, targets: Tree, gradient: bool) -> Totals:
         # A test set may differ in these from the example on which the path was checked.

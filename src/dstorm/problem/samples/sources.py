@@ -116,8 +116,10 @@ class ResidentShards:
         return groups
 
     def _block(self, block: int) -> np.ndarray:
-        rows = np.stack([self._drawn(agent, block) for agent in self._own])
-        return rows + np.array(self.starts[:-1])[:, None]
+        rows = np.empty((len(self._own), BLOCK), np.int64)
+        for row, agent in enumerate(self._own):
+            np.add(self._drawn(agent, block), self.starts[row], out=rows[row])
+        return rows
 
     def _drawn(self, agent: int, block: int) -> np.ndarray:
         """One block of the rows that an agent draws, counted within its shard."""

@@ -72,7 +72,7 @@ def own_loss(module: nn.Module, example: Samples, device: torch.device) -> Loss 
     # A classifier notes the kind of its first labels there.
     problem_type = getattr(model.config, "problem_type", None)
 
-    def matches(batch: Samples) -> list[Loss]:
+    def matches(batch: Samples) -> list[Loss] | None:
         try:
             return _matching_losses(module, *batch)
         finally:
@@ -107,13 +107,14 @@ def _matching_losses(module: nn.Module, inputs: Tree, labels: Tensor) -> list[Lo
             outputs = module(*inputs if isinstance(inputs, tuple) else [inputs], labels=labels)
         (gradient,) = torch.autograd.grad(outputs.loss, outputs.logits)
         share = probe.gradient_tolerance(probe.tolerance(gradient.dtype))
-        found = []
+        found: list[Loss] = []
         for loss in map(LOSSES.build, _CANDIDATES):
             logits = outputs.logits.detach().requires_grad_()
             with suppress(DstormError, RuntimeError, ValueError, IndexError):  # it does not fit
                 assert isinstance(loss, OutputLoss)
                 value = loss.of(logits, labels)
-                same_gradient = probe.is_close(*torch.autograd.grad(value, logits), gradient, share)
+                (candidate,) = torch.autograd.grad(value, logits)
+                same_gradient = probe.is_close(candidate, gradient, share)
                 if same_gradient and probe.is_close(value.detach(), outputs.loss.detach(), share):
                     found.append(loss)
     return found
