@@ -21,6 +21,9 @@ from dstorm.problem.samples.sources import (
 from dstorm.problem.samples.sparse import dense
 from dstorm.problem.samples.trees import Samples, count, leaves, mapped, rows_of, stacked
 
+INDICES_AT_ONCE = 32
+"""The batches whose indices are cut from the stream together."""
+
 
 class Sampler:
     """Makes the batches of the local agents `own`, of `agents` on all ranks.
@@ -43,6 +46,8 @@ class Sampler:
         self._seed = seed
         self._augment = augment
         self._keys = IntegerStreams(self._block_of_keys, torch.device("cpu"))
+        self._last_size = 0
+        self._next_indices: dict[tuple[int, int], Tensor] = {}
 
     def batch(self, position: int, size: int) -> Batch:
         """Each agent's next `size` samples, when it has drawn `position` of them so far."""
@@ -56,12 +61,24 @@ class Sampler:
             pixels, targets = rows_of((data.inputs, data.targets), data.index(position, size))
             batch = Batch(pixels.dense(), targets, seeds, place=place)
         else:
-            batch = Batch(data.inputs, data.targets, seeds, data.index(position, size), place)
+            batch = Batch(data.inputs, data.targets, seeds, self._index(data, position, size), place)
         if self._augment:
             keys = to_device(self._keys.at(position, size), batch.inputs.device)
             batch = Batch(self._augment(batch.inputs, keys), batch.targets, seeds, place=place)
         batch.number = position // size
         return batch
+
+    def _index(self, data: ResidentShards, position: int, size: int) -> Tensor:
+        """`data.index`. Cutting many batches' indices at once is faster than one by one."""
+        if (position, size) not in self._next_indices:
+            # Only batches that lie in the present block of integers, which is at hand anyway.
+            batches = min(INDICES_AT_ONCE, (BLOCK - position % BLOCK) // size)
+            if batches < 2 or size != self._last_size:
+                self._last_size = size
+                return data.index(position, size)
+            indices = data.index(position, batches * size).split_with_sizes([size] * batches, 1)
+            self._next_indices = {(position + i * size, size): indices[i] for i in range(batches)}
+        return self._next_indices[position, size]
 
     @property
     def uses_samples_as_held(self) -> bool:
