@@ -83,7 +83,7 @@ def reference() -> Iterator[tuple[str, ...]]:
     try:
         from sklearn.linear_model import LogisticRegression
     except ImportError:
-        raise RuntimeError("it needs scikit-learn") from None
+        raise RuntimeError('it needs scikit-learn: pip install -e ".[benchmark]"') from None
     inputs, labels = a9a_like(torch.float64)
     task = _task(inputs, labels, agents=8, metrics=["suboptimality"])
     peer = LogisticRegression(

@@ -1,4 +1,4 @@
-"""Measure each speed and memory figure beside its baseline, on one thread, and print a table.
+"""Measure each speed and memory figure beside its baseline, and print a table.
 
 python benchmarks/run.py [ROW ...]
 """

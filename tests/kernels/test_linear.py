@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from problem.gradients.cases import WEIGHTED, Case, part_of
+from problem.gradients.cases import WEIGHTED, Case, batch_of, part_of
 from support import KERNELS
 from torch import nn
 
@@ -55,3 +55,15 @@ def test_whole_shards_are_not_copied():
     batch = sampler.shards_as_batch(data.groups[1], FullBatch(key=0), inputs.device)
     assert batch.targets.tolist() == [[3, 4], [5, 6]]
     assert batch.inputs.data_ptr() == inputs[3].data_ptr()
+
+
+@pytest.mark.parametrize("name", ["double mlp", "small mlp"])
+def test_a_gradient_does_not_depend_on_where_the_shards_lie(name):
+    torch.manual_seed(0)
+    case = Case(name)
+    batch = case.batch(301)
+    expected = case.fast.gradients(case.points, batch, 1.0)
+    for offset in 1, 2, 3:
+        memory = batch.inputs.new_empty(offset + batch.inputs.numel())
+        moved = batch_of(memory[offset:].view_as(batch.inputs).copy_(batch.inputs), batch.targets)
+        assert all(map(torch.equal, case.fast.gradients(case.points, moved, 1.0), expected))

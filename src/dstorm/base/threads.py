@@ -6,8 +6,10 @@ from functools import cache
 
 import torch
 
-LEAST_WORK = 2**20
-"""The multiply-adds, about 50 µs of them, from which several threads are faster than one."""
+LEAST_WORK = 2**21
+"""The multiply-adds, about 100 µs of them, from which several threads are faster than one."""
+VALUE_COST = 32
+"""What each value of the agents' rows counts for, in multiply-adds, when it is read and written."""
 _pool_is_lost = False
 
 

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from dstorm.base.threads import threads_for
+from dstorm.base.threads import VALUE_COST, threads_for
 
 KERNEL_MIN_WIDTH = 64
 """The narrowest row that the kernel takes: its `GROUP`, which it would cost Numba to import."""
-VALUE_COST = 8
-"""Mixing one value takes about as long as so many multiply-adds of a gradient."""
 
 
 class Product:
@@ -60,35 +58,34 @@ class FusedProduct(Product):
         self._agents = len(matrix)
         self._work = VALUE_COST * matrix.shape[1] * width
         self._output = template.contiguous()
-        self._input_shape = matrix.shape[1], template.shape[1]
+        self._output_shape = template.shape
+        self._input_shape = torch.Size([matrix.shape[1], width])
 
     def __call__(self, rows: Tensor) -> Tensor:
         rows_at = _address(rows, self._input_shape)
-        return self._run(rows_at) if rows_at else super().__call__(rows)
+        return self._run(rows_at, 0, 0, 0, 0.0) if rows_at else super().__call__(rows)
 
     def track(self, y: Tensor, new: Tensor, old: Tensor) -> Tensor:
         y_at = _address(y, self._input_shape)
         new_at = _address(new, self._input_shape)
         old_at = _address(old, self._input_shape)
         if y_at and new_at and old_at:
-            return self._run(y_at, plus=new_at, minus=old_at)
+            return self._run(y_at, new_at, old_at, 0, 0.0)
         return super().track(y, new, old)
 
     def descend(self, x: Tensor, step: float, direction: Tensor) -> Tensor:
         x_at = _address(x, self._input_shape)
-        direction_at = _address(direction, self._output.shape)
+        direction_at = _address(direction, self._output_shape)
         if x_at and direction_at:
-            return self._run(x_at, direction=direction_at, step=float(step))
+            return self._run(x_at, 0, 0, direction_at, step)
         return super().descend(x, step, direction)
 
-    def _run(
-        self, rows: int, plus: int = 0, minus: int = 0, direction: int = 0, step: float = 0.0
-    ) -> Tensor:
+    def _run(self, rows: int, plus: int, minus: int, direction: int, step: float) -> Tensor:
         """M(rows + plus − minus) − step · direction, by address. 0 leaves a term out."""
         out = torch.empty_like(self._output)
         threads, openmp = threads_for(self._work)
-        call = (out.data_ptr(), rows, plus, minus, direction, step)
-        self._team.run(self._agents, threads, openmp, *call)
+        to = out.data_ptr()
+        self._team.run(self._agents, threads, openmp, to, rows, plus, minus, direction, step)
         return out
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dstorm.base.threads import threads_for
+from dstorm.base.threads import VALUE_COST, threads_for
 from dstorm.problem.gradients.backend import GradientPath, Totals, Unsuited
 from dstorm.problem.gradients.recognise import LENET_INPUT, Criterion, Stack
 from dstorm.problem.samples.batch import Batch
@@ -145,7 +145,7 @@ class Compiled(GradientPath):
         # The fields of a `kernels.samples.CALL`. The address 0 stands for what is not there.
         weights = (x.data_ptr(), x_old, d, out.data_ptr(), scale, keep)
         samples = (*source.fields, index.data_ptr(), size, pitch, 0, 0)
-        threads, openmp = threads_for(agents * size * self._size)
+        threads, openmp = threads_for(agents * self._size * (size + VALUE_COST))
         if not self._team.run(agents, threads, openmp, *weights, *samples):
             raise Unsuited("a label is no class, or an index no row")
         return out
