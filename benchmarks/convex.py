@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.linear_model import LogisticRegression
 from timing import medians
 from torch import Tensor, nn
 
@@ -80,10 +81,6 @@ def full_batch() -> Iterator[tuple[str, ...]]:
 
 
 def reference() -> Iterator[tuple[str, ...]]:
-    try:
-        from sklearn.linear_model import LogisticRegression
-    except ImportError:
-        raise RuntimeError('it needs scikit-learn: pip install -e ".[benchmark]"') from None
     inputs, labels = a9a_like(torch.float64)
     task = _task(inputs, labels, agents=8, metrics=["suboptimality"])
     peer = LogisticRegression(
