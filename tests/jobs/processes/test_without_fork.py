@@ -60,7 +60,15 @@ def test_a_study_without_forks_gives_the_same_runs(tmp_path):
     for switch in ("0", "1"):
         (folder := tmp_path / switch).mkdir()
         study = write_study(folder, experiments, seeds=2)
-        call(*DSTORM, "run", study, cwd=folder, env=counting | {"DSTORM_FORK": switch})
+        call(
+            *DSTORM,
+            "run",
+            study,
+            "--",
+            "tables",
+            cwd=folder,
+            env=counting | {"DSTORM_FORK": switch},
+        )
         assert forks.exists() == (switch == "1" and sys.platform != "darwin")
         runs[switch] = sorted(folder.glob("results/small/runs/train/e/m/*/run.json"))
     assert len(runs["0"]) == 2
