@@ -203,10 +203,20 @@ def keep_freed_memory(rows: torch.Tensor) -> None:
 
     Otherwise every iteration would fault their pages in again.
     """
-    if rows.is_cpu and rows.nbytes > _LARGE_STATE_BYTES and platform.libc_ver()[0] == "glibc":
+    if _is_large_on_glibc(rows):
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
         libc.mallopt(_M_MMAP_MAX, 0)
+
+
+def release_freed_memory(rows: torch.Tensor) -> None:
+    """Hand back the blocks that `keep_freed_memory` kept, before work that needs other sizes."""
+    if _is_large_on_glibc(rows):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def _is_large_on_glibc(rows: torch.Tensor) -> bool:
+    return rows.is_cpu and rows.nbytes > _LARGE_STATE_BYTES and platform.libc_ver()[0] == "glibc"
 
 
 def synchronize(device: torch.device) -> None:
