@@ -2,8 +2,8 @@
 
 import pytest
 import torch
-from typer.testing import CliRunner
 from training.plain import descend, flat
+from typer.testing import CliRunner
 
 import dstorm
 from dstorm.base import plugins
