@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from dstorm.analysis.csv_files import Row
 from dstorm.analysis.outcomes import outcomes
+from dstorm.analysis.paired import gain, large_change
 from dstorm.analysis.results import Experiment
 from dstorm.analysis.statistics import Rounding
 from dstorm.base.quantities import Quantity
@@ -64,22 +65,8 @@ def grid_line(grid: list[Candidate], parameter: str, through: Candidate) -> list
     return sorted(line, key=lambda candidate: candidate.values[parameter])
 
 
-def _as_loss(value: float, metric: Quantity, rounding: Rounding) -> float:
-    """The value on a scale where lower is better. Residuals are compared by ratio, so in logs."""
-    if metric.scale == "residual":
-        return math.log(max(value, rounding.floor, 1e-300)) if math.isfinite(value) else math.nan
-    return -value if metric.higher_is_better else value
-
-
-def _gain(value: float, other: float, metric: Quantity, rounding: Rounding) -> float:
-    """How much better `other` is, on the scale of `_as_loss`; 0 if that may be only rounding."""
-    if rounding.hides(value, other):
-        return 0.0
-    return _as_loss(value, metric, rounding) - _as_loss(other, metric, rounding)
-
-
 def _margin(grid: list[Candidate], metric: Quantity, rounding: Rounding) -> float:
-    """How far a finer grid might move the chosen candidate's score, on the scale of `_as_loss`.
+    """How far a finer grid might move the chosen candidate's score, on the scale of `as_loss`.
 
     Along each numeric parameter that is the smaller of the changes to its two neighbours, or the
     gain from a better neighbour if that is larger.
@@ -93,18 +80,11 @@ def _margin(grid: list[Candidate], metric: Quantity, rounding: Rounding) -> floa
             line = grid_line(grid, parameter, through=chosen)
             index = next(i for i, candidate in enumerate(line) if candidate is chosen)
             neighbours = [line[i] for i in (index - 1, index + 1) if 0 <= i < len(line)]
-            gains = [_gain(score, other.score(metric), metric, rounding) for other in neighbours]
-            gains = [gain for gain in gains if math.isfinite(gain)]
+            gains = [gain(score, other.score(metric), metric, rounding) for other in neighbours]
+            gains = list(filter(math.isfinite, gains))
             if gains:
                 changes += [min(map(abs, gains)), *gains]
     return max(changes)
-
-
-def _coarse_margin(metric: Quantity, mean: float) -> float:
-    """The margin above which a grid counts as too coarse."""
-    if metric.coarse_margin is not None:
-        return metric.coarse_margin
-    return 2 if metric.scale == "residual" else abs(mean) / 100
 
 
 @dataclass(frozen=True)
@@ -142,7 +122,7 @@ def standings(experiment: Experiment, metric: Quantity) -> list[Standing]:
     for place, label in enumerate(order):
         others = [other for other in means if other != label]
         tied = [other for other in others if rounding.hides(means[label], means[other])]
-        gaps = {other: _gain(means[label], means[other], metric, rounding) for other in others}
+        gaps = {other: gain(means[label], means[other], metric, rounding) for other in others}
         too_close = [
             other for other, gap in gaps.items() if abs(gap) < max(margins[other], margins[label])
         ]
@@ -153,7 +133,7 @@ def standings(experiment: Experiment, metric: Quantity) -> list[Standing]:
             label=label,
             mean=means[label],
             margin=margin,
-            is_coarse=margin > _coarse_margin(metric, means[label]),
+            is_coarse=margin > large_change(metric, means[label]),
             too_close=too_close,
             tied=tied,
             places=(1 + clearly_better, 1 + clearly_better + len(too_close)),

@@ -36,11 +36,6 @@ class Estimate:
     def excludes_zero(self) -> bool:
         return self.low > 0 or self.high < 0
 
-    @property
-    def is_significant(self) -> bool:
-        """Whether it is a difference that neither the seeds nor rounding could account for."""
-        return self.excludes_zero and not self.is_rounding
-
 
 @dataclass(frozen=True, order=True)
 class Rounding:

@@ -3,12 +3,23 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from dstorm.analysis.paired import Comparison
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Estimate
 from dstorm.analysis.tables.table import Cell, Mark, Section, Table
 from dstorm.base.quantities import Quantity
 
 INTERVAL_COLUMNS = ["seeds", "mean", "std", "low", "high", "note"]
+COMPARISON_COLUMNS = [
+    *INTERVAL_COLUMNS,
+    *("ratio", "ratio_low", "ratio_high", "seeds_won", "seeds_lost", "significant"),
+]
+COMPARISON_CAPTION = (
+    "A residual, such as stationarity, is compared by the geometric mean of its ratios (×), and "
+    "any other metric by its mean difference; then come the 95% interval and the seeds won. "
+    "Bold: the paired t-test or the sign test finds a difference at 5%."
+)
+_RATIO = Quantity("ratio", "Ratio", "count")
 
 
 def interval_record(estimate: Estimate) -> dict[str, Any]:
@@ -16,6 +27,19 @@ def interval_record(estimate: Estimate) -> dict[str, Any]:
     note = "within rounding" if estimate.excludes_zero and estimate.is_rounding else estimate.why
     values = (estimate.n, estimate.mean, estimate.std, estimate.low, estimate.high, note)
     return dict(zip(INTERVAL_COLUMNS, values, strict=True))
+
+
+def comparison_record(comparison: Comparison) -> dict[str, Any]:
+    """A comparison as the `COMPARISON_COLUMNS` of a CSV row."""
+    ratio = comparison.ratio
+    return interval_record(comparison.change) | {
+        "ratio": ratio.mean,
+        "ratio_low": ratio.low,
+        "ratio_high": ratio.high,
+        "seeds_won": comparison.won,
+        "seeds_lost": comparison.lost,
+        "significant": comparison.is_significant,
+    }
 
 
 def missing(why: str) -> Cell:
@@ -37,13 +61,25 @@ def _interval_text(estimate: Estimate, quantity: Quantity) -> str:
     return f"[{quantity.write(estimate.low)}, {quantity.write(estimate.high)}]"
 
 
-def with_interval(estimate: Estimate, quantity: Quantity, difference: bool = False) -> Cell:
-    """A mean above its interval. A difference is signed, and bold if it is significant."""
+def with_interval(estimate: Estimate, quantity: Quantity) -> Cell:
+    """A mean above its interval."""
     if not estimate.known:
         return missing(estimate.why)
-    mark: Mark = "bold" if difference and estimate.is_significant else ""
-    text = quantity.write(estimate.mean, signed=difference)
-    return Cell(text, _interval_text(estimate, quantity), mark)
+    return Cell(quantity.write(estimate.mean), _interval_text(estimate, quantity))
+
+
+def compared(comparison: Comparison, metric: Quantity) -> Cell:
+    """A difference or a residual's ratio, above its interval and the number of seeds won."""
+    change, ratio = comparison.change, comparison.ratio
+    if not change.known:
+        return missing(change.why)
+    if ratio.known and not change.is_rounding:
+        text, detail = f"× {_RATIO.write(ratio.mean)}", _interval_text(ratio, _RATIO)
+    else:
+        text, detail = metric.write(change.mean, signed=True), _interval_text(change, metric)
+    if change.has_interval and not change.is_rounding:
+        detail += f", {'won' if metric.ranked else 'lower in'} {comparison.won} of {change.n}"
+    return Cell(text, detail, "bold" if comparison.is_significant else "")
 
 
 def header(leading: list[str], metrics: list[Quantity]) -> list[str]:

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from dstorm.analysis.leaders import wild_notes
 from dstorm.analysis.outcomes import Outcome, disclosures, outcomes
+from dstorm.analysis.paired import compare
 from dstorm.analysis.report_options import Band, Published
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.statistics import Estimate, Sample
 from dstorm.analysis.tables import cells
-from dstorm.analysis.tables.cells import INTERVAL_COLUMNS, Part, interval_record
+from dstorm.analysis.tables.cells import COMPARISON_COLUMNS, Part, comparison_record
 from dstorm.analysis.tables.table import Cell, Section, Table
 from dstorm.base.quantities import Quantity
 
@@ -132,12 +134,12 @@ def _variant(base: Experiment, variant: Experiment) -> Part:
             new = method.sample(metric)
             old = in_base[label].sample(metric) if label in in_base else Sample()
             rounding = max(base.rounding(metric), variant.rounding(metric))  # types may differ
-            change = Estimate(why="not in base")
-            if label in in_base:
-                change = new.change_from(old, rounding)
+            paired = new if label in in_base else Sample(why="not in base")
+            comparison = compare(paired, old, metric, rounding)
+            change = comparison.change
             old_mean = old.shared_with(new).estimate().mean
             new_mean = new.shared_with(old).estimate().mean
-            cell = cells.with_interval(change, metric, difference=True)
+            cell = cells.compared(comparison, metric)
             if change.known:
                 text = f"{metric.write(old_mean)} → {metric.write(new_mean)}"
                 cell = Cell(text, f"{cell.text} {cell.detail}", cell.mark)
@@ -145,12 +147,12 @@ def _variant(base: Experiment, variant: Experiment) -> Part:
             seeds = max(seeds, change.n)
             key = {"base": base.name, "method": label, "metric": metric.column}
             means = {"base_mean": old_mean, "variant_mean": new_mean}
-            records.append(key | means | interval_record(change))
+            records.append(key | means | comparison_record(comparison))
         rows.append([Cell(method.display_name), Cell(str(seeds)), *values])
     description = variant.setting("description")
     notes = [description] if description else []
-    notes += disclosures(variant)
-    notes += [f"In {base.name}: {note}" for note in disclosures(base)]
+    notes += disclosures(variant) + wild_notes(variant)
+    notes += [f"In {base.name}: {note}" for note in disclosures(base) + wild_notes(base)]
     header = cells.header(["Method", "Seeds"], metrics)
     return Part(Section(variant.name, header, rows, notes), records)
 
@@ -160,11 +162,11 @@ def ablation_table(results: Results) -> Table | None:
     if ablation is None:
         return None
     caption = (
-        f"The mean in {ablation.base} → the mean in each variant, over the seeds that both kept; "
-        "then the paired change with its 95% interval. Bold: the interval leaves out zero."
+        f"The mean in {ablation.base} → the mean in each variant, over the seeds that both kept. "
+        f"{cells.COMPARISON_CAPTION}"
     )
     columns = ["experiment", "base", "method", "metric", "base_mean", "variant_mean"]
-    table = Table("Ablation", caption, [*columns, *INTERVAL_COLUMNS])
+    table = Table("Ablation", caption, [*columns, *COMPARISON_COLUMNS])
     if ablation.base not in results.experiments:
         table.sections.append(cells.not_run(results, ablation.base))
         return table

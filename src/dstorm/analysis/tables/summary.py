@@ -1,39 +1,33 @@
 """The tables that every study gets: each compares the methods within an experiment."""
 
 import math
-from itertools import pairwise
 from typing import Any
 
+from dstorm.analysis.leaders import lead, wild_notes, wild_runs
 from dstorm.analysis.outcomes import Outcome, disclosures, outcomes
+from dstorm.analysis.paired import compare
 from dstorm.analysis.results import Experiment, Results
-from dstorm.analysis.statistics import Rounding, Sample
+from dstorm.analysis.statistics import Sample
 from dstorm.analysis.tables import cells
-from dstorm.analysis.tables.cells import INTERVAL_COLUMNS, Part, interval_record
+from dstorm.analysis.tables.cells import INTERVAL_COLUMNS, Part, comparison_record, interval_record
 from dstorm.analysis.tables.table import Cell, Mark, Section, Table
 from dstorm.analysis.window import describe_window
 from dstorm.base.quantities import METRICS, Quantity
 
 
-def _marks(methods: list[Outcome], metric: Quantity, rounding: Rounding) -> dict[str, Mark]:
-    """Bold for the best, underlined for the second.
+def _marks(experiment: Experiment, metric: Quantity) -> dict[str, Mark]:
+    """Bold for the leader and those tied with it. Behind a sole leader, the next are underlined.
 
-    Means share a place if they are written alike, or may differ only by rounding.
+    A mark that would set no method apart from another is left out.
     """
-    means = {}
-    for method in methods:
-        estimate = method.sample(metric).estimate()
-        if metric.ranked and estimate.known and not method.centralized:
-            means[method.label] = estimate.mean
-    ranking = sorted(means.values(), reverse=metric.higher_is_better)
-    # A new place begins only at a real gap, so that no two means that tie are parted.
-    places = dict.fromkeys(ranking[:1], 0)
-    for better, worse in pairwise(ranking):
-        is_tie = metric.write(better) == metric.write(worse) or rounding.hides(better, worse)
-        places[worse] = places[better] if is_tie else places[better] + 1
-    if not any(places.values()):
+    first = lead(experiment, metric)
+    if not first or not first.behind:
         return {}
-    marks: dict[int, Mark] = {0: "bold", 1: "underlined"}
-    return {label: marks.get(places[mean], "") for label, mean in means.items()}
+    marks: dict[str, Mark] = dict.fromkeys(first.best, "bold")
+    second = None if first.tied else lead(experiment, metric, without=first.leader)
+    if second and (second.behind or not second.tied):
+        marks |= dict.fromkeys(second.best, "underlined")
+    return marks
 
 
 def _row(method: Outcome, seeds: int, values: list[Cell]) -> list[Cell]:
@@ -45,7 +39,8 @@ def _row(method: Outcome, seeds: int, values: list[Cell]) -> list[Cell]:
 def _summary(experiment: Experiment) -> Part:
     methods = list(outcomes(experiment).values())
     shown = experiment.summary_metrics
-    marks = {metric: _marks(methods, metric, experiment.rounding(metric)) for metric in shown}
+    marks = {metric: _marks(experiment, metric) for metric in shown}
+    wild = wild_runs(experiment)
     rows = []
     records = []
     for method in methods:
@@ -64,6 +59,10 @@ def _summary(experiment: Experiment) -> Part:
             "method": method.label,
             "seeds": seeds,
             "note": "; ".join(remarks),
+            "best_in": "; ".join(
+                metric.column for metric in shown if marks[metric].get(method.label) == "bold"
+            ),
+            "wild_seeds": "; ".join(map(str, sorted(wild.get(method.label, ())))),
         }
         for metric, estimate in estimates.items():
             record |= {metric.column: estimate.mean, f"{metric.column}_std": estimate.std}
@@ -74,16 +73,18 @@ def _summary(experiment: Experiment) -> Part:
     if any(method.centralized for method in methods):
         notes.append("Centralised methods average over all agents: they are not ranked.")
     header = cells.header(["Method", "Seeds"], shown)
-    return Part(Section(experiment.name, header, rows, notes + disclosures(experiment)), records)
+    notes += disclosures(experiment) + wild_notes(experiment)
+    return Part(Section(experiment.name, header, rows, notes), records)
 
 
 def summary_table(results: Results) -> Table:
     caption = (
         "Each run is averaged over its records in the window; cells give the mean ± standard "
-        "deviation of that over seeds. The best is in bold and the second best underlined."
+        "deviation of that over seeds. Bold: the best, and those that rounding, the tuning grids "
+        "or the seeds' spread leave tied with it. Underlined: second to a sole best."
     )
     values = [column for name in results.metric_columns for column in (name, f"{name}_std")]
-    columns = ["experiment", "method", "seeds", *values, "note"]
+    columns = ["experiment", "method", "seeds", *values, "note", "best_in", "wild_seeds"]
     return cells.fill(Table("Summary", caption, columns), results, _summary)
 
 
@@ -101,15 +102,19 @@ def _intervals(experiment: Experiment, baseline: Outcome | None = None) -> Part:
         for metric in metrics:
             sample = method.sample(metric)
             if baseline:
-                estimate = sample.change_from(baseline.sample(metric), experiment.rounding(metric))
+                rounding = experiment.rounding(metric)
+                comparison = compare(sample, baseline.sample(metric), metric, rounding)
+                cell, record = cells.compared(comparison, metric), comparison_record(comparison)
             else:
                 estimate = sample.estimate()
-            seeds = max(seeds, estimate.n)
-            values.append(cells.with_interval(estimate, metric, difference=bool(baseline)))
-            records.append({**key, "metric": metric.column, **interval_record(estimate)})
+                cell, record = cells.with_interval(estimate, metric), interval_record(estimate)
+            seeds = max(seeds, record["seeds"])
+            values.append(cell)
+            records.append({**key, "metric": metric.column, **record})
         rows.append(_row(method, seeds, values))
     header = cells.header(["Method", "Seeds"], metrics)
-    return Part(Section(experiment.name, header, rows, disclosures(experiment)), records)
+    notes = disclosures(experiment) + wild_notes(experiment)
+    return Part(Section(experiment.name, header, rows, notes), records)
 
 
 def intervals_table(results: Results) -> Table:
@@ -128,17 +133,16 @@ def _differences(experiment: Experiment) -> Part:
     with_runs = [method for method in methods.values() if method.kept] or list(methods.values())
     baseline = with_runs[0] if label is None else methods[label]
     part = _intervals(experiment, baseline)
-    part.section.notes.insert(0, f"Each method minus {baseline.display_name}.")
+    part.section.notes.insert(0, f"Each method against {baseline.display_name}.")
     return part
 
 
 def differences_table(results: Results) -> Table:
     caption = (
-        "Each method minus the baseline, seed by seed over the seeds that both kept, with the 95% "
-        "interval of the mean difference. Bold: the interval leaves out zero. The intervals are "
-        "not adjusted for their number."
+        "Each method against the baseline, seed by seed over the seeds that both kept. "
+        f"{cells.COMPARISON_CAPTION} The tests are not adjusted for their number."
     )
-    columns = ["experiment", "method", "baseline", "metric", *INTERVAL_COLUMNS]
+    columns = ["experiment", "method", "baseline", "metric", *cells.COMPARISON_COLUMNS]
     return cells.fill(Table("Paired differences", caption, columns), results, _differences)
 
 
