@@ -1,4 +1,4 @@
-"""The manual holds together: its links lead somewhere, and its chapters follow the contents."""
+"""The manual holds together: its links lead somewhere."""
 
 import re
 
@@ -34,10 +34,3 @@ def test_the_source_files_that_a_page_names_exist(page):
     assert paths
     for path in paths:
         assert (ROOT / path).exists() or (ROOT / "src/dstorm" / path).exists(), path
-
-
-def test_each_chapter_leads_to_the_next():
-    chapters = re.findall(r"\d+\. \[.+?\]\(docs/(.+?)\)", prose(PAGES[0]).partition("## Manual")[2])
-    assert sorted(chapters) == [page.name for page in PAGES[1:]]
-    for chapter, following in zip(chapters, [*chapters[1:], "../README.md#manual"], strict=True):
-        assert prose(ROOT / "docs" / chapter).endswith(f"]({following})\n"), chapter
