@@ -8,13 +8,14 @@ import torch
 from safetensors.torch import save_file
 from torch import nn
 from torch.nn import functional as F
-from training.plain import PAIR, descend, flat, plain_descent, shards
+from training.plain import descend, flat, plain_descent, shards
 
 import dstorm
 from dstorm.problem import module_state
 from dstorm.problem.gradients import chunks, probe
 
 AUTOGRAD = {"fast_paths": False}
+CPU = {"device": "cpu"}
 SGD = {"kind": "dpsgd", "step": 0.1, "batch": 4}
 
 
@@ -26,8 +27,9 @@ def _seed():
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Room for about ten samples of a `Watched`."""
-    monkeypatch.setitem(chunks.EVALUATION_BYTES, "cpu", 10_000)
-    monkeypatch.setitem(chunks.TRAINING_BYTES, "cpu", 10_000)
+    for device in "cpu", "gpu":
+        monkeypatch.setitem(chunks.EVALUATION_BYTES, device, 10_000)
+        monkeypatch.setitem(chunks.TRAINING_BYTES, device, 10_000)
 
 
 class Watched(nn.Module):
@@ -113,7 +115,7 @@ def with_outlier():
 
 
 def by_place(logits):
-    return logits * (1 + (torch.arange(len(logits)) > 17)[:, None])
+    return logits * (1 + (torch.arange(len(logits), device=logits.device) > 17)[:, None])
 
 
 class Clipped(Watched):
@@ -163,7 +165,7 @@ def test_a_frozen_base_is_used_where_it_lies_and_never_changed(monkeypatch, tmp_
     base = model.layers[0].requires_grad_(False)
     before, addresses = base.weight.clone(), set()
     base.register_forward_pre_hook(lambda layer, _: addresses.add(layer.weight.data_ptr()))
-    descend(model, shards())
+    descend(model, shards(), execution=CPU)
     assert addresses == {base.weight.data_ptr()}
 
     other = Watched()
@@ -189,14 +191,14 @@ def test_precision_is_autocast_around_the_module(loss):
 
     model, data = Watched().layers, shards()
     expected = plain_descent([copy.deepcopy(model) for _ in data], data, value)
-    result = descend(model, data, loss=loss, precision="bfloat16")
+    result = descend(model, data, loss=loss, precision="bfloat16", execution=CPU)
     torch.testing.assert_close(flat(result.model), flat(expected), rtol=0, atol=1e-6)
     assert (flat(descend(model, data).model) - flat(expected)).abs().max() > 1e-5
 
 
 def test_autocast_around_a_run_is_refused():
     with torch.autocast("cpu"), pytest.raises(dstorm.DstormError, match='precision="bfloat16"'):
-        descend(Watched(), shards())
+        descend(Watched(), shards(), execution=CPU)
 
 
 def test_half_precision_weights_are_mixed_and_stepped_in_float32():
@@ -237,13 +239,13 @@ def test_sequences_are_padded_only_if_that_changes_nothing():
 
     model, data = nn.EmbeddingBag(10, 3, padding_idx=9), [texts(0), texts(1)]
     expected = plain_descent([copy.deepcopy(model) for _ in data], [(d, 0) for d in data], value)
-    torch.testing.assert_close(flat(descend(model, data).model), flat(expected))
+    torch.testing.assert_close(flat(descend(model, data, execution=CPU).model), flat(expected))
 
     unmasked = nn.EmbeddingBag(10, 3)
     evaluation = torch.ones(2, 3).long(), torch.ones(2).long()
     for given, changes in (data, {}), (map(iter, data), {"evaluation": evaluation}):
         with pytest.raises(dstorm.DstormError, match="padding them with the token 0 changes"):
-            dstorm.train(unmasked, list(given), graph=PAIR, method=SGD, iterations=2, **changes)
+            descend(unmasked, list(given), method=SGD, execution=CPU, **changes)
 
 
 def test_next_token_is_the_cross_entropy_of_the_shifted_tokens():
