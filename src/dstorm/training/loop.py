@@ -17,7 +17,7 @@ from dstorm.base.seeding import UserGenerators
 from dstorm.base.user_code import place
 from dstorm.problem.problem import NeedsAllData
 from dstorm.problem.samples.sources import Streams
-from dstorm.training.devices import keep_freed_memory, synchronize
+from dstorm.training.devices import keep_freed_memory, release_freed_memory, synchronize
 from dstorm.training.evaluation.agent_group import ZERO
 from dstorm.training.inactive import update_active_agents
 from dstorm.training.progress import Listener, Progress
@@ -29,6 +29,9 @@ DIVERGED = 1e8
 """A run has diverged once its loss or consensus is not finite, or this times its first loss."""
 DIVERGENCE_CHECK_EVERY = 10
 """Iterations between the checks that `check_divergence` asks for."""
+HUGE_PARAMETER_BYTES = 2**25
+"""The gradient of a larger parameter would split the freed blocks of the state, and so raise the
+peak if they were kept. glibc keeps no block of this size for a plain PyTorch loop either."""
 IDLE_ITERATIONS = 1000
 """A run that has spent none of its budget after so many iterations is taken never to end."""
 
@@ -94,7 +97,8 @@ class Loop:
     def __init__(self, task: Task, check_divergence: bool = False) -> None:
         self.task = task
         self.start, self.problem, self.network, self.evaluator = task.assemble()
-        keep_freed_memory(self.start)
+        if max(part.nbytes for part in self.evaluator.autograd.parameters) <= HUGE_PARAMETER_BYTES:
+            keep_freed_memory(self.start)
         self.buffers = self.evaluator.autograd.buffers
         self.now = Snapshot(
             iteration=0,
@@ -279,7 +283,9 @@ class Loop:
         self.check_state()
         x = now.state["x"]
         before_mixing = x if self.problem.last_prox is None else self.problem.last_prox
+        release_freed_memory(x)
         record = self._with_costs(self.evaluator(x, before_mixing))
+        release_freed_memory(x)
         now.history.append(record)
         limit = DIVERGED * max(1.0, abs(now.history[0]["train_loss"]))
         if not (abs(record["train_loss"]) < limit and record["consensus"] < limit):  # or NaN

@@ -11,7 +11,7 @@ from dstorm.network.transport.world import World
 
 ZERO = 1e-6
 """An entry no larger than this in size counts as zero."""
-_ENTRIES_AT_ONCE = 2**22
+_ENTRIES_AT_ONCE = 2**20
 """The state may fill the memory, so it is never copied whole, but in blocks of about this size."""
 
 

@@ -162,7 +162,9 @@ class Evaluator:
         loss, gradient = self._training_loss(row, self.measured, self.with_stationarity)
         if not self.with_stationarity:
             return loss, math.nan
-        mapping = gradient_mapping(row[None], gradient[None], self.regularizer.prox, step=1.0)
+        # As `gradient_mapping`, but in the gradient's own memory.
+        stepped = torch.sub(row, gradient, out=gradient)
+        mapping = torch.sub(row, self.regularizer.prox(stepped[None], 1.0)[0], out=gradient)
         return loss, float(mapping.square_().sum())
 
     def _training_loss(
@@ -250,8 +252,7 @@ class Evaluator:
         size = len(scalars) + (len(row) if with_gradient else 0)
         sums = row.new_zeros(size, dtype=torch.float64)
         gradient = sums[len(scalars) :]
-        for samples in parts:
-            totals = self.backend.totals(row, *samples, with_gradient)
+        for totals in self.backend.totals_of_each(row, parts, with_gradient):
             of_part = (totals.loss, totals.terms, totals.correct, totals.judged)
             weight = 1.0
             if by_agent:  # a part with no terms gives NaN
