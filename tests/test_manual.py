@@ -1,11 +1,12 @@
-"""The manual holds together: its links lead somewhere."""
+"""The manual holds together: its links lead somewhere, and no page is left out."""
 
 import re
 
 import pytest
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 CONTRIBUTING = ROOT / "CONTRIBUTING.md"
 
 
@@ -34,3 +35,8 @@ def test_the_source_files_that_a_page_names_exist(page):
     assert paths
     for path in paths:
         assert (ROOT / path).exists() or (ROOT / "src/dstorm" / path).exists(), path
+
+
+def test_the_overview_leads_to_every_page():
+    linked = re.findall(r"\]\(([\w/-]+\.md)\)", prose(DOCS / "index.md"))
+    assert {DOCS / path for path in ["index.md", *linked]} == set(DOCS.rglob("*.md"))
