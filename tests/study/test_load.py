@@ -182,3 +182,19 @@ def test_every_parameter_is_listed_with_its_meaning():
             parameters = declared.model_json_schema()["properties"].values()
             assert all(parameter["description"] for parameter in parameters), kind
     assert "estimator = v2 [v2 | v1-sg | v1-svrg]: ṽ" in listing("DeepStorm")
+
+
+@pytest.mark.parametrize("width", [60, 80])
+def test_the_overview_has_one_line_for_each_kind_and_fits_the_terminal(monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    *lines, hint = listing(None).splitlines()
+    methods = lines[1 : lines.index("")]
+    assert [line.split()[0] for line in methods] == list(METHODS.kinds)
+    assert max(map(len, lines)) <= width
+    assert "dstorm list NAME" in hint
+
+
+def test_a_family_describes_a_shared_parameter_once_and_a_kind_describes_all_its_own():
+    assert listing("methods").count("- loss_scale = 1.0:") == 1
+    assert listing("methods").count(" loss_scale,") == len(METHODS.kinds)
+    assert "- loss_scale = 1.0:" in listing("dsgt")

@@ -178,10 +178,10 @@ def init(path: Annotated[Path, Argument(help="The file to write.")] = Path("stud
 
 @app.command("list")
 def list_(
-    name: Annotated[str | None, Argument(help="One kind or section, such as dsgt or data.")] = None,
+    name: Annotated[str | None, Argument(help="Such as dsgt, data or graphs.")] = None,
     schema: Annotated[bool, Option("--schema", help="Print the JSON Schema instead.")] = False,
 ) -> None:
-    """Show the methods, graphs, models, regularisers and study keys, with their parameters."""
+    """List the methods, graphs, models and study sections, or show the parameters of NAME."""
     from dstorm.study.listing import json_schema, listing
 
     print(json.dumps(json_schema(), indent=1, ensure_ascii=False) if schema else listing(name))

@@ -1,7 +1,10 @@
 """The parameter declarations, as text for `dstorm list` and as a JSON Schema for editors."""
 
 import json
+import re
+import shutil
 import textwrap
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,15 +19,19 @@ from dstorm.training.setup import OPTIONAL_PARTS
 
 _FAMILIES: dict[str, Family[Any]] = FAMILY_BY_KEY | {"metric": EXTRA_METRICS}
 _PLURALS = {"loss": "losses", "penalty": "penalties", "activity": "activities"}
+_HINT = "For parameters: `dstorm list NAME`, with a name such as dsgt, data or graphs."
+_MAX_WIDTH = 100
+
+Members = dict[str, type[Settings]]
 
 
 def listing(name: str | None) -> str:
-    """The text of `dstorm list`: for one kind, section or family, or with None for all."""
+    """The text of `dstorm list`: one kind, section or family in full, or with None an overview."""
     groups = {_PLURALS.get(key, f"{key}s"): dict(family.kinds) for key, family in _FAMILIES.items()}
     groups["sections"] = {"study": Study, "experiment": Experiment, **SECTIONS}
     groups["sections"] |= {"synthetic": Synthetic, "schedule": Schedule}
     if name is None:
-        return "\n".join(line for title in groups for line in _group(title, groups[title]))
+        return "\n".join(_overview(groups))
     wanted = name.casefold()
     if found := [members[wanted] for members in groups.values() if wanted in members]:
         return "\n".join(line for declared in found for line in _entry(wanted, declared))
@@ -35,21 +42,75 @@ def listing(name: str | None) -> str:
     raise DstormError(f"there is nothing called '{name}'; {suggest(name, names)}")
 
 
-def _group(title: str, members: dict[str, type[Settings]]) -> Iterator[str]:
+def _overview(groups: dict[str, Members]) -> Iterator[str]:
+    """One line for each kind, with the start of its summary."""
+    for title, members in groups.items():
+        yield title.upper()
+        name_width = max(map(len, members))
+        for name, declared in members.items():
+            start = f"  {name:{name_width}}  "
+            yield start + _shortened(summary_of(declared), max(_width() - len(start), 20))
+        yield ""
+    yield _HINT
+
+
+def _shortened(summary: str, width: int) -> str:
+    """A summary's first line. If that is too long, its citation goes first, and then its end."""
+    line = summary.partition("\n")[0]
+    if line.endswith(":"):  # this last sentence leads to equations
+        line = re.sub(r"(?<=\.) [^.]*:$", "", line)
+    if len(line) > width:
+        line = re.sub(r" \([^()]*, \d{4}\)", "", line)
+    return textwrap.shorten(line, width, placeholder=" …")
+
+
+def _width() -> int:
+    """The terminal's width. In a pipe, there is room for any first line of a docstring."""
+    return shutil.get_terminal_size(fallback=(130, 0)).columns
+
+
+def _group(title: str, members: Members) -> Iterator[str]:
+    """A family in full. A parameter that most of its kinds have alike is described only once."""
+    counts = Counter(
+        text for declared in members.values() for text in _parameters(declared).items()
+    )
+    shared = {
+        key: text for (key, text), count in counts.items() if count > max(2, len(members) / 2)
+    }
     yield f"{title.upper()}\n"
+    if shared:
+        yield "Shared parameters, which the kinds that have them name under `also`:"
+        yield from map(_item, shared.values())
+        yield ""
     for name, declared in members.items():
-        yield from _entry(name, declared)
+        yield from _entry(name, declared, shared)
 
 
-def _entry(name: str, declared: type[Settings]) -> Iterator[str]:
+def _entry(
+    name: str, declared: type[Settings], shared: dict[str, str] | None = None
+) -> Iterator[str]:
     """The lines for one kind or section: its summary, and then its parameters."""
     yield f"{name}: " + textwrap.indent(summary_of(declared), "    ").lstrip()
-    schemas = declared.model_json_schema()["properties"]
-    for key, field in declared.model_fields.items():
-        if key != "kind":
-            text = _parameter(key, schemas[key], field.is_required())
-            yield textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="      ")
+    parameters = _parameters(declared)
+    also = [key for key, text in parameters.items() if shared and shared.get(key) == text]
+    yield from (_item(text) for key, text in parameters.items() if key not in also)
+    if also:
+        yield _item(f"also: {', '.join(also)}")
     yield ""
+
+
+def _item(text: str) -> str:
+    width = min(_width(), _MAX_WIDTH)
+    return textwrap.fill(text, width, initial_indent="  - ", subsequent_indent="      ")
+
+
+def _parameters(declared: type[Settings]) -> dict[str, str]:
+    schemas = declared.model_json_schema()["properties"]
+    return {
+        key: _parameter(key, schemas[key], field.is_required())
+        for key, field in declared.model_fields.items()
+        if key != "kind"
+    }
 
 
 def _parameter(key: str, schema: dict[str, Any], required: bool) -> str:
