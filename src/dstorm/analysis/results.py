@@ -195,7 +195,9 @@ def read_results(folder: Path) -> Results:
     for name, stored in study.experiments.items():
         if name not in settings:
             settings[name] = stored.settings
-            stored.warnings.append("the study file no longer has this experiment")
+            stored.warnings.append(
+                "the study file no longer has it: remove it with `dstorm clean STUDY --remove`"
+            )
     try:
         options = StudyReport.parse(study.settings.report or {})
         reports = {

@@ -7,6 +7,9 @@ import pytest
 from analysis.made_up import experiment, run, write_study
 
 from dstorm.analysis.draw import draw_tables, terminal_summary
+from dstorm.analysis.results import read_results
+from dstorm.analysis.tables.summary import summary_table
+from dstorm.analysis.tables.table import to_text
 from dstorm.base.io.files import read_json, write_json
 
 DIVERGED = run([0, 7], "diverged", train_loss=[0.7, np.nan], objective=[0.7, np.inf])
@@ -226,6 +229,19 @@ def test_options_follow_the_study_file_and_the_window_follows_the_curves(tables,
     assert "before the study's window changed" in text
     assert "1.0000" in text
     assert str(tmp_path / "report.html") in text
+
+
+@pytest.mark.parametrize("width", [50, 80, 200])
+def test_the_terminal_table_keeps_every_cell_within_the_width(tmp_path, monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    write_study(tmp_path, {"e": experiment({"A long name": losses(1, 2), "B": losses(3, 5)})})
+    table = summary_table(read_results(tmp_path))
+    lines = to_text(table).splitlines()
+    assert max(map(len, lines)) <= width
+    rows = [line for line in lines if line.startswith("B ")]
+    assert (len(rows) == 1) == (width == 200)
+    shown = [word for row in rows for word in row.split()[1:]]
+    assert shown == [word for cell in table.sections[0].rows[1][1:] for word in cell.text.split()]
 
 
 def test_stale_tables_go_and_a_users_own_stay(tables, tmp_path):

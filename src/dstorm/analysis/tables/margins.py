@@ -1,6 +1,8 @@
 """The table of which differences between methods are smaller than the gaps in their grids."""
 
-from dstorm.analysis.candidates import standings
+import math
+
+from dstorm.analysis.candidates import candidates_of, standings
 from dstorm.analysis.results import Experiment, Results
 from dstorm.analysis.tables import cells
 from dstorm.analysis.tables.cells import Part
@@ -12,6 +14,7 @@ def _margins(experiment: Experiment) -> Part:
         return Part(Section(experiment.name, notes=["Nothing was tuned."]), [])
     metrics = [metric for metric in experiment.figure_metrics if metric.ranked]
     rows = {label: dict.fromkeys(metrics, cells.missing("not ranked")) for label in experiment.runs}
+    grids = candidates_of(experiment)
     records = []
     for metric in metrics:
         for standing in standings(experiment, metric):
@@ -19,6 +22,9 @@ def _margins(experiment: Experiment) -> Part:
             places = str(best) if best == worst else f"{best} to {worst}"
             margin = standing.margin
             detail = f"(× {margin:.3g})" if metric.scale == "residual" else f"(± {margin:.2g})"
+            chosen = [one for one in grids.get(standing.label, []) if one.chosen]
+            if chosen and math.isnan(chosen[0].score(metric)):
+                detail = "(not scored in tuning)"
             rows[standing.label][metric] = Cell(
                 places, detail, "bold" if standing.is_coarse else ""
             )

@@ -1,6 +1,7 @@
 """A table, and its forms in CSV, Markdown and plain text. Cells hold text, never markup."""
 
 import re
+import shutil
 import textwrap
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -81,29 +82,43 @@ def to_markdown(table: Table) -> str:
     return "\n\n".join(blocks) + "\n"
 
 
-def _aligned_lines(section: Section) -> list[str]:
-    """A section's rows as plain text, below a header that has its name in the corner."""
+def _text_columns(section: Section) -> list[list[str]]:
+    """Each column's cells, padded to one width. The header has the section's name in the corner."""
 
     def cell_text(cell: Cell) -> str:
         mark = {"bold": " *", "underlined": " +"}.get(cell.mark, "  ")
         return one_line(f"{cell.text} {cell.detail}").strip() + mark
 
     header = [Cell(text) for text in (section.name, *section.header[1:])]
-    rows = [[cell_text(cell) for cell in row] for row in (header, *section.rows)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    columns = []
+    for cells in zip(header, *section.rows, strict=True):
+        texts = [cell_text(cell) for cell in cells]
+        size = max(map(len, texts))
+        columns.append([text.rjust(size) if columns else text.ljust(size) for text in texts])
+    return columns
+
+
+def _aligned_lines(section: Section, width: int) -> list[str]:
+    """A section's rows as plain text. Columns that do not fit go below, with the names again."""
+    names, *columns = _text_columns(section)
+    parts = [names]
+    for column in columns:
+        if parts[-1] is not names and len(parts[-1][0]) + 1 + len(column[0]) > width:
+            parts.append(names)
+        parts[-1] = [f"{line} {text}" for line, text in zip(parts[-1], column, strict=True)]
     lines = []
-    for name, *values in rows:
-        lines.append(
-            " ".join([name.ljust(widths[0]), *map(str.rjust, values, widths[1:])]).rstrip()
-        )
-    lines.insert(1, "-" * len(lines[0]))
-    return lines
+    for part in parts:
+        header, *rows = (line.rstrip() for line in part)
+        lines += ["", header, "-" * len(header), *rows]
+    return lines[1:]
 
 
-def to_text(table: Table, width: int = 100) -> str:
+def to_text(table: Table, width: int | None = None) -> str:
+    """The table in lines of at most `width` characters, by default those of the terminal."""
+    width = width or shutil.get_terminal_size().columns
     blocks = []
     for section in table.sections:
-        lines = _aligned_lines(section) if section.rows else [one_line(section.name)]
+        lines = _aligned_lines(section, width) if section.rows else [one_line(section.name)]
         for note in section.notes:
             lines += textwrap.wrap(
                 one_line(note), width, initial_indent="  ", subsequent_indent="    "

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -62,10 +63,12 @@ class SnakemakeProcess:
         signal.signal(signal.SIGTSTP, self._pause)
         if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup ignores it
             signal.signal(signal.SIGHUP, self._stop)
+        # Snakemake writes the summary table to a file, so it cannot ask the terminal for its width.
+        columns = str(shutil.get_terminal_size().columns)
         with self.stdout_file.open("wb") as stdout, self.stderr_file.open("wb") as stderr:
             self.process = subprocess.Popen(
                 command,
-                env=os.environ | {JOB_LIST_VARIABLE: str(self.job_list_file)},
+                env=os.environ | {JOB_LIST_VARIABLE: str(self.job_list_file), "COLUMNS": columns},
                 stdin=subprocess.PIPE,  # Snakemake stops if this closes
                 stdout=stdout,
                 stderr=stderr,

@@ -44,7 +44,7 @@ def choose(folder: Path, job: records.Choose) -> None:
         for number, (point, score) in enumerate(zip(points, scores, strict=True))
     ]
     if not front:
-        warnings = ["every candidate diverged; the one that lasted longest was taken"]
+        warnings = ["every candidate diverged, so the longest-lasting was taken: try smaller steps"]
     elif final_scores and not choice.pareto_front(list(final_scores.values())):
         warnings = ["every finalist diverged on some seed: raise `finalists`"]
     else:
