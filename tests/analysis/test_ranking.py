@@ -1,7 +1,5 @@
 """A method is said to lead only if neither its grid nor its seeds could account for that."""
 
-import re
-
 import pytest
 from analysis.made_up import experiment, run, write_study
 
@@ -50,7 +48,9 @@ def test_a_difference_within_a_grids_gap_is_not_ranked(tmp_path, rival, margin, 
     assert [rows.best_place["B"], rows.worst_place["B"]] == places
     assert (rows.too_close["A"], rows.too_close["C"]) == ("B" * (margin > 25), "")
     said = " ".join(warnings(read_results(tmp_path)))
-    assert ("too coarse to rank by non-zeros (%) (B)" in said) == (margin > 25)
+    assert ("B: the grid is too coarse to rank by non-zeros (%): refine it" in said) == (
+        margin > 25
+    )
 
 
 def test_a_lead_is_claimed_only_beyond_the_seeds_spread(tmp_path):
@@ -58,7 +58,8 @@ def test_a_lead_is_claimed_only_beyond_the_seeds_spread(tmp_path):
         "A": [run(train_loss=0.30 + 0.1 * seed, nonzeros_pct=10 + seed) for seed in range(3)],
         "B": [run(train_loss=0.51 - 0.1 * seed, nonzeros_pct=20 + seed) for seed in range(3)],
     }
-    (lines,) = findings(read_results(write_study(tmp_path, {"e": experiment(runs)}))).values()
-    (line,) = (one for one in lines if one.startswith("Train loss: A is lowest, at 0.4000, but"))
-    assert re.search(r"told apart from B \(0\.\d+\), as the seeds scatter too much\.$", line)
-    assert "Non-zeros (%): A is lowest, at 11.00, ahead of B at 21.00." in lines
+    results = read_results(write_study(tmp_path, {"e": experiment(runs)}))
+    assert findings(results, results.experiments["e"])[:2] == [
+        "Train loss: A is lowest, at 0.4000, but tied with B, within the spread over seeds.",
+        "Non-zeros (%): A is lowest, at 11.00, ahead of B (21.00) on 3 of 3 seeds.",
+    ]

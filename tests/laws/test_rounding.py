@@ -11,7 +11,8 @@ from analysis.made_up import experiment, run, write_study
 from laws.registries import METRICS as ADDED
 
 from dstorm.analysis.candidates import standings
-from dstorm.analysis.remarks import findings, warnings
+from dstorm.analysis.leaders import lead
+from dstorm.analysis.remarks import lead_sentence, warnings
 from dstorm.analysis.results import read_results
 from dstorm.analysis.tables.comparisons import ablation_table
 from dstorm.analysis.tables.summary import differences_table, summary_table
@@ -59,14 +60,13 @@ def claims(results, name):
         return any(row[column].mark for row in section.rows)
 
     base, variant = results.experiments.values()
-    sentences = [sentence for part in findings(results).values() for sentence in part]
     return {
         "summary": is_marked(summary_table),
         "differences": is_marked(differences_table),
         "ablation": is_marked(ablation_table),
         "places": any(one.places != (1, 1) for one in standings(base, metric)),
         "margin": any(one.margin not in (0, 1) for one in standings(variant, metric)),
-        "remark": any(one.startswith(metric.title) and "ahead of" in one for one in sentences),
+        "remark": "ahead of" in lead_sentence(lead(base, metric), metric),
     }
 
 

@@ -1,17 +1,23 @@
-"""The sentences that open the report: which method leads, and the warnings."""
+"""What the report says in words: at most three sentences on an experiment, and the warnings."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from dstorm.analysis.candidates import standings, too_coarse
-from dstorm.analysis.mean_curves import featured
+from dstorm.analysis.candidates import too_coarse
+from dstorm.analysis.leaders import Lead, lead, wild_runs
 from dstorm.analysis.outcomes import outcomes
+from dstorm.analysis.report.windows import by_window
 from dstorm.analysis.results import Experiment, Results
-from dstorm.analysis.window import describe_window
+from dstorm.analysis.tables.comparisons import published_table
 from dstorm.base.quantities import Quantity
 
-_MAX_EXPERIMENTS = 6
+_MAX_SENTENCES = 3
 _MAX_NAMES = 3
+_WHY_TIED = {
+    "rounding": "rounding",
+    "grid": "the gaps in the tuning grids",
+    "seeds": "the spread over seeds",
+}
 
 
 def _listed(labels: list[str]) -> str:
@@ -22,91 +28,102 @@ def _listed(labels: list[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _leader_sentence(experiment: Experiment, metric: Quantity) -> str | None:
-    """Which method is best. A lead counts only if no rounding, grid or seed could explain it."""
-    ranking = standings(experiment, metric)
-    if not ranking:
-        return None
-    leader, *others = ranking
-    if not others:
-        return f"{metric.title}: {leader.label} has {metric.write(leader.mean)}."
+def lead_sentence(first: Lead, metric: Quantity) -> str:
+    """Who leads, with the methods that are tied with it or else the one that comes next."""
     direction = "highest" if metric.higher_is_better else "lowest"
-    if leader.tied:
-        labels = [label for label in experiment.runs if label in (leader.label, *leader.tied)]
-        value = metric.write(leader.mean)
-        return f"{metric.title}: {_listed(labels)} are {direction}, at {value}, up to rounding."
-    lead = f"{metric.title}: {leader.label} is {direction}, at {metric.write(leader.mean)}"
+    value = metric.write(first.means[first.leader])
+    opening = f"{metric.title}: {first.leader} is {direction}, at {value}"
+    if first.tied:
+        reasons = [text for tie, text in _WHY_TIED.items() if tie in first.tied.values()]
+        rivals = _listed(list(first.tied))
+        if len(first.tied) > 1 and not first.behind:
+            rivals = "all the others"
+        return f"{opening}, but tied with {rivals}, within {' or '.join(reasons)}."
+    if not first.behind:
+        return f"{metric.title}: {first.leader} has {value}."
+    if not first.is_tested:
+        return f"{opening}; one seed cannot show whether that holds."
+    second = first.behind[0]
+    comparison = first.against[second]
+    seeds = f"{comparison.won} of {comparison.change.n} seeds"
+    return f"{opening}, ahead of {second} ({metric.write(first.means[second])}) on {seeds}."
 
-    samples = {label: method.sample(metric) for label, method in outcomes(experiment).items()}
-    gaps = {
-        other.label: samples[other.label].minus(samples[leader.label]).estimate()
-        for other in others
-    }
-    if not any(gap.has_interval for gap in gaps.values()):
-        return f"{lead}; one seed cannot show whether that holds."
-    within_noise = [
-        f"{other.label} ({metric.write(other.mean)})"
-        for other in others
-        if not gaps[other.label].excludes_zero and other.label not in leader.too_close
+
+def _lead_sentences(experiment: Experiment) -> list[str]:
+    """The first metric's sentence, then those of the metrics with the fewest ties."""
+    leads = {metric: lead(experiment, metric) for metric in experiment.figure_metrics}
+    ranked = [(first, metric) for metric, first in leads.items() if first]
+    ranked[1:] = sorted(ranked[1:], key=lambda pair: len(pair[0].tied))
+    return [lead_sentence(first, metric) for first, metric in ranked]
+
+
+def _published_sentences(results: Results, experiment: Experiment) -> list[str]:
+    table = experiment.options.published and published_table(results)
+    if not table:
+        return []
+    records = [record for record in table.records if record["experiment"] == experiment.name]
+    reproduced = sum(record["verdict"] == "reproduced" for record in records)
+    missed = [
+        f"{experiment.metric(record['metric']).noun} of {record['method']}"
+        for record in records
+        if record["verdict"] == "missed"
     ]
-    doubts = []
-    if leader.too_close:
-        doubts.append(f"from {_listed(leader.too_close)}, on these grids")
-    if within_noise:
-        doubts.append(f"from {_listed(within_noise)}, as the seeds scatter too much")
-    if doubts:
-        return f"{lead}, but cannot be told apart {', nor '.join(doubts)}."
-    return f"{lead}, ahead of {others[0].label} at {metric.write(others[0].mean)}."
+    count = f"{reproduced} of {len(records)} published values are reproduced"
+    return [f"{count}; missed: {_listed(missed)}." if missed else f"{count}."]
 
 
-def findings(results: Results) -> dict[str, list[str]]:
-    """Sentences under a heading for each experiment, or for the featured ones if there are many."""
-    experiments = list(results.experiments.values())
-    if len(experiments) > _MAX_EXPERIMENTS or results.options.ablation:
-        experiments = featured(results)[:_MAX_EXPERIMENTS]
-    by_heading = {}
-    for experiment in experiments:
-        leaders = [_leader_sentence(experiment, metric) for metric in experiment.figure_metrics]
-        sentences = [sentence for sentence in leaders if sentence]
-        if diverged := [label for label, method in outcomes(experiment).items() if method.diverged]:
-            sentences.append(f"Runs of {_listed(diverged)} diverged.")
-        window = describe_window(experiment.setting("window"))
-        by_heading[f"{experiment.name}, over {window}"] = sentences
-    return by_heading
+def _failure_sentences(experiment: Experiment) -> list[str]:
+    clauses = []
+    if diverged := [label for label, method in outcomes(experiment).items() if method.diverged]:
+        clauses.append(f"runs of {_listed(diverged)} diverged")
+    if wild := list(wild_runs(experiment)):
+        clauses.append(f"a wild seed distorts the means of {_listed(wild)}")
+    text = "; ".join(clauses)
+    return [f"{text[0].upper()}{text[1:]}."] if text else []
+
+
+def findings(results: Results, experiment: Experiment) -> list[str]:
+    """At most three sentences: on published values, on the leaders, and on runs that went wrong."""
+    published = _published_sentences(results, experiment)
+    failures = _failure_sentences(experiment)
+    room = _MAX_SENTENCES - len(published) - len(failures)
+    return published + _lead_sentences(experiment)[:room] + failures
 
 
 def _experiment_warnings(experiment: Experiment, latest: dict[str, Any]) -> Iterator[str]:
     """`latest` holds the settings that the study file now gives it."""
     yield from experiment.stored.warnings
-    coarse = [f"{metric.noun} ({_listed(labels)})" for metric, labels in too_coarse(experiment)]
-    if coarse:
-        yield (
-            "neighbouring candidates differ so much that the grid is too coarse to"
-            f" rank by {'; '.join(coarse)}. Refine it, and see tables/margins.md."
-        )
+    if coarse := dict(too_coarse(experiment)):
+        labels = dict.fromkeys(label for labels in coarse.values() for label in labels)
+        metrics = _listed([metric.noun for metric in coarse])
+        yield f"{_listed(list(labels))}: the grid is too coarse to rank by {metrics}: refine it"
     as_run = experiment.stored.settings
     keys = [key for key in as_run | latest if key not in ("report", "description")]
     if changed := [key for key in keys if latest.get(key) != as_run.get(key)]:
-        yield (
-            f"these curves were made before the study's {', '.join(changed)} "
-            "changed; run the experiment again to bring them up to date."
-        )
+        yield f"this ran before the study's {', '.join(changed)} changed: run it again"
 
 
-def warnings(results: Results) -> list[str]:
-    """What the runs warned of, coarse grids, and curves that no longer match the study file.
-
-    What holds for all combinations of a `vary` is said once, under the name that was varied.
-    """
-    texts = {
+def warnings_by_experiment(results: Results) -> dict[str, list[str]]:
+    """What the runs warned of, coarse grids, and curves that no longer match the study file."""
+    return {
         name: list(_experiment_warnings(experiment, results.settings[name]))
         for name, experiment in results.experiments.items()
     }
 
+
+def warnings(results: Results) -> list[str]:
+    """The warnings of all experiments, each after the name of what it is about.
+
+    What holds for all combinations of a `vary`, or in all windows of an experiment, is said once.
+    """
+    texts = warnings_by_experiment(results)
+    groups = [(base, list(combinations)) for base, combinations in results.varied.items()]
+    groups += [(one.name, [each.name for each in one.experiments]) for one in by_window(results)]
+
     def subject(name: str, text: str) -> str:
-        for base, combinations in results.varied.items():
-            if name in combinations and all(text in texts.get(other, ()) for other in combinations):
-                return base
+        for title, members in groups:
+            if name in members and all(text in texts.get(other, ()) for other in members):
+                return title
         return name
 
     lines = [f"{subject(name, text)}: {text}" for name in texts for text in texts[name]]

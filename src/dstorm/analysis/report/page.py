@@ -1,59 +1,76 @@
 """report.html: one page that needs no other file and no network."""
 
 import base64
+import io
 import json
-import math
 import shlex
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from PIL import Image
 
-from dstorm.analysis.candidates import Candidate, candidates_of
 from dstorm.analysis.figures import canvas
 from dstorm.analysis.figures.gallery import Drawing
 from dstorm.analysis.figures.style import method_styles
-from dstorm.analysis.mean_curves import curve_title, curves_of, featured, needs_log_x, needs_log_y
-from dstorm.analysis.outcomes import disclosures, display_names
-from dstorm.analysis.remarks import findings, warnings
+from dstorm.analysis.leaders import lead
+from dstorm.analysis.outcomes import display_names
+from dstorm.analysis.remarks import findings, warnings, warnings_by_experiment
+from dstorm.analysis.report.chart_data import chart_data
+from dstorm.analysis.report.tuning import tuned_alike, tuned_methods
+from dstorm.analysis.report.windows import Windows, by_window
 from dstorm.analysis.results import Experiment, Results
-from dstorm.analysis.tables import cells
-from dstorm.analysis.tables.comparisons import verdicts
-from dstorm.analysis.tables.table import Cell, Section, Table
+from dstorm.analysis.tables.table import Cell, Table
 from dstorm.base.io.files import slug
-from dstorm.base.quantities import METRICS, Quantity
+from dstorm.base.quantities import COSTS
 
-# The most records in a curve. They decide the size of the page.
-_FEATURED_RECORDS = 51
-_OTHER_RECORDS = 26
-_MAX_UNFOLDED = 4  # experiments whose curves are open at first
-
-_CANDIDATE_FLAGS = {
-    "chosen": "chosen",
-    "final_status": "finalist",
-    "pareto": "Pareto front",
-    "at_edge": "edge of the grid",
-}
+_KEY_PIXELS = 1500  # the width of a key figure that is a picture
+_KEY_HEIGHT = 520  # the most that it takes on the page, in CSS pixels
 
 
 def render_page(results: Results, tables: dict[str, Table], drawings: list[Drawing]) -> str:
     """The page's HTML. Call this inside `canvas.house_style`, since it saves the figures."""
     experiments = list(results.experiments.values())
-    labels = display_names(experiments)
+    numbers = {name: number for number, name in enumerate(results.experiments)}
+    groups = by_window(results)
     styles = method_styles(results)
-    featured_names = [experiment.name for experiment in featured(results)]
-    tuning = [
-        (group, _tuned_methods(group[0])) for group in _tuned_alike(experiments, featured_names)
-    ]
+    tuning = [(alike, tuned_methods(alike[0])) for alike in tuned_alike(experiments)]
+    overviews = _overviews(results, groups, drawings)
+    first_experiment, first_methods = _opening(results)
+    labels = display_names(experiments)
+    labels = {label: labels[label] for label in (*first_methods, *labels)}
     script_data = {
+        **chart_data(results),
+        "groups": [[numbers[one.name] for one in group.experiments] for group in groups],
+        "opening": numbers.get(first_experiment),
         "labels": list(labels),
         "costs": {name: cost.title for name, cost in results.costs.items()},
         "styles": [[label, style.colour, style.dashes] for label, style in styles.items()],
-        "curves": [
-            _curves(experiment, experiment.name in featured_names) for experiment in experiments
-        ],
         "tuning": [method["chart"] for _, methods in tuning for method in methods],
     }
+    template = _environment().get_template("report.html.j2")
+    return template.render(
+        results=results,
+        experiments=experiments,
+        numbers=numbers,
+        groups=groups,
+        tables=tables,
+        drawings=drawings,
+        overviews=overviews,
+        key_figure=_key_figure(results, overviews),
+        labels=labels,
+        first_methods=first_methods or labels,
+        styles=styles,
+        tuning=tuning,
+        script_data=script_data,
+        summaries={one.name: _summary(tables["summary"], one) for one in experiments},
+        findings={one.name: findings(results, one) for one in experiments},
+        warnings=warnings_by_experiment(results),
+        all_warnings=warnings(results) if len(experiments) > 1 else [],
+    )
+
+
+def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("dstorm.analysis.report"),
         autoescape=True,
@@ -67,130 +84,65 @@ def render_page(results: Results, tables: dict[str, Table], drawings: list[Drawi
         "settings": _settings_text,
         "quote": shlex.quote,
         "slug": slug,
-        "as_png": _embedded_png,
+        "embedded": _embedded,
     }
-    return environment.get_template("report.html.j2").render(
-        results=results,
-        experiments=experiments,
-        tables=tables,
-        drawings=drawings,
-        labels=labels,
-        styles=styles,
-        tuning=tuning,
-        unfolded=featured_names[:_MAX_UNFOLDED],
-        script_data=script_data,
-        findings=findings(results),
-        verdicts=verdicts(results),
-        warnings=warnings(results),
-        disclosures=disclosures,
-    )
+    return environment
 
 
-def _json_numbers(values: Iterable[float], digits: int = 4) -> list[float | None]:
-    """The values rounded, so that their JSON is short. JSON has no NaN or infinity."""
-    rounded = (float(f"{value:.{digits}g}") for value in values)
-    short = (int(value) if value % 1 == 0 and value < 1e9 else value for value in rounded)
-    return [value if math.isfinite(value) else None for value in short]
+def _overviews(results: Results, groups: list[Windows], drawings: list[Drawing]) -> list[Drawing]:
+    """The study's own figures, then that of each `vary` which varies more than the window."""
+    single = {group.name for group in groups if len(group.experiments) > 1}
+    found = [drawing for drawing in drawings if drawing.section == "findings" and drawing.name]
+    return [drawing for drawing in found if drawing.subject not in single]
 
 
-def _curves(experiment: Experiment, is_featured: bool) -> dict[str, Any]:
-    """What report.js needs to draw one experiment."""
-    metrics = experiment.figure_metrics
-    max_records = _FEATURED_RECORDS if is_featured else _OTHER_RECORDS
-    curves, medians = curves_of(experiment, max_records, metrics)
-    series = [
-        {
-            "label": label,
-            "x": {cost: _json_numbers(values) for cost, values in curve.costs.items()},
-            # The band is kept as distances from the mean, which need fewer digits.
-            "y": [
-                [
-                    _json_numbers(mean, 5),
-                    _json_numbers(mean - low, 2),
-                    _json_numbers(high - mean, 2),
-                ]
-                for mean, low, high in curve.bands.values()
-            ],
-        }
-        for label, curve in curves.items()
-    ]
-    return {
-        "logX": [cost for cost in experiment.costs if needs_log_x(cost, curves.values())],
-        "metrics": [
-            {"title": curve_title(metric, medians), "log": needs_log_y(metric, curves.values())}
-            for metric in metrics
-        ],
-        "series": series,
-    }
+def _key_figure(results: Results, overviews: list[Drawing]) -> Drawing | None:
+    """The picture that opens the page, or None if its sweeps or its own curves do.
+
+    The page draws curves better than a picture can: at any width, and for any experiment.
+    """
+    first = next(iter(results.options.figures.values()), None)
+    if results.options.sweeps or (first and first.x in COSTS):
+        return None
+    return next(iter(overviews), None)
 
 
-def _tuned_alike(
-    experiments: list[Experiment], featured_names: list[str]
-) -> list[list[Experiment]]:
-    """Groups of experiments that share all their tuning runs. One that has figures comes first."""
-    groups: dict[str, list[Experiment]] = {}
-    for experiment in experiments:
-        if experiment.candidates:
-            key = [experiment.candidates, experiment.setting("tuning"), experiment.options.front]
-            groups.setdefault(repr(key), []).append(experiment)
-    for group in groups.values():
-        group.sort(key=lambda experiment: experiment.name not in featured_names)
-    return list(groups.values())
+def _opening(results: Results) -> tuple[str, list[str]]:
+    """The experiment that is shown first, and the methods whose curves are, if not all.
+
+    They are those of the study's first figure, if that is one of curves.
+    """
+    first = next(iter(results.options.figures.values()), None)
+    ablation = results.options.ablation
+    experiments = results.experiments_named([ablation.base] if ablation else [])
+    experiments = experiments or list(results.experiments.values())
+    methods = None
+    if first and first.x in COSTS:
+        experiments = results.experiments_named(first.experiments or []) or experiments
+        methods = first.methods
+    if not experiments:
+        return "", []
+    return experiments[0].name, [label for label in methods or () if label in experiments[0].runs]
 
 
-def _tuned_methods(experiment: Experiment) -> list[dict[str, Any]]:
-    """For each tuned method, its candidates as a table and as points for report.js."""
-    quality = experiment.tuning_quality
-    x_metric = experiment.metrics.get("stationarity", METRICS["objective"])
-    # The quality stands in for the training loss and the test metrics.
-    metrics = [
-        metric
-        for metric in experiment.table_metrics
-        if metric.column in METRICS
-        and metric.column != "train_loss"
-        and not metric.validation_column
-    ]
-    metrics += [quality, *map(experiment.as_scored, experiment.added_metrics.values())]
-    methods = []
-    for label, grid in candidates_of(experiment).items():
-        points = []
-        for candidate in grid:
-            x, y = _json_numbers([candidate.score(x_metric), candidate.score(quality)])
-            if x is not None and y is not None:
-                points.append(
-                    [x, y, candidate.row["candidate"], candidate.row["pareto"], candidate.chosen]
-                )
-        rows = [_candidate_row(candidate, metrics) for candidate in grid]
-        chosen = next((candidate.row for candidate in grid if candidate.chosen), None)
-        methods.append(
-            {
-                "label": label,
-                "choice": chosen["candidate"] if chosen else "no candidate was chosen",
-                "at_edge": bool(chosen and chosen["at_edge"]),
-                "diverged": sum(candidate.diverged for candidate in grid),
-                "section": Section(label, cells.header(["Candidate"], metrics), rows),
-                "chart": {
-                    "label": label,
-                    "title": quality.title,
-                    "xTitle": x_metric.title,
-                    "points": points,
-                },
-            }
-        )
-    return methods
+def _summary(table: Table, experiment: Experiment) -> dict[str, Any]:
+    """Its part of the summary, and the class of each cell that leads or is tied with the leader."""
+    section = next(one for one in table.sections if one.name == experiment.name)
+    metrics = experiment.summary_metrics
+    rows = {label: row for row, label in enumerate(experiment.runs)}
+    classes = {}
+    for column, metric in enumerate(metrics, len(section.header) - len(metrics)):
+        first = lead(experiment, metric)
+        for label in first.best if first and first.against else ():
+            classes[rows[label], column] = "leader" if first and label == first.leader else "tied"
+    unmarked = [[name, *map(_with_spread_apart, values)] for name, *values in section.rows]
+    return {"section": replace(section, rows=unmarked), "classes": classes}
 
 
-def _candidate_row(candidate: Candidate, metrics: list[Quantity]) -> list[Cell]:
-    flags = ", ".join(text for flag, text in _CANDIDATE_FLAGS.items() if candidate.row.get(flag))
-    row = [Cell(candidate.row["candidate"], flags, "bold" if candidate.chosen else "")]
-    for metric in metrics:
-        # Not `candidate.score`: the table shows whatever a diverged run has stored.
-        value = candidate.row.get(metric.score_column, math.nan)
-        if math.isnan(value):
-            row.append(cells.missing("diverged" if candidate.diverged else "not measured"))
-        else:
-            row.append(Cell(metric.write(value)))
-    return row
+def _with_spread_apart(cell: Cell) -> Cell:
+    """A cell without its mark, whose standard deviation can go below the mean on a phone."""
+    mean, sign, spread = cell.text.partition(" ± ")
+    return cell if cell.mark == "missing" else Cell(mean, (sign + spread).strip() or cell.detail)
 
 
 def _settings_text(value: Any) -> str:
@@ -203,8 +155,17 @@ def _settings_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def _embedded_png(drawing: Drawing) -> dict[str, Any]:
-    """The `src` and `width` of an img element that holds the figure."""
-    png = canvas.to_png(drawing.figure, dpi=100 if canvas.is_wide(drawing.figure) else 160)
-    width = int.from_bytes(png[16:20], "big")  # from the PNG's header
-    return {"src": "data:image/png;base64," + base64.b64encode(png).decode(), "width": width}
+def _embedded(drawing: Drawing, is_key: bool = False) -> dict[str, Any]:
+    """The `src` of an img element that holds the figure, and its width on the page."""
+    inches_wide, inches_high = drawing.figure.get_size_inches()
+    dpi = 100 if canvas.is_wide(drawing.figure) else 160
+    width = round(dpi * inches_wide)
+    least_width = 0 if drawing.shrinks else width * 7 // 10
+    if is_key:
+        width = max(width, round(_KEY_HEIGHT * inches_wide / inches_high))
+        dpi = round(_KEY_PIXELS / inches_wide)
+    file = io.BytesIO()
+    # Lossless WebP holds the same pixels as the PNG in fewer bytes.
+    Image.open(io.BytesIO(canvas.to_png(drawing.figure, dpi))).save(file, "webp", lossless=True)
+    source = "data:image/webp;base64," + base64.b64encode(file.getvalue()).decode()
+    return {"src": source, "width": width, "least_width": least_width}

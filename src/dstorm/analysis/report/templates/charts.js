@@ -3,9 +3,8 @@
 const BOX = { left: 54, top: 24 };
 
 // Charts are drawn at their size on the page, so that their type is the same at any width.
-function setSize(width) {
-  const height = Math.round(Math.min(420, Math.max(250, 0.7 * width)));
-  Object.assign(BOX, { width, height, right: width - 14, bottom: height - 40 });
+function setSize(width, height) {
+  Object.assign(BOX, { width, height, right: width - 18, bottom: height - 40 });
 }
 
 function add(parent, tag, attributes = {}, text = "") {
@@ -41,6 +40,12 @@ function tickText(value) {
   return Number(value.toPrecision(4)).toExponential().replace("+", "");
 }
 
+function bytesText(value) {
+  const units = ["B", "kB", "MB", "GB", "TB"];
+  const power = Math.max(0, Math.min(units.length - 1, Math.floor(Math.log10(value) / 3 + 1e-9)));
+  return value ? `${tickText(value / 1000 ** power)} ${units[power]}` : "0";
+}
+
 // A map from values to pixels that covers `values`, or null if it can show none of them.
 function scale(values, log, from, to, mostTicks, fromZero = false) {
   const shows = (value) => Number.isFinite(value) && (!log || value > 0);
@@ -54,7 +59,7 @@ function scale(values, log, from, to, mostTicks, fromZero = false) {
   const [least, most] = log ? [10 ** Math.max(low, -300), 10 ** Math.min(high, 300)] : [low, high];
   const ticks = (log && most >= 4 * least ? logTicks : roundTicks)(least, most, mostTicks);
   const at = (value) => (from + ((warp(value) - low) / (high - low)) * (to - from)).toFixed(1);
-  return { at, shows, ticks, least };
+  return { at, shows, ticks, least, write: tickText };
 }
 
 // Draws the frame. Returns the clipped area for the data, or null after saying why it is empty.
@@ -71,7 +76,7 @@ function frame(parent, title, xTitle, x, y, whyEmpty) {
   }
   for (const tick of x.ticks) {
     add(svg, "path", { class: "grid", d: `M${x.at(tick)} ${top}V${bottom}` });
-    add(svg, "text", { ...centred, x: x.at(tick), y: bottom + 15, class: "x-tick" }, tickText(tick === x.zero ? 0 : tick));
+    add(svg, "text", { ...centred, x: x.at(tick), y: bottom + 15, class: "x-tick" }, x.write(tick === x.zero ? 0 : tick));
   }
   for (const tick of y.ticks) {
     add(svg, "path", { class: "grid", d: `M${left} ${y.at(tick)}H${right}` });
@@ -81,6 +86,20 @@ function frame(parent, title, xTitle, x, y, whyEmpty) {
   const size = { width: right - left, height: bottom - top };
   const viewBox = `${left} ${top} ${size.width} ${size.height}`;
   return add(svg, "svg", { x: left, y: top, ...size, viewBox });
+}
+
+// Shades the part of the x axis over which the tables average. A null end is infinite.
+function markWindow(area, x, start, end) {
+  const left = x.shows(start) ? Math.max(BOX.left, x.at(start)) : BOX.left;
+  const right = x.shows(end) ? Math.min(BOX.right, x.at(end)) : BOX.right;
+  if (right < left) return;
+  add(area, "rect", { class: "window", x: left, y: BOX.top, width: Math.max(1, right - left), height: BOX.height });
+  add(area, "text", { class: "mark", x: right - 3, y: BOX.top + 11, "text-anchor": "end" }, "window");
+}
+
+function markTarget(area, y, level) {
+  add(area, "path", { class: "target", d: `M${BOX.left} ${y.at(level)}H${BOX.right}` });
+  add(area, "text", { class: "mark", x: BOX.left + 4, y: y.at(level), dy: -4 }, "target");
 }
 
 function pathThrough(points, x, y) {
