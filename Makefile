@@ -15,7 +15,7 @@ STAMP := $(VENV)/.installed-$(TORCH)-
 READY := $(STAMP)$(EXTRAS)
 READY_DEV := $(READY),dev
 
-.PHONY: run test test-quick test-cluster test-gpu lint install install-dev
+.PHONY: run test test-quick test-cluster test-gpu lint docs install install-dev
 
 run: $(READY)
 	$(BIN)/dstorm run demo
@@ -45,6 +45,11 @@ lint: $(READY_DEV)
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
+
+# The variable hides the theme's notice about its successor.
+docs: $(READY_DEV)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	@echo "To read it with search: $(BIN)/python -m http.server --bind 127.0.0.1 --directory site"
 
 install: $(READY)
 
