@@ -87,9 +87,12 @@ def mpiexec(request):
 
 @pytest.fixture
 def stand_in_starts(tmp_path, monkeypatch):
-    """The study authors-starts loads only where its start files are."""
-    folder = tmp_path / "data/mnist-starts"
-    folder.mkdir(parents=True)
-    for trial in (1, 3, 5, 7, 9):
-        (folder / f"trial{trial}.npy").touch()
-    monkeypatch.setenv("DSTORM_DATA", str(folder.parent))
+    """The studies on the authors' files load only where those files are."""
+    data = tmp_path / "data"
+    for name in ("mnist", "miniboone"):
+        (data / f"{name}-starts").mkdir(parents=True)
+        for trial in range(1, 11):
+            (data / f"{name}-starts/trial{trial}.npy").touch()
+    for part in ("train", "test"):
+        (data / f"miniboone-{part}.parquet").touch()
+    monkeypatch.setenv("DSTORM_DATA", str(data))
