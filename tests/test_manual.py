@@ -1,9 +1,11 @@
-"""The manual holds together: its links lead somewhere, and no page is left out."""
+"""The manual holds together: links lead somewhere, no page is left out, and its studies load."""
 
 import re
 
 import pytest
 from support import ROOT
+
+from dstorm.study.load import load_study
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
@@ -40,3 +42,12 @@ def test_the_source_files_that_a_page_names_exist(page):
 def test_the_overview_leads_to_every_page():
     linked = re.findall(r"\]\(([\w/-]+\.md)\)", prose(DOCS / "index.md"))
     assert {DOCS / path for path in ["index.md", *linked]} == set(DOCS.rglob("*.md"))
+
+
+@pytest.mark.parametrize("name", ["study-file.md", "tuning.md", "how-to/own-method.md"])
+def test_the_study_that_a_page_gives_fits_its_data(name, tmp_path):
+    text = (DOCS / name).read_text("utf-8")
+    for file, block in re.findall(r"Save \w+ as `(.+?)`:\n\n```\w+\n(.*?)```", text, re.DOTALL):
+        (tmp_path / file).write_text(block, "utf-8")
+    study = load_study([tmp_path / "study.yaml"])
+    study.check_against_data(list(study.selected))
