@@ -21,6 +21,10 @@ CALLED = {
     "penalty": ["value", "gradient"],
     "regularizer": ["value", "prox"],
     "model": ["build"],
+    "optimizer": ["direction", "init", "prox_step"],
+    "schedule": ["multiplier"],
+    "attack": ["forge"],
+    "aggregation": ["aggregate", "why_stuck"],
 }
 """For each family, the methods that dstorm calls."""
 SLIPS = {
@@ -34,10 +38,26 @@ SLIPS = {
     "float32": lambda result: result.float(),
 }
 OF_TENSORS = {"array", "sparse", "bool", "float32"}
-GIVES_TENSORS = {"compress", "gradient", "prox", "init", "update"}
+GIVES_TENSORS = {
+    "compress",
+    "gradient",
+    "prox",
+    "init",
+    "update",
+    "direction",
+    "forge",
+    "aggregate",
+}
 HARMLESS = {
-    *(("none", name) for name in ("cautious_step", "terms", "classified")),
-    *(("float32", name) for name in ("compress", "gradient")),  # dstorm converts these
+    *(("none", name) for name in ("cautious_step", "terms", "classified", "why_stuck")),
+    # dstorm converts these.
+    *(("float32", name) for name in ("compress", "gradient", "forge", "aggregate")),
+}
+ALLOWED = {
+    ("optimizer", "init", "bool"),  # its state is its own affair
+    ("optimizer", "init", "float32"),
+    ("optimizer", "prox_step", "none"),  # which says that it takes no regulariser
+    ("aggregation", "why_stuck", "text"),
 }
 CASES = [
     (family, name, slip)
@@ -45,6 +65,7 @@ CASES = [
     for name in names
     for slip in SLIPS
     if (slip, name) not in HARMLESS and (slip not in OF_TENSORS or name in GIVES_TENSORS)
+    if (family, name, slip) not in ALLOWED
 ]
 
 
@@ -57,7 +78,7 @@ def with_slip(family, name, slip, from_call=1):
         if len(calls) < from_call:
             return result
         if isinstance(result, dict) and slip not in ("none", "text"):
-            return {"x": SLIPS[slip](result["x"])}
+            return {key: SLIPS[slip](value) for key, value in result.items()}
         return SLIPS[slip](result)
 
     return type("Slipped", (SOUND[family],), {name: method, "__module__": __name__})()
@@ -91,7 +112,7 @@ def test_also_after_any_trial(family, slip):
     assert_named(caught.value, "Slipped")
 
 
-@pytest.mark.parametrize("family", ["loss", "metric"])
+@pytest.mark.parametrize("family", ["loss", "metric", "schedule"])
 @pytest.mark.parametrize("slip", ["raises", "none", "shape"])
 def test_a_plain_function_is_named(family, slip):
     def slipped(*arguments):
@@ -100,6 +121,18 @@ def test_a_plain_function_is_named(family, slip):
     with pytest.raises(dstorm.DstormError) as caught:
         train_with(family, slipped)
     assert_named(caught.value, f"the {family} slipped")
+
+
+@pytest.mark.parametrize("slip", ["text", "shape", "array", "sparse"])
+def test_what_an_optimizer_adds_to_its_state_is_named(slip):
+    class Keeps(SOUND["optimizer"]):
+        def direction(self, g, x, state, k):
+            state["last"] = SLIPS[slip](g)
+            return g
+
+    with pytest.raises(dstorm.DstormError, match="whose 'last' is a number") as caught:
+        train_with("optimizer", Keeps())
+    assert_named(caught.value, "Keeps.direction")
 
 
 def test_a_wrong_signature_is_named_by_its_definition():

@@ -8,12 +8,14 @@ import importlib
 import logging
 import sys
 from functools import cache
+from itertools import cycle
 from pathlib import Path
 from types import ModuleType
 
 import pytest
 import torch
 from jobs.studies import SYNTHETIC, run_to_tables
+from laws.users_parts import DSGD, settings_with
 from support import DSTORM, call, experiment, write_study
 from training.plain import descend, shards
 from typer.testing import CliRunner
@@ -83,6 +85,34 @@ class Mine(dstorm.Compression):
     def bits(self, size, value_bits):
         return size
 """,
+    "optimizer": """
+class Mine(dstorm.Optimizer):
+    def direction(self, g, x, state, k):
+        IMPORT
+        return KNOB * g
+
+    def prox_step(self, alpha):
+        return alpha
+""",
+    "schedule": """
+def Mine(k):
+    IMPORT
+    return KNOB
+""",
+    "attack": """
+class Mine(dstorm.Attack):
+    agents: list[int] = [0]
+
+    def forge(self, own, victim, rows, weights, attackers_weight):
+        IMPORT
+        return KNOB * own
+""",
+    "aggregation": """
+class Mine(dstorm.Aggregation):
+    def aggregate(self, own, rows, weights):
+        IMPORT
+        return own.lerp(rows.mean(0), KNOB)
+""",
 }
 DATA = """
 def Mine():
@@ -112,7 +142,6 @@ PLACES = {
 }
 WAYS = ("file", "module", "other folder", "cell", "old object")
 OLD, NEW = 0.1, 0.3
-DSGD = {"kind": "dpsgd", "step": 0.1, "batch": 4}
 TINY = {"model": "linear", "budget": {"iterations": 3}, "execution": {"fast_paths": False}}
 
 
@@ -141,13 +170,6 @@ def write_code(folder, code, place, value):
         if not path.exists() or path.read_text() != text:
             path.write_text(text)
     return Path(folder, "edited.py")
-
-
-def settings_with(family, part):
-    settings = {"model": "linear", "method": DSGD}
-    if family == "compression":
-        return settings | {"network": {"compression": part, "consensus_step": 0.5}}
-    return settings | ({"metrics": [part]} if family == "metric" else {family: part})
 
 
 def last_record(family, part, checkpoint=None):
@@ -255,7 +277,7 @@ def run_study(results="results/small", **experiments):
 
 
 @pytest.mark.parametrize(
-    ("family", "place"), list(zip([*CODE, "data"], ["helper", "late", "package"] * 3, strict=False))
+    ("family", "place"), list(zip([*CODE, "data"], cycle(["helper", "late", "package"])))
 )
 def test_after_an_edit_a_study_gives_the_new_codes_result(family, place):
     def result(value):

@@ -25,6 +25,10 @@ DRAWS_IN = {
     "regularizer": "prox",
     "metric": "value",
     "model": "build",
+    "optimizer": "direction",
+    "schedule": "multiplier",
+    "attack": "forge",
+    "aggregation": "aggregate",
 }
 
 
@@ -83,7 +87,9 @@ def test_a_resumed_run_is_the_unbroken_one(family, tmp_path, caplog):
     assert resumed.equals(history(family, part, iterations=6))
 
 
-@pytest.mark.parametrize("family", ["method", "compression", "penalty"])
+@pytest.mark.parametrize(
+    "family", sorted(SOUND.keys() - {"loss", "regularizer", "metric", "model"})
+)
 def test_no_two_steps_share_their_numbers(family):
     part, drawn = noisy(family)
     history(family, part)
@@ -185,7 +191,7 @@ def test_over_ranks_a_run_is_the_same_or_is_refused(write, mpiexec, python, requ
     lines = call(*mpiexec(2), *python, script).splitlines()
     said = dict(line.split("=", 1) for line in lines if "=" in line)
     for family in SOUND:
-        if family in ("method", "penalty", "regularizer"):
+        if family in ("method", "penalty", "regularizer", "optimizer", "schedule"):
             assert "Noisy draws from a global random generator" in said[family]
         else:
             alone = history(family, noisy(family)[0]).iloc[-1].sum()

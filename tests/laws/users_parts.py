@@ -58,6 +58,35 @@ class SoundModel(dstorm.Model):
         return torch.nn.Linear(shape[0], outputs)
 
 
+class SoundOptimizer(dstorm.Optimizer):
+    def init(self, x):
+        return {"m": torch.zeros_like(x)}
+
+    def direction(self, g, x, state, k):
+        state["m"] = g + state["m"] / 2
+        return state["m"]
+
+    def prox_step(self, alpha):
+        return 2 * alpha
+
+
+class SoundSchedule(dstorm.StepSchedule):
+    def multiplier(self, k, problem):
+        return 1 / (k + 1)
+
+
+class SoundAttack(dstorm.Attack):
+    agents: list[int] = [0]
+
+    def forge(self, own, victim, rows, weights, attackers_weight):
+        return own / 2
+
+
+class SoundAggregation(dstorm.Aggregation):
+    def aggregate(self, own, rows, weights):
+        return (own + rows.mean(0)) / 2
+
+
 SOUND = {
     "method": SoundMethod,
     "compression": SoundCompression,
@@ -66,7 +95,12 @@ SOUND = {
     "regularizer": SoundRegularizer,
     "metric": SoundMetric,
     "model": SoundModel,
+    "optimizer": SoundOptimizer,
+    "schedule": SoundSchedule,
+    "attack": SoundAttack,
+    "aggregation": SoundAggregation,
 }
+DSGD = {"kind": "dpsgd", "step": 0.1, "batch": 4}
 AGENTS = 3
 _INPUTS = torch.randn(AGENTS, 8, 3, generator=torch.Generator().manual_seed(0)).double()
 DATA = [(x, x.sum(1, keepdim=True)) for x in _INPUTS]
@@ -79,18 +113,31 @@ def extensible_families():
     return {family.name for family in families if family.extensible}
 
 
+def settings_with(family, part):
+    """The model and the method of a run, and this part in its place."""
+    settings = {"model": "linear", "method": DSGD}
+    if family in ("optimizer", "schedule"):
+        return settings | {"method": DSGD | {family: part}}
+    if family == "compression":
+        return settings | {"network": {"compression": part, "consensus_step": 0.5}}
+    if family in ("attack", "aggregation"):
+        return settings | {"network": {family: part}}
+    return settings | ({"metrics": [part]} if family == "metric" else {family: part})
+
+
 def train_with(family, part, **changes):
     """A run in which this part is the only one of the user's."""
     arguments = {
-        "model": "linear",
         "data": DATA,
         "graph": {"kind": "ring", "agents": AGENTS},
-        "method": {"kind": "dpsgd", "step": 0.1, "batch": 4},
         "loss": "mse",
         "dtype": "float64",
         "iterations": 4,
         "record_every": 2,
         "progress": False,
     }
-    keys = {"compression": {"network": {"compression": part}}, "metric": {"metrics": [part]}}
-    return dstorm.train(**arguments | keys.get(family, {family: part}) | changes)
+    if family == "compression":  # so that dstorm asks for its `cautious_step`
+        changes = {"network": {"compression": part}} | changes
+    if family == "optimizer":  # and for its `prox_step`
+        arguments["regularizer"] = {"kind": "l1", "strength": 0.01}
+    return dstorm.train(**arguments | settings_with(family, part) | changes)

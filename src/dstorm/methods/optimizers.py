@@ -16,15 +16,27 @@ METHODS_OWN_STATE = ("x", "w", "output", "outer_momentum")
 """A method keeps its optimiser's state beside these entries of its own."""
 
 
-def _a_new_state(result: Any, *_: Any) -> str | None:
-    if isinstance(result, dict) and result.keys().isdisjoint(METHODS_OWN_STATE):
-        return None
-    return f"a dict with none of the keys {', '.join(METHODS_OWN_STATE)}"
+def _state_fault(state: State, x: Tensor) -> str | None:
+    """What is wanted of the first entry that the method could not keep in its own state."""
+    for name, kept in state.items():
+        has_rows = torch.is_tensor(kept) and kept.shape[:1] == x.shape[:1]
+        if not (isinstance(kept, int | float) or (has_rows and kept.layout == torch.strided)):
+            return f"whose '{name}' is a number, or a dense tensor with one row for each agent"
+    return None
+
+
+def _a_new_state(result: Any, x: Tensor) -> str | None:
+    if not isinstance(result, dict) or result.keys() & METHODS_OWN_STATE:
+        return f"a dict with none of the keys {', '.join(METHODS_OWN_STATE)}"
+    fault = _state_fault(result, x)
+    return fault and f"a dict {fault}"
 
 
 def _a_direction(result: Any, g: Tensor, x: Tensor, state: State, k: int) -> str | None:
     if taken := state.keys() & METHODS_OWN_STATE:
         return f"a direction without adding '{min(taken)}' to its state"
+    if fault := _state_fault(state, x):
+        return f"a direction and leave a state {fault}"
     return same_form(result, g)
 
 

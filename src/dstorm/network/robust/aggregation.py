@@ -1,7 +1,7 @@
 """Robust rules that take the place of the weighted sum in a mixing."""
 
 from abc import abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -11,7 +11,11 @@ from dstorm.base.settings import Component, Family
 from dstorm.base.user_code import guarded, same_shape
 
 
-@guarded("aggregation", aggregate=same_shape)
+def _a_reason(result: Any, *_: Any) -> str | None:
+    return None if isinstance(result, str | None) else "text, or None"
+
+
+@guarded("aggregation", aggregate=same_shape, why_stuck=_a_reason)
 class Aggregation(Component):
     """How an agent combines its row with those that it hears. Subclass it for a rule of your own.
 
