@@ -52,7 +52,8 @@ def test_a_curve_is_the_mean_of_the_kept_runs_even_if_they_end_apart(results):
 
 def test_the_figure_has_a_row_for_each_experiment_and_log_axes_where_needed(results):
     wide = {"A": [run(train_loss=2.0)], "B": [run(train_loss=0.01, passes=np.arange(11) * 100)]}
-    figures = dict(curve_figures(results({"e": experiment({"A": [run()]}), "f": experiment(wide)})))
+    on_other_data = experiment(wide, record={"data": {"digest": "other"}})
+    figures = dict(curve_figures(results({"e": experiment({"A": [run()]}), "f": on_other_data})))
     axes = figures["passes"].axes
     titles = ["Train loss", "Stationarity", "Non-zeros (%)", "Test accuracy (%)"]
     assert [panel.get_title() for panel in axes] == titles * 2
@@ -63,8 +64,10 @@ def test_the_figure_has_a_row_for_each_experiment_and_log_axes_where_needed(resu
         "linear",
         "log",
     ]
-    assert [axes[0].get_xscale(), axes[4].get_xscale()] == ["linear", "log"]
-    assert list(axes[0].lines[0].get_xdata()) == list(range(0, 51, 5))
+    assert {panel.get_xscale() for panel in axes} == {"log"}
+    assert list(axes[0].lines[0].get_xdata()) == list(range(5, 51, 5))
+    assert axes[0].get_xlim()[1] < 100 < axes[4].get_xlim()[1]
+    assert {panel.get_xscale() for panel in figures["iterations"].axes} == {"linear"}
     assert axes[0].lines[0].get_color() == axes[4].lines[0].get_color()
 
 
@@ -89,7 +92,7 @@ def test_a_method_looks_the_same_in_every_study_and_unlike_any_other(results):
     labels = [*(f"m{i}" for i in range(20)), "DEEPSTORM v2"]
     crowd = method_styles(results({"e": experiment(dict.fromkeys(labels), {labels[-1]: v2})}))
     assert crowd["DEEPSTORM v2"] == alone["ours"]
-    assert len(set(crowd.values())) == len(labels)
+    assert len({style.colour for style in crowd.values()}) == len(labels)
 
 
 def test_a_sweep_is_stood_for_by_its_last_experiment_and_an_ablation_by_its_base(results):

@@ -16,14 +16,18 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Polygon
 from matplotlib.path import Path as Outline
 from matplotlib.patheffects import AbstractPathEffect
+from matplotlib.text import Text
+from matplotlib.textpath import text_to_path
 from matplotlib.transforms import IdentityTransform
 from PIL import Image
 
 from dstorm.analysis.figures.fonts import families_for
-from dstorm.analysis.figures.style import Style
+from dstorm.analysis.figures.style import TARGET, Style
 from dstorm.base.io.text import one_line
 
 GREY = "#555555"
+TARGET_LABEL = "Target"
+_SMALLEST_TYPE = 6  # points
 _LOOK: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -90,6 +94,43 @@ def wrapped(text: str, width: int, lines: int = 2) -> str:
     return "\n".join(rows)
 
 
+def fit(text: Text, inches: float, lines: int = 1) -> None:
+    """Make a title no longer than `inches`: by wrapping it, and then by smaller type.
+
+    Only a title that needs more than `lines` lines even in the smallest type is cut short.
+    """
+    content = one_line(text.get_text())
+
+    def fits(block: str) -> bool:
+        measure = text_to_path.get_text_width_height_descent
+        font = text.get_fontproperties()
+        return all(measure(row, font, False)[0] <= 72 * inches for row in block.splitlines())
+
+    blocks = [_in_even_lines(content, count) for count in range(1, lines + 1)]
+    for size in range(round(float(text.get_fontsize())), _SMALLEST_TYPE - 1, -1):
+        text.set_fontsize(size)
+        if (block := next(filter(fits, blocks), None)) is not None:
+            text.set_text(block)
+            return
+    shorter = (wrapped(content, width, lines) for width in range(int(30 * inches), 1, -1))
+    text.set_text(next(filter(fits, shorter), "…"))
+
+
+def _in_even_lines(text: str, count: int) -> str:
+    """The text in at most `count` lines, which are as short as its words allow."""
+    for width in range(max(1, len(text) // count), len(text)):
+        rows = textwrap.wrap(text, width, break_long_words=False)
+        if len(rows) <= count:
+            return "\n".join(rows)
+    return text
+
+
+def draw_target(axes: Axes, level: float | None) -> None:
+    """Draw the level of `report.target` as a line, if there is one."""
+    if level is not None:
+        axes.axhline(level, **line_look(TARGET, width=0.8), label=TARGET_LABEL, zorder=1.5)
+
+
 def panel(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
     """Axes placed in inches from the top left: much quicker than a layout engine."""
     figure_width, figure_height = figure.get_size_inches()
@@ -99,10 +140,10 @@ def panel(figure: Figure, left: float, top: float, width: float, height: float) 
     )
 
 
-def write(figure: Figure, left: float, top: float, text: str, **look: Any) -> None:
+def write(figure: Figure, left: float, top: float, text: str, **look: Any) -> Text:
     """Place text in inches from the top left."""
     figure_width, figure_height = figure.get_size_inches()
-    figure.text(left / figure_width, 1 - top / figure_height, text, va="top", **look)
+    return figure.text(left / figure_width, 1 - top / figure_height, text, va="top", **look)
 
 
 def legend(
@@ -150,7 +191,7 @@ def to_pdf(figure: Figure) -> bytes:
     """A PDF without a date or versions, so that redrawing gives the same bytes."""
     file = io.BytesIO()
     undated = dict.fromkeys(["CreationDate", "Creator", "Producer"])
-    # Many publishers refuse Type 3 fonts. They are quicker, though, for figures of a fixed layout.
-    with matplotlib.rc_context({"pdf.fonttype": 42 if figure.get_layout_engine() else 3}):
+    # Many publishers refuse Type 3 fonts, which are matplotlib's default.
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
         figure.savefig(file, format="pdf", metadata=undated)
     return file.getvalue()

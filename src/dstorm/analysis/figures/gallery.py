@@ -7,10 +7,8 @@ from pkgutil import resolve_name
 from matplotlib.figure import Figure
 
 from dstorm.analysis.figures.catalogue import FIGURES, FigureKind, ReportSection
-from dstorm.analysis.figures.plot_custom import custom_figure, screen_figure
-from dstorm.analysis.mean_curves import featured
+from dstorm.analysis.figures.plot_custom import custom_figure
 from dstorm.analysis.results import Results
-from dstorm.analysis.stored_settings import given_cost
 from dstorm.base.io.files import slug
 from dstorm.base.quantities import COSTS
 
@@ -66,21 +64,6 @@ def _custom(results: Results) -> Iterator[Drawing]:
         )
 
 
-def _opening_curves(results: Results) -> Iterator[Drawing]:
-    """The first experiment's curves, for a report that has no other figure to open with."""
-    if results.options.figures or results.varied or results.options.sweeps:
-        return
-    for experiment in featured(results)[:1]:
-        cost, _ = given_cost(experiment.setting("budget")) or ("iterations", None)
-        yield Drawing(
-            name="",  # it has no file
-            figure=screen_figure(results, x=cost, experiments=[experiment.name]),
-            section="findings",
-            alt="The first experiment's curves",
-            subject=experiment.name,
-        )
-
-
 def all_figures(results: Results) -> Iterator[Drawing]:
     """The figures of the folder figures/, drawn one at a time."""
     for kind in FIGURES:
@@ -91,7 +74,6 @@ def all_figures(results: Results) -> Iterator[Drawing]:
 def report_figures(results: Results) -> Iterator[Drawing]:
     """The figures that the report shows, in their order within each of its sections."""
     yield from _custom(results)
-    yield from _opening_curves(results)
     for kind in FIGURES:
         if kind.section:
             yield from _built_in(results, kind)

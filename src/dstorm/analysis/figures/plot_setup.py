@@ -36,7 +36,7 @@ def graphs_figure(results: Results) -> Figure | None:
     groups = _grouped(results, identity)
     if not groups:
         return None
-    figure, cells = _titled_cells(groups, columns=4, width=3.0, height=3.1)
+    figure, cells = _titled_cells(results, groups, columns=4, width=3.0, height=3.1)
     for stored, left, top in cells:
         graph = stored.graph
         links = graph.rounds[0] if graph.form in ("directed", "matchings") else None
@@ -57,8 +57,7 @@ def rounds_figure(results: Results) -> Figure | None:
     top = 0.0
     for experiment, rows in zip(changing, row_counts, strict=True):
         graph = experiment.stored.graph
-        heading = canvas.wrapped(experiment.name, 110, lines=1)
-        canvas.write(figure, 0.12, top + 0.08, heading, weight="bold")
+        canvas.fit(canvas.write(figure, 0.12, top + 0.08, experiment.name, weight="bold"), 11.7)
         ending = f"of {graph.period}" if graph.period else "for seed 0"
         for number, links in enumerate(graph.rounds):
             row, column = divmod(number, 4)
@@ -73,14 +72,15 @@ def partitions_figure(results: Results) -> Figure | None:
     groups = _grouped(results, lambda stored: (stored.partition, stored.data.classes))
     if not groups:
         return None
-    figure, cells = _titled_cells(groups, columns=3, width=4.3, height=3.3)
+    figure, cells = _titled_cells(results, groups, columns=3, width=4.3, height=3.3)
     for stored, left, top in cells:
         text = f"seed {stored.partition.seed}"
         if unused := stored.partition.remainder:
             text += f"; {unused:,} {_plural('row', unused)} left over"
         canvas.write(figure, left + 2.15, top, text, ha="center")
         axes = canvas.panel(figure, left + 0.8, top + 0.25, width=2.4, height=1.95)
-        _draw_partition(axes, stored)
+        on_same_data = [one for one, _, _ in cells if one.data.digest == stored.data.digest]
+        _draw_partition(axes, stored, max(max(one.partition.sizes) for one in on_same_data))
     return figure
 
 
@@ -96,8 +96,18 @@ def _grouped(results: Results, key: Callable[[StoredExperiment], Any]) -> list[l
     return list(groups.values())
 
 
+def _group_title(results: Results, group: list[Experiment]) -> str:
+    """Its experiments' names. One with `vary` stands for its combinations, if all are there."""
+    names = {experiment.name: experiment.name for experiment in group}
+    for base, combinations in results.varied.items():
+        if names.keys() >= combinations.keys():
+            names |= dict.fromkeys(combinations, base)
+    first, *others = dict.fromkeys(names.values())
+    return f"{first} and {len(others)} more" if len(others) > 1 else ", ".join([first, *others])
+
+
 def _titled_cells(
-    groups: list[list[Experiment]], columns: int, width: float, height: float
+    results: Results, groups: list[list[Experiment]], columns: int, width: float, height: float
 ) -> tuple[Figure, list[tuple[StoredExperiment, float, float]]]:
     """A figure with a cell for each group; and each cell's experiment, left edge and top edge."""
     columns = min(columns, len(groups))
@@ -106,12 +116,12 @@ def _titled_cells(
     for number, group in enumerate(groups):
         left = number % columns * width
         top = number // columns * height
-        names = ", ".join(experiment.name for experiment in group[:2])
-        if len(group) > 2:
-            names += f" and {len(group) - 2} more"
-        title = canvas.wrapped(names, int(11 * width))
-        title_top = top + 0.08 + (0 if "\n" in title else 0.15)
-        canvas.write(figure, left + width / 2, title_top, title, ha="center", weight="bold")
+        names = _group_title(results, group)
+        title = canvas.write(
+            figure, left + width / 2, top + 0.38, names, ha="center", weight="bold"
+        )
+        title.set_verticalalignment("bottom")
+        canvas.fit(title, width - 0.2, lines=2)
         cells.append((group[0].stored, left, top + 0.42))
     return figure, cells
 
@@ -128,7 +138,7 @@ def _describe_graph(graph: StoredGraph) -> str:
 
 
 def _graph_panel(figure: Figure, left: float, top: float, title: str) -> Axes:
-    canvas.write(figure, left + 1.5, top, title, ha="center")
+    canvas.fit(canvas.write(figure, left + 1.5, top, title, ha="center"), 2.9)
     return canvas.panel(figure, left + 0.3, top + 0.22, width=2.4, height=2.4)
 
 
@@ -197,8 +207,11 @@ def _draw_links(axes: Axes, points: np.ndarray, edges: Links, arrows: Links) -> 
         axes.add_patch(FancyArrowPatch(points[sender], points[receiver], arrowstyle="-|>", **look))
 
 
-def _draw_partition(axes: Axes, stored: StoredExperiment) -> None:
-    """Draw each agent's rows as a bar, stacked by class; or for many classes, as a heat map."""
+def _draw_partition(axes: Axes, stored: StoredExperiment, most_rows: int) -> None:
+    """Draw each agent's rows as a bar, stacked by class; or for many classes, as a heat map.
+
+    The bars' axis reaches to `most_rows`, so that partitions of the same data can be compared.
+    """
     partition = stored.partition
     agents = len(partition.sizes)
     by_class = np.size(partition.class_counts or []) > 0
@@ -210,6 +223,7 @@ def _draw_partition(axes: Axes, stored: StoredExperiment) -> None:
     else:
         colours = _CLASS_COLOURS[: counts.shape[1]] if by_class else [BLUE]
         _draw_stacked_bars(axes, counts, colours)
+        axes.set_ylim(0, 1.04 * most_rows)
         classes = stored.data.classes or []
         if by_class and len(classes) == len(colours):
             handles = [Patch(color=colour) for colour in reversed(colours)]
@@ -233,5 +247,5 @@ def _draw_stacked_bars(axes: Axes, counts: np.ndarray, colours: list[str]) -> No
     x = (np.arange(agents)[:, None] + [-half, -half, half, half]).ravel()
     for tops, colour in reversed(list(zip(counts.cumsum(axis=1).T, colours, strict=True))):
         canvas.shade(axes, x, 0 * x, np.outer(tops, [0, 1, 1, 0]).ravel(), color=colour)
-    axes.set(xlim=(-0.6, agents - 0.4), ylim=(0, 1.04 * counts.sum(axis=1).max()))
+    axes.set_xlim(-0.6, agents - 0.4)
     axes.set_ylabel("Training rows")

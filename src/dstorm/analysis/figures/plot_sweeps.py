@@ -29,7 +29,7 @@ def _draw_line(axes: Axes, points: list[Point], style: Style) -> None:
             span = [max(point.y.low, bottom), point.y.high]
             axes.plot([point.x, point.x], span, color=style.colour, linewidth=0.9)
         face = style.colour if point.fitted else "white"
-        axes.plot(point.x, point.y.mean, "o", color=style.colour, mfc=face, markersize=5)
+        axes.plot(point.x, point.y.mean, style.marker, color=style.colour, mfc=face, markersize=5)
 
 
 def _legend_entry(line: Line) -> str:
@@ -68,6 +68,8 @@ def _draw_sweep(axes: Axes, sweep: MeasuredSweep, styles: dict[str, Style]) -> N
     scales.set_ticks(axes.yaxis, max_ticks=7)
     if len(xs) <= 9:
         axes.set_xticks(xs, [scales.tick_text(float(f"{x:.6g}")) for x in xs])
+    scales.write_units(axes.xaxis, sweep.options.setting)
+    scales.write_units(axes.yaxis, sweep.quantity.column)
     axes.grid(True)
 
 
@@ -83,7 +85,7 @@ def _notes(sweep: MeasuredSweep) -> list[str]:
 
 
 def _sweep_figure(sweep: MeasuredSweep, styles: dict[str, Style]) -> Figure:
-    handles = [canvas.legend_handle(styles[line.name], marker="o", ms=5) for line in sweep.lines]
+    handles = [canvas.legend_handle(styles[line.name], ms=5) for line in sweep.lines]
     labels = [_legend_entry(line) for line in sweep.lines]
     if sweep.options.reference_slope is not None:
         handles.append(canvas.legend_handle(_REFERENCE))
@@ -92,9 +94,11 @@ def _sweep_figure(sweep: MeasuredSweep, styles: dict[str, Style]) -> Figure:
     legend_bottom = 4.15 + 0.195 * len(labels)
     figure = Figure(figsize=(6, legend_bottom + 0.15 * len(note.splitlines()) + 0.15))
     axes = canvas.panel(figure, 0.95, 0.45, width=4.8, height=3.1)
-    axes.set_title(canvas.wrapped(sweep.title, 58), weight="bold")
-    axes.set(xlabel=canvas.wrapped(sweep.x_title, 60), ylabel=canvas.wrapped(sweep.y_title, 44))
+    canvas.fit(axes.set_title(sweep.title, weight="bold"), 5.2, lines=2)
+    axes.set(xlabel=sweep.x_title, ylabel=sweep.y_title)
     _draw_sweep(axes, sweep, styles)
+    canvas.fit(axes.xaxis.label, 5.2)
+    canvas.fit(axes.yaxis.label, 3.4, lines=2)
     corner = (0.02, 1 - 4.0 / figure.get_figheight())
     canvas.legend(figure, handles, labels, loc="upper left", bbox_to_anchor=corner, handlelength=3)
     canvas.write(figure, 0.2, legend_bottom + 0.05, note, size=8, color=canvas.GREY)

@@ -17,6 +17,10 @@ from dstorm.analysis.results import Experiment, Results
 from dstorm.base.pareto import unbeaten
 from dstorm.base.quantities import METRICS, Quantity
 
+# Heights in inches.
+_ROW = 2.55
+_LEGEND_ROW = 0.125
+
 _RING: dict[str, Any] = {"marker": "o", "ms": 10, "mfc": "none", "mec": "black", "mew": 0.9}
 
 
@@ -34,9 +38,12 @@ def front_figures(results: Results) -> Iterator[tuple[str, Figure | None]]:
 
 
 def _empty_panels(
-    experiment: Experiment, labels: list[str], note: str
+    experiment: Experiment, labels: list[str], note: str, legend_rows: int = 0
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with a heading, a note, and a titled panel for each label."""
+    """A figure with a heading, a note, and a titled panel for each label.
+
+    Under each panel it leaves room for a legend of `legend_rows` rows.
+    """
     is_pareto = experiment.setting("tuning.select", "pareto") == "pareto"
     if is_pareto and "stationarity" in experiment.metrics:
         note += " The choice weighs accuracy too."
@@ -45,15 +52,18 @@ def _empty_panels(
     columns = max(2, min(4, len(labels)))
     rows = math.ceil(len(labels) / columns)
     note = canvas.wrapped(note, 48 * columns, lines=4)
-    figure = Figure(figsize=(3.0 * columns, 0.5 + 2.5 * rows + 0.15 * len(note.splitlines())))
-    heading = canvas.wrapped(experiment.name, 28 * columns, lines=1)
-    canvas.write(figure, 0.12, 0.1, heading, weight="bold")
-    canvas.write(figure, 0.12, 0.4 + 2.5 * rows, note, size=8, color=canvas.GREY)
+    row_height = _ROW + _LEGEND_ROW * legend_rows
+    height = 0.5 + row_height * rows + 0.15 * len(note.splitlines())
+    figure = Figure(figsize=(3.0 * columns, height))
+    canvas.fit(canvas.write(figure, 0.12, 0.1, experiment.name, weight="bold"), 3 * columns - 0.3)
+    canvas.write(figure, 0.12, 0.4 + row_height * rows, note, size=8, color=canvas.GREY)
     panels = []
     for number, label in enumerate(labels):
         row, column = divmod(number, columns)
-        axes = canvas.panel(figure, 0.78 + 3 * column, 0.6 + 2.5 * row, width=2.1, height=1.7)
-        axes.set_title(canvas.wrapped(label, 30, lines=1))
+        axes = canvas.panel(
+            figure, 0.78 + 3 * column, 0.65 + row_height * row, width=2.1, height=1.7
+        )
+        canvas.fit(axes.set_title(label), 2.3, lines=1 if len(label) < 36 else 2)
         panels.append(axes)
     return figure, panels
 
@@ -95,12 +105,21 @@ def _step_figure(experiment: Experiment) -> Figure | None:
     all_candidates = [candidate for grid in grids.values() for candidate in grid]
     scores, log_y = _axis_scores(all_candidates, metric)
     note = "Tuning scores. The ring marks the choice, × a run that diverged, ▲ one above the axis."
-    figure, panels = _empty_panels(experiment, list(parameters), note)
+    lines_of = {label: _grid_lines(grids[label], name) for label, name in parameters.items()}
+    legend_rows = max(len(_legend_texts(lines)) for lines in lines_of.values())
+    figure, panels = _empty_panels(experiment, list(parameters), note, legend_rows)
+    # Methods that are tuned by the same parameter share their x axis.
+    tried: dict[str, list[float]] = {}
+    for label, parameter in parameters.items():
+        values = [one.values[parameter] for _, line in lines_of[label] for one in line]
+        tried.setdefault(parameter, []).extend(map(float, values))
+    log_x = any(map(scales.spans_decades, tried.values()))
     for (label, parameter), axes in zip(parameters.items(), panels, strict=True):
-        lines = _grid_lines(grids[label], parameter)
-        xs = [float(candidate.values[parameter]) for _, line in lines for candidate in line]
-        axes.set(xlabel=parameter, ylabel=canvas.wrapped(metric.title, 26))
-        if scales.fit_axes(axes, xs, scores, scales.spans_decades(xs), log_y):
+        lines = lines_of[label]
+        xs = tried[parameter]
+        canvas.fit(axes.set_xlabel(parameter), 2.3)
+        canvas.fit(axes.set_ylabel(metric.title), 2, lines=2)
+        if scales.fit_axes(axes, xs, scores, log_x and min(xs) > 0, log_y):
             _draw_lines(axes, lines, parameter, metric)
         else:
             canvas.say_empty(axes, "no finite score")
@@ -135,9 +154,17 @@ def _draw_lines(
             axes.plot(x[hidden], on_edge, marker, color=colour, ms=4, clip_on=False)
         chosen = np.array([candidate.chosen for candidate in line], bool)
         axes.plot(x[chosen], np.fmin(y[chosen], top), clip_on=False, **_RING)
-    if 1 < len(lines) <= len(COLOURS):
-        texts = [canvas.wrapped(text, 30, lines=1) for text, _ in lines]
-        canvas.legend(axes, handles, texts, fontsize=7, handlelength=1.2, labelspacing=0.2)
+    if texts := _legend_texts(lines):
+        under_x_label = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.25), "borderaxespad": 0}
+        look = {"fontsize": 7, "handlelength": 1.2, "labelspacing": 0.2}
+        canvas.legend(axes, handles, texts, **under_x_label, **look)
+
+
+def _legend_texts(lines: list[tuple[str, list[Candidate]]]) -> list[str]:
+    """There are none for a single line, or for more lines than there are colours."""
+    if not 1 < len(lines) <= len(COLOURS):
+        return []
+    return [canvas.wrapped(text, 38, lines=1) for text, _ in lines]
 
 
 def pareto_front(points: np.ndarray, metrics: list[Quantity]) -> np.ndarray:
@@ -167,10 +194,12 @@ def _front_figure(experiment: Experiment, styles: dict[str, Style]) -> Figure | 
     xs, log_x = _axis_scores(all_candidates, x_metric)
     ys, log_y = _axis_scores(all_candidates, y_metric)
     note = "Tuning scores of all candidates. One method's are in colour, with its front and choice."
+    if len(_points(all_candidates, metrics)) > min(len(xs), len(ys)):
+        note += " The worst may lie outside the axes."
     figure, panels = _empty_panels(experiment, list(grids), note)
     for (label, grid), axes in zip(grids.items(), panels, strict=True):
-        axes.set_xlabel(canvas.wrapped(x_metric.title, 34))
-        axes.set_ylabel(canvas.wrapped(y_metric.title, 26))
+        canvas.fit(axes.set_xlabel(x_metric.title), 2.3)
+        canvas.fit(axes.set_ylabel(y_metric.title), 2, lines=2)
         if not scales.fit_axes(axes, xs, ys, log_x, log_y):
             canvas.say_empty(axes, "no finite score")
             continue

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
+_BYTE_UNITS = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -36,6 +37,12 @@ def limits(values: np.ndarray, log: bool) -> tuple[float, float] | None:
     if log:
         return 10 ** max(low - margin, -300), 10 ** min(high + margin, 300)
     return low - margin, high + margin
+
+
+def span(values: np.ndarray, log: bool) -> float:
+    """The length of an axis for these values, in decades if it is logarithmic."""
+    low, high = limits(values, log) or (1, 1)
+    return math.log10(high) - math.log10(low) if log else high - low
 
 
 def fit_axes(axes: Axes, x: Any, y: Any, log_x: bool, log_y: bool) -> bool:
@@ -70,6 +77,18 @@ def set_ticks(axis: Axis, max_ticks: int) -> None:
     axis.set_ticks(ticks[:: math.ceil(len(ticks) / max_ticks) or 1])
     if not all(map(_is_written_plainly, ticks)):
         axis.set_major_formatter(FuncFormatter(_power_text))
+
+
+def write_units(axis: Axis, name: str) -> None:
+    """If `name`, a cost or a setting's key path, counts bytes: write the ticks in kB, MB or GB.
+
+    The unit is added to the axis' title, so call this after setting that and the limits.
+    """
+    _, high = axis.get_view_interval()
+    unit = next((unit for unit, size in _BYTE_UNITS.items() if high >= 2 * size), None)
+    if unit and name.rpartition(".")[2] == "bytes":
+        axis.set_major_formatter(lambda value, _: tick_text(value / _BYTE_UNITS[unit]))
+        axis.set_label_text(f"{axis.get_label_text()} ({unit})")
 
 
 def tick_text(value: float, _position: int | None = None) -> str:

@@ -1,9 +1,12 @@
 """One colour and line style for each method, the same in every figure and in the report."""
 
+import colorsys
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import cycle
 from typing import Any
+
+from matplotlib.colors import to_hex, to_rgb
 
 from dstorm.analysis.results import Results
 
@@ -19,11 +22,20 @@ WINE = "#882255"
 BLACK = "#000000"
 COLOURS = [RED, BLUE, GREEN, ORANGE, PINK, SKY, INDIGO, WINE, BLACK]
 
+# Nine colours are too few for the built-in methods. Those with the colours below also have dashes.
+_OLIVE = "#999933"
+_BROWN = "#7A4A12"
+_LIME = "#6CCB2E"
+_MAGENTA = "#F0208C"
+_VIOLET = "#9450E6"
+_FOREST = "#14591F"
+_SLATE = "#7C8794"
+_NAMED = [*COLOURS, _OLIVE, _BROWN, _LIME, _MAGENTA, _VIOLET, _FOREST, _SLATE]
+
 Dashes = tuple[float, ...]
 SOLID: Dashes = ()
 DASHED: Dashes = (4, 2)
 DOTTED: Dashes = (1, 1.5)
-DASHES = [SOLID, DASHED, DOTTED, (6, 1.5, 1, 1.5), (9, 3)]
 _MARKERS = "os^Dv<>PX"
 
 
@@ -32,35 +44,31 @@ class Style:
     colour: str
     dashes: Dashes = SOLID
     """The lengths of strokes and gaps, in line widths."""
+    marker: str = ""
+    """It tells methods apart in grey print, and where they have lone points."""
 
-    @property
-    def marker(self) -> str:
-        """It changes with the colour, for print in grey, and with the dashes, for lone points."""
-        if self.colour not in COLOURS:
-            return ""
-        index = COLOURS.index(self.colour) + 4 * DASHES.index(self.dashes)
-        return _MARKERS[index % len(_MARKERS)]
 
+TARGET = Style("#333333", (6, 2, 1, 2))
 
 # By kind and estimator rather than by label, so that a method looks the same in every study.
 _USUAL = {
-    ("deepstorm", "v2"): Style(RED),
-    ("deepstorm", "v1-sg"): Style(ORANGE),
-    ("deepstorm", "v1-svrg"): Style(PINK),
-    ("dsgt", None): Style(BLUE),
-    ("sppdm", None): Style(GREEN),
-    ("proxgt", "sr-e"): Style(SKY),
-    ("proxgt-published", None): Style(SKY),
-    ("proxgt", "sr-o"): Style(SKY, DASHED),
-    ("proxgt", "sa"): Style(SKY, DOTTED),
-    ("dpsgd", None): Style(INDIGO),
-    ("d2", None): Style(INDIGO, DASHED),
-    ("dget", None): Style(BLUE, DOTTED),
-    ("gt-hsgd", None): Style(GREEN, DASHED),
-    ("prox-dasa", None): Style(WINE),
-    ("prox-dasa-gt", None): Style(WINE, DOTTED),
-    ("central-sgd", None): Style(BLACK, DOTTED),
-    ("central-storm", None): Style(BLACK, DASHED),
+    ("deepstorm", "v2"): Style(RED, SOLID, "o"),
+    ("deepstorm", "v1-sg"): Style(ORANGE, SOLID, "D"),
+    ("deepstorm", "v1-svrg"): Style(PINK, SOLID, "v"),
+    ("dsgt", None): Style(BLUE, SOLID, "s"),
+    ("sppdm", None): Style(GREEN, SOLID, "^"),
+    ("proxgt", "sr-e"): Style(SKY, SOLID, "<"),
+    ("proxgt-published", None): Style(SKY, SOLID, "<"),
+    ("proxgt", "sr-o"): Style(_OLIVE, DASHED, "o"),
+    ("proxgt", "sa"): Style(_BROWN, DOTTED, "v"),
+    ("dpsgd", None): Style(INDIGO, SOLID, "P"),
+    ("d2", None): Style(_LIME, DASHED, "s"),
+    ("dget", None): Style(_MAGENTA, DOTTED, "o"),
+    ("gt-hsgd", None): Style(_VIOLET, DASHED, ">"),
+    ("prox-dasa", None): Style(WINE, SOLID, "X"),
+    ("prox-dasa-gt", None): Style(_FOREST, DOTTED, "^"),
+    ("central-sgd", None): Style(BLACK, DOTTED, "P"),
+    ("central-storm", None): Style(_SLATE, DASHED, "D"),
 }
 
 
@@ -83,8 +91,29 @@ def _groups(results: Results) -> Iterator[dict[str, dict[str, Any]]]:
         yield {line: {} for line in sweep.labels_by_line(results.settings)}
 
 
+def _generated_colours(count: int) -> list[str]:
+    """At least `count` colours, of evenly spaced hues in three shades."""
+    hues = max(12, count)
+    return [
+        to_hex(colorsys.hls_to_rgb(hue / hues, lightness, 0.65)).upper()
+        for lightness in (0.28, 0.45, 0.62)
+        for hue in range(hues)
+    ]
+
+
+def _farthest(choices: list[str], others: list[str]) -> str:
+    """The choice that is least like any of the other colours, or without others the first."""
+    points = [to_rgb(other) for other in others]
+
+    def distance(choice: str) -> float:
+        point = to_rgb(choice)
+        return min((math.dist(point, other) for other in points), default=0)
+
+    return max(choices, key=distance)
+
+
 def method_styles(results: Results) -> dict[str, Style]:
-    """A style for each method label and each line of a sweep: all different, up to 45 of them."""
+    """A style for each method label and each line of a sweep. No two have the same colour."""
     groups = list(_groups(results))
     styles: dict[str, Style] = {}
     for group in groups:
@@ -92,15 +121,18 @@ def method_styles(results: Results) -> dict[str, Style]:
             usual = _usual_style(method)
             if usual and label not in styles and usual not in styles.values():
                 styles[label] = usual
-    # Each other label gets an unused style, in the colour that is rarest in its panels.
-    all_styles = [Style(colour, dashes) for dashes in DASHES for colour in COLOURS]
-    reused = cycle(all_styles)
-    for label in (label for group in groups for label in group):
-        if label not in styles:
-            neighbours = {name for group in groups if label in group for name in group}
-            colours = [styles[name].colour for name in neighbours if name in styles]
-            unused = [style for style in all_styles if style not in styles.values()]
-            styles[label] = min(
-                unused or [next(reused)], key=lambda style: colours.count(style.colour)
-            )
+
+    labels = dict.fromkeys(label for group in groups for label in group)
+    palettes = [COLOURS, _NAMED, _generated_colours(len(labels))]
+    for label in labels:
+        if label in styles:
+            continue
+        used = {style.colour for style in styles.values()}
+        unused = ([colour for colour in palette if colour not in used] for palette in palettes)
+        names = {name for group in groups if label in group for name in group}
+        neighbours = [styles[name] for name in names if name in styles]
+        colour = _farthest(next(filter(None, unused)), [style.colour for style in neighbours])
+        markers = [style.marker for style in neighbours]
+        dashes = SOLID if colour in COLOURS else DASHED
+        styles[label] = Style(colour, dashes, min(_MARKERS, key=markers.count))
     return styles
