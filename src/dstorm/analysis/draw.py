@@ -109,8 +109,9 @@ def redraw(folder: Path) -> None:
 def terminal_summary(folder: Path) -> str:
     """The table, the warnings and where the results are, as plain text."""
     results = read_results(Path(folder))
+    heading = one_line(f"{results.name}: mean ± standard deviation over seeds")
     blocks = [
-        one_line(f"{results.name}: mean ± standard deviation over seeds (* best, + second best)"),
+        f"{heading}\n* the best and those tied with it, + second to a sole best",
         to_text(summary.summary_table(results)),
     ]
     if slopes := sweep_tables.slopes_table(results):
