@@ -13,6 +13,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import safetensors.torch
 import scipy.sparse
 import torch
 from jobs.studies import carry_out
@@ -38,10 +39,13 @@ SPARSE = [
 ]
 
 
-def history(data, graph, **keys):
+def trained(data, graph, **keys):
     keys = {"method": SGD, "budget": {"iterations": 2}, "execution": PLAIN, "seed": 1} | keys
-    result = dstorm.train(keys.pop("model", "linear"), data, graph=graph, progress=False, **keys)
-    return result.history.drop(columns="seconds").astype(float)
+    return dstorm.train(keys.pop("model", "linear"), data, graph=graph, progress=False, **keys)
+
+
+def history(data, graph, **keys):
+    return trained(data, graph, **keys).history.drop(columns="seconds").astype(float)
 
 
 # A study, `dstorm train` and `dstorm.train`
@@ -77,6 +81,7 @@ def assert_as_in_python(way, folder, method, keys):
     run = way(study_of(folder, method, keys))
     in_python = history(method=method, **keys)
     pd.testing.assert_frame_equal(metrics(run), in_python, check_exact=True)
+    return run
 
 
 def experiments():
@@ -138,6 +143,39 @@ def test_they_give_the_same_metrics(tmp_path):
         "metrics": list(registries.METRICS),
     }
     assert_as_in_python(as_a_job, tmp_path, SGD, keys)
+
+
+FROZEN_BASE = """
+import dstorm, torch
+
+class Mine(dstorm.Model):
+    def build(self, shape, outputs):
+        base = torch.nn.Linear(shape[0], 4).requires_grad_(False)
+        return torch.nn.Sequential(base, torch.nn.Linear(4, outputs))
+"""
+
+
+@pytest.mark.parametrize("way", [as_a_job, by_the_command])
+@pytest.mark.parametrize("key", ["measure", "precision", "save"])
+def test_they_measure_round_and_save_alike(write, way, key):
+    values = {
+        "measure": {"rows": 5, "stationarity": False, "per_agent": True},
+        "precision": "bfloat16",
+        "save": "trainable",
+    }
+    file = write("mine.py", FROZEN_BASE)
+    keys = {
+        "data": {"synthetic": {"kind": "logistic", "features": 2, "rows": 20}},
+        "graph": {"kind": "ring", "agents": 2},
+        "model": {"kind": f"{file}:Mine"},
+        "metrics": ["perplexity"],
+        key: values[key],
+    }
+    run = assert_as_in_python(way, file.parent, SGD, keys)
+    stored = safetensors.torch.load_file(run / "model.safetensors")
+    assert ("0.weight" in stored) == (key != "save")
+    in_python = trained(**keys).model.state_dict()
+    torch.testing.assert_close(dstorm.load_model(run).state_dict(), in_python, rtol=0, atol=0)
 
 
 # A graph's forms

@@ -30,7 +30,7 @@ def loaded(folder, **changes):
 
 
 @pytest.mark.parametrize("off", OFF, ids=str)
-@pytest.mark.parametrize("key", ["regularizer", *OPTIONAL])
+@pytest.mark.parametrize("key", ["regularizer", "measure", *OPTIONAL])
 def test_none_leaves_a_part_out(tmp_path, key, off):
     assert Setup.build({key: off}, tmp_path) == Setup()
     (plain,) = loaded(tmp_path, regularizer="none")
@@ -76,6 +76,16 @@ def test_a_key_of_all_methods_acts_within_a_section_of_one(tmp_path):
     (varied,) = loaded(tmp_path, methods={"a long label": SGD}, vary=vary)
     schedule = varied.methods["a long label"].candidates[0].schedule
     assert (schedule.kind, schedule.warmup) == ("cosine", 3)
+
+
+def test_a_precision_is_its_name_or_its_type(tmp_path):
+    by_name = Setup.build({"precision": "bfloat16"}, tmp_path)
+    assert Setup.build({"precision": torch.bfloat16}, tmp_path) == by_name != Setup()
+
+
+def test_measure_with_its_defaults_written_out_is_no_new_run(tmp_path):
+    measure = {"rows": None, "stationarity": True, "per_agent": False}
+    assert not new_jobs(plan_of(tmp_path), plan_of(tmp_path, measure=measure))
 
 
 def test_records_in_iterations_are_those_of_a_bare_number(tmp_path):

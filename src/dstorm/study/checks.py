@@ -187,7 +187,8 @@ def _idle_in_experiment(experiment: Experiment) -> Iterator[tuple[str, str]]:
     methods = [(label, method) for label, grid in grids.items() for method in grid.candidates]
     for label, method in methods:
         yield from idle_settings(method, f"methods.{label}")
-    yield from experiment.idle_under([method for _, method in methods])
+    in_float64 = experiment.dtype == "float64"
+    yield from experiment.idle_under([method for _, method in methods], in_float64)
 
 
 def beyond(end: float, reach: str) -> str:

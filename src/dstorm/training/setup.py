@@ -145,10 +145,12 @@ class Setup(Settings):
         """What `metrics` and `measure` add to the metrics that every run records."""
         return added_columns(self.metrics, self.measure)
 
-    def idle_under(self, methods: Sequence[Method]) -> Iterator[tuple[str, str]]:
-        """(key, warning) for each key that is set, but has no effect on any of these methods."""
+    def idle_under(self, methods: Sequence[Method], in_float64: bool) -> Iterator[tuple[str, str]]:
+        """(key, warning) for each key that is set, but has no effect on these methods' runs."""
         if self.sampling != "with_replacement" and not any(map(_draws_at_random, methods)):
             yield "sampling", "has no effect when every batch is `full`"
+        if self.precision and in_float64:
+            yield "precision", "has no effect in float64, which autocast leaves as it is"
 
     def autocast_type(self) -> "torch.dtype | None":
         """`precision` as a type of PyTorch's."""

@@ -114,7 +114,8 @@ class RunSpec:
     def warn_of_idle_settings(self) -> None:
         """Name each setting that has no effect, as loading a study does."""
         parts = {"method": self.method, "model": self.model, **dict(self.setup)}
-        for path, warning in (*idle_settings(parts), *self.setup.idle_under([self.method])):
+        of_setup = self.setup.idle_under([self.method], self.data_dtype == torch.float64)
+        for path, warning in (*idle_settings(parts), *of_setup):
             logging.getLogger("dstorm").warning(f"{path}: {warning}")
 
     def with_loss(self, loss: Loss) -> Self:
