@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=study.schema.json
-# `dstorm check` validates this file, `dstorm run` runs it, and `dstorm list` shows every key.
+# `dstorm check` validates this file, `dstorm run` runs it, and `dstorm list NAME` explains a key.
 name: my-study # results go to results/my-study/
 seeds: 2
 execution: {ranks: 1, device: auto}
