@@ -10,7 +10,7 @@ from dstorm.analysis.stored_settings import given_cost
 
 # The most records in a curve. They decide the size of the page.
 _FEATURED_RECORDS = 51
-_OTHER_RECORDS = 26
+_OTHER_RECORDS = 21
 
 
 def json_numbers(values: Iterable[float], digits: int = 4) -> list[float | None]:
@@ -44,14 +44,15 @@ def chart_data(results: Results) -> dict[str, Any]:
 def _curves(experiment: Experiment, max_records: int, arrays: _Arrays) -> dict[str, Any]:
     metrics = experiment.figure_metrics
     curves, medians = curves_of(experiment, max_records, metrics)
+    precisions = [4 if metric.scale in ("residual", "percent") else 5 for metric in metrics]
     series = [
         {
             "label": label,
             "x": {cost: arrays.add(values) for cost, values in curve.costs.items()},
             # The band is kept as distances from the mean, which need fewer digits.
             "y": [
-                [arrays.add(mean, 5), arrays.add(mean - low, 2), arrays.add(high - mean, 2)]
-                for mean, low, high in curve.bands.values()
+                [arrays.add(mean, digits), arrays.add(mean - low, 2), arrays.add(high - mean, 2)]
+                for digits, (mean, low, high) in zip(precisions, curve.bands.values(), strict=True)
             ],
         }
         for label, curve in curves.items()

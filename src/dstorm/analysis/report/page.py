@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from PIL import Image
+from PIL import Image, features
 
 from dstorm.analysis.figures import canvas
 from dstorm.analysis.figures.gallery import Drawing
@@ -24,8 +24,10 @@ from dstorm.analysis.tables.table import Cell, Table
 from dstorm.base.io.files import slug
 from dstorm.base.quantities import COSTS
 
-_KEY_PIXELS = 1500  # the width of a key figure that is a picture
+_KEY_PIXELS = 1500  # the greatest width of a key figure that is a picture
 _KEY_HEIGHT = 520  # the most that it takes on the page, in CSS pixels
+_LEAST_KEY_DPI = 75  # on a narrower screen it scrolls, since its text would be illegible
+_MAX_WEBP_PIXELS = 16383  # along either side
 
 
 def render_page(results: Results, tables: dict[str, Table], drawings: list[Drawing]) -> str:
@@ -92,7 +94,7 @@ def _environment() -> Environment:
 def _overviews(results: Results, groups: list[Windows], drawings: list[Drawing]) -> list[Drawing]:
     """The study's own figures, then that of each `vary` which varies more than the window."""
     single = {group.name for group in groups if len(group.experiments) > 1}
-    found = [drawing for drawing in drawings if drawing.section == "findings" and drawing.name]
+    found = [drawing for drawing in drawings if drawing.section == "findings"]
     return [drawing for drawing in found if drawing.subject not in single]
 
 
@@ -162,10 +164,18 @@ def _embedded(drawing: Drawing, is_key: bool = False) -> dict[str, Any]:
     width = round(dpi * inches_wide)
     least_width = 0 if drawing.shrinks else width * 7 // 10
     if is_key:
+        least_width = round(_LEAST_KEY_DPI * inches_wide)
         width = max(width, round(_KEY_HEIGHT * inches_wide / inches_high))
-        dpi = round(_KEY_PIXELS / inches_wide)
-    file = io.BytesIO()
-    # Lossless WebP holds the same pixels as the PNG in fewer bytes.
-    Image.open(io.BytesIO(canvas.to_png(drawing.figure, dpi))).save(file, "webp", lossless=True)
-    source = "data:image/webp;base64," + base64.b64encode(file.getvalue()).decode()
+        dpi = round(min(_KEY_PIXELS, 1.5 * width) / inches_wide)
+    source = _data_url(canvas.to_png(drawing.figure, dpi))
     return {"src": source, "width": width, "least_width": least_width}
+
+
+def _data_url(png: bytes) -> str:
+    """The picture as lossless WebP, which has the same pixels in fewer bytes, if it fits in one."""
+    image = Image.open(io.BytesIO(png))
+    if max(image.size) > _MAX_WEBP_PIXELS or not features.check("webp"):
+        return "data:image/png;base64," + base64.b64encode(png).decode()
+    file = io.BytesIO()
+    image.save(file, "webp", lossless=True)
+    return "data:image/webp;base64," + base64.b64encode(file.getvalue()).decode()

@@ -94,7 +94,6 @@ function markWindow(area, x, start, end) {
   const right = x.shows(end) ? Math.min(BOX.right, x.at(end)) : BOX.right;
   if (right < left) return;
   add(area, "rect", { class: "window", x: left, y: BOX.top, width: Math.max(1, right - left), height: BOX.height });
-  add(area, "text", { class: "mark", x: right - 3, y: BOX.top + 11, "text-anchor": "end" }, "window");
 }
 
 function markTarget(area, y, level) {

@@ -43,7 +43,7 @@ function drawPanel(curves, series, cost, column) {
   if (!area) return;
   if (curves.window && cost === curves.cost) markWindow(area, x, ...curves.window);
   if (y.shows(target)) markTarget(area, y, target);
-  area.style.setProperty("--band", lines.length <= 8 ? 0.2 : 0.1);
+  area.style.setProperty("--band", lines.length <= 8 ? 0.16 : 0.06);
   for (const { label, points } of lines) {
     const shown = points.filter(([a, b]) => x.shows(a) && y.shows(b));
     if (!shown.length) continue;
@@ -78,6 +78,7 @@ function drawCurves() {
   const width = Math.max(240, Math.floor(panels.clientWidth / across) - 8);
   setSize(width, across === count && fitting > 1 ? 380 : Math.min(340, Math.round(0.62 * width)));
   curves.metrics.forEach((_, column) => drawPanel(curves, visible, cost, column));
+  document.getElementById("about-window").hidden = !curves.window || cost !== curves.cost;
   document.getElementById("about-seconds").hidden = cost !== "seconds";
 }
 
