@@ -9,9 +9,9 @@ from sklearn.linear_model import LogisticRegression
 from timing import medians
 from torch import Tensor, nn
 
-from dstorm.training import optimum
 from dstorm.training.assembly import make_task
 from dstorm.training.loop import Loop
+from dstorm.training.solvers import optimum
 from dstorm.training.spec import RunSpec
 from dstorm.training.task import Task
 

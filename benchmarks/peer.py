@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from workloads import L1, STEP, Workload
 
-from dstorm.methods.storm_weights import diminishing
+from dstorm.methods.parts.storm_weights import diminishing
 from dstorm.problem.layout import Layout
 from dstorm.training.loop import Loop
 

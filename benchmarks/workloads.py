@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dstorm.methods.storm_weights import diminishing
+from dstorm.methods.parts.storm_weights import diminishing
 from dstorm.network.transport.world import MpiWorld, World, join
 from dstorm.problem.models import MLP, Activation, LeNet
 from dstorm.problem.samples.sources import ResidentShards

@@ -17,11 +17,12 @@ from dstorm.problem.models import Model
 from dstorm.problem.module_state import borrowed
 from dstorm.problem.penalties import Penalty
 from dstorm.problem.regularizers import Regularizer
-from dstorm.training import loop, optimum
+from dstorm.training import loop
 from dstorm.training.assembly import make_task, task_from_dataset
-from dstorm.training.default_loss import DEFAULT_LOSS, DefaultLoss
 from dstorm.training.devices import settings_kept
+from dstorm.training.inputs.default_loss import DEFAULT_LOSS, DefaultLoss
 from dstorm.training.inputs.sites import is_data_section, keyed_by_agent
+from dstorm.training.solvers import optimum
 from dstorm.training.spec import RunSpec
 from dstorm.training.storage.fingerprint import checkpoint_for
 from dstorm.training.trained import Sparse, sparse_export, trained_module

@@ -18,7 +18,7 @@ from tasks import build_task
 import dstorm
 from dstorm import methods
 from dstorm.graphs.kinds import topology_of
-from dstorm.methods.storm_weights import diminishing
+from dstorm.methods.parts.storm_weights import diminishing
 from dstorm.network.conditions import Conditions
 from dstorm.network.network import Network
 from dstorm.network.transport.world import World

@@ -23,7 +23,7 @@ from support import (
     write_study,
 )
 
-from dstorm.training import tensor_file
+from dstorm.training.formats import tensor_file
 from dstorm.training.storage import checkpoint
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("faults")]

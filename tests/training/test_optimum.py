@@ -5,9 +5,8 @@ import torch
 from torch import nn
 
 import dstorm
-from dstorm.training import optimum
 from dstorm.training.assembly import make_task
-from dstorm.training.solvers import fista, hessian, search
+from dstorm.training.solvers import fista, hessian, optimum, search
 from dstorm.training.spec import RunSpec
 
 

@@ -6,7 +6,6 @@ from typing import ClassVar
 from dstorm.base.deferred import Tensor
 from dstorm.base.settings import added
 from dstorm.graphs.topology import Topology
-from dstorm.methods.local_optimizer import MethodWithOptimizer, Order
 from dstorm.methods.method import (
     Count,
     Network,
@@ -15,9 +14,10 @@ from dstorm.methods.method import (
     Share,
     State,
 )
-from dstorm.methods.parts import descend, storm
+from dstorm.methods.parts.gradient_steps import descend, storm
+from dstorm.methods.parts.local_optimizer import MethodWithOptimizer, Order
+from dstorm.methods.parts.storm_weights import diminishing
 from dstorm.methods.step_schedules import Scheduling, kind_of, warmup_factor
-from dstorm.methods.storm_weights import diminishing
 
 
 class Centralized(ScheduledMethod):

@@ -6,7 +6,7 @@ W x − α y, where W is a CHOCO step on x itself, so the network's usual order 
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.methods.method import Network, Problem, ScheduledMethod, Share, State
-from dstorm.methods.parts import descend
+from dstorm.methods.parts.gradient_steps import descend
 from dstorm.methods.tracking import GTHSGD
 
 

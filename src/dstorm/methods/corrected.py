@@ -4,7 +4,7 @@ from typing import ClassVar, Literal
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.methods.method import Network, Problem, ScheduledMethod, State
-from dstorm.methods.parts import descend
+from dstorm.methods.parts.gradient_steps import descend
 
 
 class _Corrected(ScheduledMethod):

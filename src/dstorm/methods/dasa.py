@@ -4,7 +4,7 @@ import math
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.methods.method import Network, Positive, Problem, ScheduledMethod, State
-from dstorm.methods.parts import descend
+from dstorm.methods.parts.gradient_steps import descend
 
 
 class ProxDASA(ScheduledMethod):

@@ -6,9 +6,9 @@ from typing import Literal, cast
 from dstorm.base.deferred import Tensor
 from dstorm.graphs.chebyshev import sufficient_rounds
 from dstorm.graphs.topology import Topology
-from dstorm.methods import storm_weights
 from dstorm.methods.method import Count, Method, Network, Positive, Problem, Rounds, Size, State
-from dstorm.methods.parts import batches_in_shard, large_gradient, storm
+from dstorm.methods.parts import storm_weights
+from dstorm.methods.parts.gradient_steps import batches_in_shard, large_gradient, storm
 from dstorm.methods.step_schedules import Scheduling, kind_of, scheduled, warmup_factor
 
 _OWN_SCHEDULES = ("diminishing", "theorem1", "theorem2")

@@ -9,7 +9,6 @@ from typing import ClassVar
 from dstorm.base.deferred import Tensor, torch
 from dstorm.base.settings import added
 from dstorm.graphs.topology import Topology
-from dstorm.methods.local_optimizer import MethodWithOptimizer, Order
 from dstorm.methods.method import (
     Count,
     Momentum,
@@ -20,7 +19,8 @@ from dstorm.methods.method import (
     State,
 )
 from dstorm.methods.optimizers import Optimizer, built_in
-from dstorm.methods.parts import descend
+from dstorm.methods.parts.gradient_steps import descend
+from dstorm.methods.parts.local_optimizer import MethodWithOptimizer, Order
 from dstorm.methods.step_schedules import Scheduling
 
 

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.methods.centralized import Centralized
-from dstorm.methods.local_optimizer import MethodWithOptimizer, OptimizerChoice
 from dstorm.methods.method import Count, Momentum, Network, Positive, Problem, State
 from dstorm.methods.optimizers import Optimizer, built_in
+from dstorm.methods.parts.local_optimizer import MethodWithOptimizer, OptimizerChoice
 
 
 class _OuterSteps(MethodWithOptimizer):

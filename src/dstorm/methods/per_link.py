@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from dstorm.base.deferred import Tensor, torch
 from dstorm.methods.method import Count, Network, Positive, Problem, ScheduledMethod, Share, State
-from dstorm.methods.parts import descend
+from dstorm.methods.parts.gradient_steps import descend
 
 
 class RelaySGD(ScheduledMethod):

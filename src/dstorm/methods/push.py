@@ -9,9 +9,9 @@ from typing import ClassVar, Literal
 
 from dstorm.base.deferred import Tensor
 from dstorm.base.settings import added
-from dstorm.methods.local_optimizer import MethodWithOptimizer, Order
 from dstorm.methods.method import Network, Problem, ScheduledMethod, State
-from dstorm.methods.parts import descend
+from dstorm.methods.parts.gradient_steps import descend
+from dstorm.methods.parts.local_optimizer import MethodWithOptimizer, Order
 
 
 class _Directed(ScheduledMethod):

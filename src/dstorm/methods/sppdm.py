@@ -17,7 +17,7 @@ from dstorm.methods.method import (
     Share,
     State,
 )
-from dstorm.methods.parts import batches_in_shard
+from dstorm.methods.parts.gradient_steps import batches_in_shard
 
 
 class SPPDM(ScheduledMethod):

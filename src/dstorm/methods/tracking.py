@@ -13,7 +13,7 @@ from dstorm.methods.method import (
     Share,
     State,
 )
-from dstorm.methods.parts import descend, large_gradient, storm
+from dstorm.methods.parts.gradient_steps import descend, large_gradient, storm
 from dstorm.methods.step_schedules import Scheduling
 
 

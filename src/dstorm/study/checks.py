@@ -17,7 +17,7 @@ from dstorm.data.sources.generated import is_made_per_agent
 from dstorm.data.sources.locate import needs_download
 from dstorm.graphs.kinds import Graph
 from dstorm.graphs.topology import Topology
-from dstorm.methods.local_optimizer import regularizer_faults
+from dstorm.methods.parts.local_optimizer import regularizer_faults
 from dstorm.study.schema import Experiment, Study, Tuning
 from dstorm.study.vary import Varied
 from dstorm.training.link_checks import conditions_for, link_faults

@@ -31,12 +31,12 @@ from dstorm.problem.samples.sources import ResidentShards
 from dstorm.problem.samples.trees import call, mapped
 from dstorm.study.checks import Checker, Found, beyond
 from dstorm.study.schema import Tuning, Window
-from dstorm.training import optimum
 from dstorm.training.assembly import task_from_dataset
 from dstorm.training.inputs.prepared import dense_inputs
 from dstorm.training.inputs.sites import check_sites
 from dstorm.training.run_options import Budget
 from dstorm.training.setup import Setup
+from dstorm.training.solvers import optimum
 from dstorm.training.spec import ONLY_EVALUATED, RunSpec
 from dstorm.training.task import Task
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from dstorm.base.errors import DstormError
 from dstorm.base.seeding import UserGenerators
 from dstorm.methods import Method
-from dstorm.methods.local_optimizer import takes_a_regularizer
+from dstorm.methods.parts.local_optimizer import takes_a_regularizer
 from dstorm.network.transport.threads import in_threads
 from dstorm.network.transport.world import World
 from dstorm.training.assembly import make_task

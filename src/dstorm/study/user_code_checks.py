@@ -11,7 +11,7 @@ from dstorm.base.user_code import is_users
 from dstorm.data.dataset import Dataset
 from dstorm.graphs.topology import Topology
 from dstorm.methods import Method
-from dstorm.methods.local_optimizer import names_parameters, parts_of
+from dstorm.methods.parts.local_optimizer import names_parameters, parts_of
 from dstorm.network.transport.world import World
 from dstorm.study import method_trial
 from dstorm.study.checks import Found

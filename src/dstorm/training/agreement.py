@@ -18,7 +18,7 @@ from dstorm.network.transport.world import World
 from dstorm.problem.module_state import assign, tensors_of
 from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sparse import SparseRows
-from dstorm.training.tensor_file import checksum
+from dstorm.training.formats.tensor_file import checksum
 
 Description = dict[str, str]
 """By path, a short text for each setting. A path that only one side has is not compared, since

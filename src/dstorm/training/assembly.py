@@ -23,10 +23,11 @@ from dstorm.problem.models import build_module
 from dstorm.problem.module_state import borrowed, check_not_lazy, warn_of_evaluation_mode
 from dstorm.problem.samples.sources import ResidentShards
 from dstorm.problem.samples.trees import leaves, mapped
-from dstorm.training import agreement, frozen_base
-from dstorm.training.default_loss import loss_for
+from dstorm.training import agreement
 from dstorm.training.devices import activate, choose_device
+from dstorm.training.formats import frozen_base
 from dstorm.training.inputs import input_types, weight_files
+from dstorm.training.inputs.default_loss import loss_for
 from dstorm.training.inputs.prepared import read_shards
 from dstorm.training.inputs.sites import in_node_order
 from dstorm.training.inputs.user_data import UserData

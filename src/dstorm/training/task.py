@@ -15,8 +15,8 @@ from dstorm.base.randomness import derived_seed
 from dstorm.base.seeding import UserGenerators, seeded
 from dstorm.base.user_code import is_users
 from dstorm.graphs.topology import Topology
-from dstorm.methods.local_optimizer import parts_of, regularizer_faults
 from dstorm.methods.method import Method
+from dstorm.methods.parts.local_optimizer import parts_of, regularizer_faults
 from dstorm.network.conditions import Conditions
 from dstorm.network.network import Network
 from dstorm.network.transport.world import World

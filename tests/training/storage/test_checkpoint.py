@@ -17,8 +17,8 @@ from dstorm.base.errors import Interrupted
 from dstorm.base.quantities import COSTS, METRICS, Cost, Quantity
 from dstorm.methods.deepstorm import DeepStorm
 from dstorm.network.network import Network
-from dstorm.training import tensor_file
 from dstorm.training.evaluation.metrics import Evaluator
+from dstorm.training.formats import tensor_file
 
 
 def train(path, stop_after=None, **changes):

@@ -17,7 +17,7 @@ from dstorm.base.plugins import code_digests
 from dstorm.base.quantities import METRICS
 from dstorm.jobs import records
 from dstorm.methods import Method
-from dstorm.methods.local_optimizer import parts_of
+from dstorm.methods.parts.local_optimizer import parts_of
 from dstorm.study.load import StudyFile
 from dstorm.study.schema import Experiment
 from dstorm.training.evaluation.extra_metrics import Distance

@@ -23,8 +23,9 @@ from dstorm.jobs.stages.environment import describe_environment
 from dstorm.jobs.stages.run_files import stored_task
 from dstorm.jobs.stages.shorter_runs import ShorterRuns
 from dstorm.network.transport.world import World
-from dstorm.training import loop, optimum
+from dstorm.training import loop
 from dstorm.training.inputs.weight_files import save_point
+from dstorm.training.solvers import optimum
 from dstorm.training.storage import saved_model
 from dstorm.training.storage.fingerprint import checkpoint_for
 from dstorm.training.task import Task

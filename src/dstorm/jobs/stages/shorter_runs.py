@@ -10,7 +10,7 @@ from dstorm.base.io.files import digest
 from dstorm.jobs import records
 from dstorm.jobs.planning.corrections import CORRECTIONS
 from dstorm.jobs.planning.folders import link_or_copy, speed_settings
-from dstorm.training import tensor_file
+from dstorm.training.formats import tensor_file
 from dstorm.training.run_options import Budget
 from dstorm.training.storage.checkpoint import Checkpoint
 from dstorm.training.task import Task

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from dstorm.base.errors import DstormError
 from dstorm.problem.layout import Layout
 from dstorm.problem.module_state import assign
-from dstorm.training import frozen_base, tensor_file
+from dstorm.training.formats import frozen_base, tensor_file
 from dstorm.training.inputs.conversion import as_tensor
 
 FORMAT = 1

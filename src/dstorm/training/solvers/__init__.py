@@ -1,1 +1,1 @@
-"""The central solvers behind `optimum.py`. They work in float64, and alike on every rank."""
+"""The central optimum and its solvers. They work in float64, and alike on every rank."""

@@ -15,8 +15,8 @@ from dstorm.base import stopping
 from dstorm.base.errors import DstormError, Interrupted
 from dstorm.methods.method import State
 from dstorm.network.transport.world import World
-from dstorm.training import tensor_file
 from dstorm.training.evaluation.agent_group import ZERO
+from dstorm.training.formats import tensor_file
 from dstorm.training.storage.identity import Identity, first_record_difference
 
 FORMAT = 3

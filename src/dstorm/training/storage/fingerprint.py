@@ -13,18 +13,18 @@ from dstorm.base.errors import DstormError
 from dstorm.base.io.files import digest, file_digest
 from dstorm.base.own_imports import imported_files
 from dstorm.base.plugins import code_digests
-from dstorm.methods.local_optimizer import parts_of
+from dstorm.methods.parts.local_optimizer import parts_of
 from dstorm.problem.gradients.probe import gradient_tolerance, tolerance_of
 from dstorm.problem.samples.pixels import Pixels
 from dstorm.problem.samples.sources import ResidentShards
 from dstorm.problem.samples.sparse import SparseRows
 from dstorm.problem.samples.trees import Samples, count, leaves, rows_of
 from dstorm.training.evaluation.rows import slices_by_agent
+from dstorm.training.formats.tensor_file import checksum, peek
 from dstorm.training.storage.checkpoint import Checkpoint
 from dstorm.training.storage.identity import Identity
 from dstorm.training.storage.live_code import live_digest
 from dstorm.training.task import Task
-from dstorm.training.tensor_file import checksum, peek
 
 
 def checkpoint_for(task: Task, path: Path) -> Checkpoint:

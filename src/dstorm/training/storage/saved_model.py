@@ -19,7 +19,7 @@ from dstorm.problem.losses import Function, Logistic, NextToken
 from dstorm.problem.models import MODELS, build_module
 from dstorm.problem.outputs import logits_of
 from dstorm.problem.samples.trees import call, leaves, mapped
-from dstorm.training import frozen_base, tensor_file
+from dstorm.training.formats import frozen_base, tensor_file
 from dstorm.training.inputs.conversion import as_samples, cast
 from dstorm.training.inputs.prepared import dense_inputs
 

@@ -79,7 +79,7 @@ def _on_first_rows(
     from dstorm.problem.gradients.autograd import Autograd
     from dstorm.problem.losses import LOSSES
     from dstorm.problem.models import MODELS, build_module
-    from dstorm.training.default_loss import default_loss
+    from dstorm.training.inputs.default_loss import default_loss
     from dstorm.training.inputs.prepared import dense_inputs
 
     dataset = Dataset.open(data)

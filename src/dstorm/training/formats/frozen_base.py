@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from dstorm.base.errors import DstormError
-from dstorm.training.tensor_file import checksum
+from dstorm.training.formats.tensor_file import checksum
 
 FORMAT = 2
 """Of a saved model that lacks its base, and has that base's checksum as `base` in its header."""
