@@ -64,7 +64,8 @@ def test_drawing_needs_nothing_that_trains_and_options_need_no_numpy():
 
 def test_the_manuals_examples_are_valid():
     page = (Path(__file__).parents[2] / "docs/results.md").read_text()
-    figures, first, second = map(yaml.safe_load, re.findall(r"```yaml\n(.*?)```", page, re.DOTALL))
+    blocks = re.findall(r"```yaml\n(report:.*?)```", page, re.DOTALL)
+    figures, first, second = map(yaml.safe_load, blocks)
     assert ExperimentReport.parse(first["report"]).faults(["DSGT"]) == []
     assert list(StudyReport.parse(second["report"]).sweeps) == ["Speed-up", "Batch size"]
     assert StudyReport.parse(figures["report"]).figures["main"].width == "column"
