@@ -50,7 +50,10 @@ plugins:
         python:
           paths: [src]
           options:
+            # The arguments of a pydantic class are its attributes, so no signature lists them.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
+            extensions: [docs/docstring_examples.py]
             # The second pattern lists members that only dstorm itself uses.
             filters: ["!^_", "!^(end_iteration|mark_ready|may_overwrite_state|restore|state)$"]
             members_order: source
