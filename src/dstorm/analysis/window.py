@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dstorm.analysis.stored_settings import given_cost
-from dstorm.base.quantities import COSTS
+from dstorm.base.quantities import COSTS, bytes_text
 
 
 def in_window(
@@ -37,4 +37,6 @@ def describe_window(window: Mapping[str, Any] | None) -> str:
     if given is None:
         return "the last fifth of each run"
     cost, (start, end) = given
+    if cost == "bytes":
+        return f"{bytes_text(start, digits=10)} to {bytes_text(end, digits=10)} sent by each agent"
     return f"{cost.replace('_', ' ')} {start:,.10g} to {end:,.10g}"

@@ -15,6 +15,7 @@ residual falls by powers of ten, so ratios matter."""
 TaskKind = Literal["classification", "regression", "no targets"]
 
 _DECIMALS = {"loss": 4, "percent": 2}
+BYTE_UNITS = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class Quantity:
         size = abs(value)
         if size == 0 or not math.isfinite(size):
             return f"{value + 0.0:g}"  # adding 0.0 turns -0.0 into 0.0
+        if self.scale == "count" and self.column == "bytes":
+            return sign + bytes_text(value)
         if self.scale == "count":
             return sign + (f"{value:,.0f}" if 100 <= size < 1e6 else _short(f"{value:.3g}"))
         if self.scale == "other":
@@ -92,6 +95,13 @@ class Cost(Quantity):
     """Whether every study gets a figure of its curves against this cost."""
     in_target_table: bool = False
     """Whether the table of the cost of reaching a target shows it. Its CSV file has all costs."""
+
+
+def bytes_text(count: float, digits: int = 3) -> str:
+    """A number of bytes in the largest unit that it fills, such as 12.5 MB."""
+    count = float(f"{count:.{digits}g}")  # first, so that 999,900 becomes 1 MB
+    unit = next((unit for unit, size in BYTE_UNITS.items() if abs(count) >= size), "B")
+    return f"{count / BYTE_UNITS.get(unit, 1):.{digits}g} {unit}"
 
 
 def _short(number: str) -> str:

@@ -244,6 +244,14 @@ def test_the_terminal_table_keeps_every_cell_within_the_width(tmp_path, monkeypa
     assert shown == [word for cell in table.sections[0].rows[1][1:] for word in cell.text.split()]
 
 
+def test_bytes_have_units_for_people_and_none_in_the_csv(tables):
+    runs = {"A": [run([0, 10], train_loss=[1, 0], bytes=[0, 999_900])]}
+    read = tables({"e": experiment(runs, window={"bytes": [500, 1_234_500]})})
+    assert "Window: 500 B to 1.2345 MB sent by each agent." in read("summary.md")
+    assert "| 1 MB (one seed) |" in read("targets.md")
+    assert numbers(read("targets.csv", cost="bytes")[0], "mean") == [999_900]
+
+
 def test_stale_tables_go_and_a_users_own_stay(tables, tmp_path):
     (tmp_path / "tables").mkdir()
     for name in ("ablation.md", "mine.md"):

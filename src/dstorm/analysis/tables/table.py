@@ -90,7 +90,7 @@ def _text_columns(section: Section) -> list[list[str]]:
         return one_line(f"{cell.text} {cell.detail}").strip() + mark
 
     header = [Cell(text) for text in (section.name, *section.header[1:])]
-    columns = []
+    columns: list[list[str]] = []
     for cells in zip(header, *section.rows, strict=True):
         texts = [cell_text(cell) for cell in cells]
         size = max(map(len, texts))
