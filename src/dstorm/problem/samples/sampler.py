@@ -61,7 +61,8 @@ class Sampler:
             pixels, targets = rows_of((data.inputs, data.targets), data.index(position, size))
             batch = Batch(pixels.dense(), targets, seeds, place=place)
         else:
-            batch = Batch(data.inputs, data.targets, seeds, self._index(data, position, size), place)
+            index = self._index(data, position, size)
+            batch = Batch(data.inputs, data.targets, seeds, index, place)
         if self._augment:
             keys = to_device(self._keys.at(position, size), batch.inputs.device)
             batch = Batch(self._augment(batch.inputs, keys), batch.targets, seeds, place=place)
