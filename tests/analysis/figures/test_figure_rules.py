@@ -163,3 +163,12 @@ def test_no_two_methods_share_a_colour(tmp_path, others, least_distance):
     colours = [to_rgb(one.colour) for one in style.method_styles(results).values()]
     assert len(colours) == 16 + others
     assert min(itertools.starmap(math.dist, itertools.combinations(colours, 2))) > least_distance
+
+
+def test_a_sweeps_line_takes_its_methods_usual_colour_unless_another_line_has_it(tmp_path):
+    lines = {"small": ["A"], "large": ["B"]}
+    sweep = {"experiments": ["e"], "setting": "method.batch", "lines": lines}
+    experiments = {"e": experiment({"A": [run()], "B": [run()]})}
+    results = dstorm.load_results(write_study(tmp_path, experiments, {"sweeps": {"s": sweep}}))
+    small, large = results.figure("sweep_s").legends[0].legend_handles
+    assert small.get_color() == style.BLUE != large.get_color()

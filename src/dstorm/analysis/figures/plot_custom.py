@@ -79,7 +79,7 @@ def custom_figure(results: Results, options: FigureOptions) -> Figure:
             panel.draw(axes)
             # Ticks and labels take about half an inch of a panel's width and height.
             canvas.fit(axes.yaxis.label, options.height - 0.45, lines=3)
-            canvas.fit(axes.xaxis.label, width / columns - 0.55, lines=2)
+            canvas.fit(axes.xaxis.label, width / columns - 0.48, lines=2)
             if needs_headings:
                 canvas.fit(axes.set_title(panel.heading), width / columns - 0.55, lines=3)
         if not panels:

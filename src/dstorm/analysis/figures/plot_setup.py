@@ -79,8 +79,12 @@ def partitions_figure(results: Results) -> Figure | None:
             text += f"; {unused:,} {_plural('row', unused)} left over"
         canvas.write(figure, left + 2.15, top, text, ha="center")
         axes = canvas.panel(figure, left + 0.8, top + 0.25, width=2.4, height=1.95)
-        on_same_data = [one for one, _, _ in cells if one.data.digest == stored.data.digest]
-        _draw_partition(axes, stored, max(max(one.partition.sizes) for one in on_same_data))
+        compared = [
+            one.partition.sizes
+            for one, _, _ in cells
+            if (one.data.digest, one.graph.agents) == (stored.data.digest, stored.graph.agents)
+        ]
+        _draw_partition(axes, stored, most_rows=max(map(max, compared)))
     return figure
 
 
@@ -210,7 +214,8 @@ def _draw_links(axes: Axes, points: np.ndarray, edges: Links, arrows: Links) -> 
 def _draw_partition(axes: Axes, stored: StoredExperiment, most_rows: int) -> None:
     """Draw each agent's rows as a bar, stacked by class; or for many classes, as a heat map.
 
-    The bars' axis reaches to `most_rows`, so that partitions of the same data can be compared.
+    The bars' axis reaches to `most_rows`, which partitions of the same data among as many agents
+    share.
     """
     partition = stored.partition
     agents = len(partition.sizes)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dstorm.analysis.figures import canvas, scales
-from dstorm.analysis.figures.style import Style, method_styles
+from dstorm.analysis.figures.style import Style, line_styles
 from dstorm.analysis.results import Results
 from dstorm.analysis.sweeps import Line, MeasuredSweep, Point, measure_sweeps, slope_interval
 
@@ -15,9 +15,8 @@ _REFERENCE = Style("#777777", (1, 2))
 
 
 def sweep_figures(results: Results) -> Iterator[tuple[str, Figure]]:
-    styles = method_styles(results)
     for sweep in measure_sweeps(results):
-        yield sweep.title, _sweep_figure(sweep, styles)
+        yield sweep.title, _sweep_figure(sweep, line_styles(results, sweep.options))
 
 
 def _draw_line(axes: Axes, points: list[Point], style: Style) -> None:

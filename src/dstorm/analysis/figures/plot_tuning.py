@@ -61,7 +61,7 @@ def _empty_panels(
     for number, label in enumerate(labels):
         row, column = divmod(number, columns)
         axes = canvas.panel(
-            figure, 0.78 + 3 * column, 0.65 + row_height * row, width=2.1, height=1.7
+            figure, 0.8 + 3 * column, 0.65 + row_height * row, width=2.02, height=1.7
         )
         canvas.fit(axes.set_title(label), 2.3, lines=1 if len(label) < 36 else 2)
         panels.append(axes)

@@ -8,6 +8,7 @@ from typing import Any
 
 from matplotlib.colors import to_hex, to_rgb
 
+from dstorm.analysis.report_options import Sweep
 from dstorm.analysis.results import Results
 
 # Okabe and Ito's colour-blind safe set without its yellow, and two dark hues from Paul Tol's.
@@ -31,6 +32,9 @@ _VIOLET = "#9450E6"
 _FOREST = "#14591F"
 _SLATE = "#7C8794"
 _NAMED = [*COLOURS, _OLIVE, _BROWN, _LIME, _MAGENTA, _VIOLET, _FOREST, _SLATE]
+
+Group = dict[str, dict[str, Any]]
+"""Labels that share a panel, each with its method's settings."""
 
 Dashes = tuple[float, ...]
 SOLID: Dashes = ()
@@ -78,8 +82,8 @@ def _usual_style(method: dict[str, Any]) -> Style | None:
     return _USUAL.get((kind, estimator)) or _USUAL.get((kind, None))
 
 
-def _groups(results: Results) -> Iterator[dict[str, dict[str, Any]]]:
-    """The labels that share a panel, each with its method's settings.
+def _method_groups(results: Results) -> Iterator[Group]:
+    """The methods of each experiment.
 
     Experiments that have not been run count too, so that running them changes no style.
     """
@@ -87,8 +91,6 @@ def _groups(results: Results) -> Iterator[dict[str, dict[str, Any]]]:
         yield settings.get("methods", {})
     for experiment in results.experiments.values():
         yield {label: method.settings for label, method in experiment.stored.methods.items()}
-    for sweep in results.options.sweeps.values():
-        yield {line: {} for line in sweep.labels_by_line(results.settings)}
 
 
 def _generated_colours(count: int) -> list[str]:
@@ -96,7 +98,7 @@ def _generated_colours(count: int) -> list[str]:
     hues = max(12, count)
     return [
         to_hex(colorsys.hls_to_rgb(hue / hues, lightness, 0.65)).upper()
-        for lightness in (0.28, 0.45, 0.62)
+        for lightness in (0.25, 0.4, 0.55)
         for hue in range(hues)
     ]
 
@@ -112,22 +114,24 @@ def _farthest(choices: list[str], others: list[str]) -> str:
     return max(choices, key=distance)
 
 
-def method_styles(results: Results) -> dict[str, Style]:
-    """A style for each method label and each line of a sweep. No two have the same colour."""
-    groups = list(_groups(results))
-    styles: dict[str, Style] = {}
+def _add_styles(styles: dict[str, Style], groups: list[Group]) -> None:
+    """Give each label that has no style a colour that no other label of these groups has."""
+    labels = dict.fromkeys(label for group in groups for label in group)
+
+    def used_colours() -> set[str]:
+        return {styles[label].colour for label in labels if label in styles}
+
     for group in groups:
         for label, method in group.items():
             usual = _usual_style(method)
-            if usual and label not in styles and usual not in styles.values():
+            if usual and label not in styles and usual.colour not in used_colours():
                 styles[label] = usual
 
-    labels = dict.fromkeys(label for group in groups for label in group)
     palettes = [COLOURS, _NAMED, _generated_colours(len(labels))]
     for label in labels:
         if label in styles:
             continue
-        used = {style.colour for style in styles.values()}
+        used = used_colours()
         unused = ([colour for colour in palette if colour not in used] for palette in palettes)
         names = {name for group in groups if label in group for name in group}
         neighbours = [styles[name] for name in names if name in styles]
@@ -135,4 +139,22 @@ def method_styles(results: Results) -> dict[str, Style]:
         markers = [style.marker for style in neighbours]
         dashes = SOLID if colour in COLOURS else DASHED
         styles[label] = Style(colour, dashes, min(_MARKERS, key=markers.count))
+
+
+def method_styles(results: Results) -> dict[str, Style]:
+    """A style for each method's label. No two have the same colour."""
+    styles: dict[str, Style] = {}
+    _add_styles(styles, list(_method_groups(results)))
+    return styles
+
+
+def line_styles(results: Results, sweep: Sweep) -> dict[str, Style]:
+    """A style for each line of a sweep. One that is named after a method has that one's style."""
+    methods: Group = {}
+    for name in sweep.experiments:
+        methods |= results.settings[name]["methods"]
+    lines = sweep.labels_by_line(results.settings)
+    first_methods = {line: methods[labels[0]] if labels else {} for line, labels in lines.items()}
+    styles = method_styles(results)
+    _add_styles(styles, [first_methods])
     return styles
