@@ -28,17 +28,21 @@ def _listed(labels: list[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
+def _ties(first: Lead) -> str:
+    """Who is tied with the leader, and why."""
+    reasons = " or ".join(text for tie, text in _WHY_TIED.items() if tie in first.tied.values())
+    is_everyone = len(first.tied) > 1 and not first.behind
+    rivals = "all the others" if is_everyone else _listed(list(first.tied))
+    return f"tied with {rivals}, within {reasons}"
+
+
 def lead_sentence(first: Lead, metric: Quantity) -> str:
     """Who leads, with the methods that are tied with it or else the one that comes next."""
     direction = "highest" if metric.higher_is_better else "lowest"
     value = metric.write(first.means[first.leader])
     opening = f"{metric.title}: {first.leader} is {direction}, at {value}"
     if first.tied:
-        reasons = [text for tie, text in _WHY_TIED.items() if tie in first.tied.values()]
-        rivals = _listed(list(first.tied))
-        if len(first.tied) > 1 and not first.behind:
-            rivals = "all the others"
-        return f"{opening}, but tied with {rivals}, within {' or '.join(reasons)}."
+        return f"{opening}, but {_ties(first)}."
     if not first.behind:
         return f"{metric.title}: {first.leader} has {value}."
     if not first.is_tested:
@@ -50,11 +54,24 @@ def lead_sentence(first: Lead, metric: Quantity) -> str:
 
 
 def _lead_sentences(experiment: Experiment) -> list[str]:
-    """The first metric's sentence, then those of the metrics with the fewest ties."""
-    leads = {metric: lead(experiment, metric) for metric in experiment.figure_metrics}
-    ranked = [(first, metric) for metric, first in leads.items() if first]
-    ranked[1:] = sorted(ranked[1:], key=lambda pair: len(pair[0].tied))
-    return [lead_sentence(first, metric) for first, metric in ranked]
+    """The first metric's sentence, then those of the metrics with the fewest ties.
+
+    Metrics that have the same leader and the same ties share a sentence.
+    """
+    groups: dict[object, dict[Quantity, Lead]] = {}
+    for metric in experiment.figure_metrics:
+        if first := lead(experiment, metric):
+            key = (first.leader, frozenset(first.tied.items())) if first.tied else metric
+            groups.setdefault(key, {})[metric] = first
+    sentences: list[tuple[int, str]] = []
+    for group in groups.values():
+        (metric, first), *others = group.items()
+        sentence = lead_sentence(first, metric)
+        if others:
+            metrics = _listed([metric.title, *(other.noun for other, _ in others)])
+            sentence = f"{metrics}: {first.leader} has the best means, but is {_ties(first)}."
+        sentences.append((len(first.tied) if sentences else -1, sentence))
+    return [sentence for _, sentence in sorted(sentences, key=lambda pair: pair[0])]
 
 
 def _published_sentences(results: Results, experiment: Experiment) -> list[str]:

@@ -35,3 +35,16 @@ def test_only_experiments_that_differ_in_their_window_alone_are_one(tmp_path):
     assert [group.name for group in groups] == ["a / b", "larger", "same"]
     assert groups[0].labels == ["passes 0 to 10", "passes 0 to 20"]
     assert warnings(results) == ["a / b: w", "larger: w", "same: w"]
+
+
+def test_metrics_with_the_same_leader_and_ties_share_a_sentence(tmp_path):
+    runs = {
+        label: [run(train_loss=loss, nonzeros_pct=nonzeros)] * 3
+        for label, loss, nonzeros in (("A", 0.3, 10), ("B", 0.3, 10), ("C", 0.5, 20))
+    }
+    results = read_results(write_study(tmp_path, {"e": experiment(runs)}))
+    assert findings(results, results.experiments["e"]) == [
+        "Train loss and non-zeros (%): A has the best means, but is tied with B, within rounding.",
+        "Stationarity and test accuracy (%): A has the best means, but is tied with all the "
+        "others, within rounding.",
+    ]
