@@ -31,7 +31,8 @@ def test_an_own_method_is_checked_tuned_and_run_over_mpi(tmp_path, python):
     example = ROOT / "examples/own_method"
     assert len((example / "extra.py").read_text("utf-8").splitlines()) < 40
     assert "keeps the contract" in call(*python, example / "extra.py")
-    call(*DSTORM, "run", example / "study.yaml", "--dir", tmp_path, "--", "tables")
+    output = call(*DSTORM, "run", example / "study.yaml", "--dir", tmp_path, "--", "tables")
+    assert f"Tables:  {tmp_path / 'results/own-method/tables'}" in output
     summary = pd.read_csv(tmp_path / "results/own-method/tables/summary.csv", index_col="method")
     assert summary.loc["PG-EXTRA", "test_accuracy_pct"] > 90
     assert len(pd.read_csv(tmp_path / "results/own-method/tuning/digits.csv")) == 3

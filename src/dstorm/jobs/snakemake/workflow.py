@@ -19,6 +19,7 @@ from snakemake.io import ancient
 from dstorm.base.errors import DstormError
 from dstorm.base.io.files import slug
 from dstorm.jobs import records
+from dstorm.jobs.callers_folder import has_left_callers_folder
 from dstorm.jobs.planning.job import Job
 from dstorm.jobs.planning.plan import Plan
 from dstorm.jobs.processes.cluster_job import SUBMITTED_VARIABLE, Allocation
@@ -205,8 +206,11 @@ class StudyRules(RunRules):
 
         self._invocation.end()
         if all(Path(path).exists() for path in self.gathered):
+            folder = self.plan.results
+            if has_left_callers_folder():  # under --dir, a relative path would mislead
+                folder = folder.absolute()
             with _plain_errors():
-                print(terminal_summary(self.plan.results), flush=True)
+                print(terminal_summary(folder), flush=True)
 
     def fail(self) -> None:
         self._invocation.end()
