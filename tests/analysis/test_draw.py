@@ -3,7 +3,7 @@
 import shutil
 
 import pytest
-from analysis.made_up import experiment, write_study
+from analysis.made_up import experiment, run, write_study
 from matplotlib.figure import Figure
 
 from dstorm.analysis.draw import draw_figures, redraw
@@ -63,7 +63,7 @@ def test_one_entry_in_the_catalogue_is_all_that_a_figure_needs(tmp_path, monkeyp
     monkeypatch.setattr(catalogue, "FIGURES", catalogue_with_it)
     monkeypatch.setattr(gallery, "FIGURES", catalogue_with_it)
     monkeypatch.setitem(gallery._FUNCTIONS, "degrees", lambda results: Figure(figsize=(1, 1)))
-    redraw(write_study(tmp_path, {"e": experiment({"A": None})}))
+    redraw(write_study(tmp_path, {"e": experiment({"A": [run()]})}))
     assert (tmp_path / "figures/degrees.pdf").exists()
     assert "How many neighbours." in (tmp_path / "report.html").read_text()
     assert catalogue.is_reserved("degrees")

@@ -26,8 +26,9 @@ _RING: dict[str, Any] = {"marker": "o", "ms": 10, "mfc": "none", "mec": "black",
 
 def step_figures(results: Results) -> Iterator[tuple[str, Figure | None]]:
     """For each featured experiment, its candidates' scores against the step."""
+    styles = method_styles(results)
     for experiment in featured(results):
-        yield experiment.name, _step_figure(experiment)
+        yield experiment.name, _step_figure(experiment, styles)
 
 
 def front_figures(results: Results) -> Iterator[tuple[str, Figure | None]]:
@@ -93,7 +94,7 @@ def _usual_score(experiment: Experiment) -> Quantity:
     return experiment.metrics.get("stationarity", experiment.tuning_quality)
 
 
-def _step_figure(experiment: Experiment) -> Figure | None:
+def _step_figure(experiment: Experiment, styles: dict[str, Style]) -> Figure | None:
     grids = candidates_of(experiment)
     parameters = {}
     for label, grid in grids.items():
@@ -120,7 +121,9 @@ def _step_figure(experiment: Experiment) -> Figure | None:
         canvas.fit(axes.set_xlabel(parameter), 2.3)
         canvas.fit(axes.set_ylabel(metric.title), 2, lines=2)
         if scales.fit_axes(axes, xs, scores, log_x and min(xs) > 0, log_y):
-            _draw_lines(axes, lines, parameter, metric)
+            # Several lines need colours of their own, which the panel's legend explains.
+            colours = COLOURS if len(lines) > 1 else [styles.get(label, Style("black")).colour]
+            _draw_lines(axes, lines, colours, parameter, metric)
         else:
             canvas.say_empty(axes, "no finite score")
     return figure
@@ -140,12 +143,16 @@ def _grid_lines(grid: list[Candidate], parameter: str) -> list[tuple[str, list[C
 
 
 def _draw_lines(
-    axes: Axes, lines: list[tuple[str, list[Candidate]]], parameter: str, metric: Quantity
+    axes: Axes,
+    lines: list[tuple[str, list[Candidate]]],
+    colours: list[str],
+    parameter: str,
+    metric: Quantity,
 ) -> None:
     top = axes.get_ylim()[1]
     handles = []
     for number, (_, line) in enumerate(lines):
-        colour = COLOURS[number % len(COLOURS)]
+        colour = colours[number % len(colours)]
         x = np.array([candidate.values[parameter] for candidate in line], float)
         y = np.array([candidate.score(metric) for candidate in line])
         handles += axes.plot(x, y, "o-", color=colour, ms=3, lw=1)

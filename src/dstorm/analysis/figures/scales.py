@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-_BYTE_UNITS = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
+from dstorm.base.quantities import BYTE_UNITS
+
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -85,9 +86,9 @@ def write_units(axis: Axis, name: str) -> None:
     The unit is added to the axis' title, so call this after setting that and the limits.
     """
     _, high = axis.get_view_interval()
-    unit = next((unit for unit, size in _BYTE_UNITS.items() if high >= 2 * size), None)
+    unit = next((unit for unit, size in BYTE_UNITS.items() if high >= 2 * size), None)
     if unit and name.rpartition(".")[2] == "bytes":
-        axis.set_major_formatter(lambda value, _: tick_text(value / _BYTE_UNITS[unit]))
+        axis.set_major_formatter(lambda value, _: tick_text(value / BYTE_UNITS[unit]))
         axis.set_label_text(f"{axis.get_label_text()} ({unit})")
 
 
