@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
 from jobs.studies import run_to_tables
 from safetensors.torch import load_file
 from sklearn.datasets import load_breast_cancer, load_wine
@@ -154,3 +155,28 @@ def test_the_links_example_has_simulated_time_rounds_and_arrows(tmp_path):
         arrows = [len(axes.patches) for axes in graphs_figure(stored).axes]
         assert arrows == [0, 0, 6]  # the links to i + 2 and i + 4 are each other's reverse
         assert len(rounds_figure(stored).axes) == 4
+
+
+@pytest.mark.parametrize("script", ["language_model/gpt.py", "lora/finetune.py"])
+def test_a_transformer_example_needs_at_most_25_lines(script):
+    assert len((ROOT / "examples" / script).read_text("utf-8").splitlines()) <= 25
+
+
+@pytest.mark.xdist_group("transformers")
+def test_the_language_model_learns_its_text():
+    pytest.importorskip("transformers")
+    script = ROOT / "examples/language_model/gpt.py"
+    study = yaml.safe_load(script.with_name("study.yaml").read_text("utf-8"))
+    keys = study["experiments"]["text"]
+    result = dstorm.train(
+        {"kind": f"{script}:TinyGPT"},
+        keys["data"] | {"python": f"{script}:text"},
+        graph=keys["graph"],
+        method=keys["methods"]["D-PSGD with AdamW"] | {"step": 0.01},
+        metrics=keys["metrics"],
+        measure=keys["measure"],
+        iterations=15,
+    )
+    first, last = result.history["perplexity"]
+    assert first == pytest.approx(128, rel=0.1)  # a guess among 128 bytes
+    assert last < first / 4

@@ -14,9 +14,9 @@ experiments:
     record_every: {passes: 0.125}
     methods:
       DEEPSTORM: {kind: deepstorm, batch: 8, clip: 1, step: {grid: [0.3, 1, 3]}}
-      D-PSGD with AdamW: {kind: dpsgd, optimizer: adamw, batch: 8, clip: 1, step: {grid: [0.003, 0.01, 0.03]}}
-      NoLoCo: {kind: noloco, local_steps: 10, batch: 8, clip: 1, step: {grid: [0.003, 0.01, 0.03]}}
-      DiLoCo: {kind: diloco, local_steps: 10, batch: 8, clip: 1, step: {grid: [0.003, 0.01, 0.03]}}
+      D-PSGD with AdamW: {kind: dpsgd, optimizer: adamw, batch: 8, clip: 1, step: {grid: [0.001, 0.003, 0.01]}}
+      NoLoCo: {kind: noloco, local_steps: 10, batch: 8, clip: 1, step: {grid: [0.001, 0.003, 0.01]}}
+      DiLoCo: {kind: diloco, local_steps: 10, batch: 8, clip: 1, step: {grid: [0.001, 0.003, 0.01]}}
 report:
   figures:
     perplexity: {x: bytes, y: [perplexity], x_scale: log, y_scale: log}

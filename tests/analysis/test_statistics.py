@@ -78,7 +78,7 @@ def test_a_window_includes_its_ends(window, wanted):
         ("nonzeros_pct", 0.004, "4.0e-3"),
         ("passes", 12.34, "12.3"),
         ("rounds", 20000, "20,000"),
-        ("bytes", 3.21e8, "3.21e8"),
+        ("bytes", 3.21e8, "321 MB"),
     ],
 )
 def test_numbers_are_written_so_that_only_zero_looks_like_zero(name, value, text):
