@@ -49,3 +49,7 @@ experiments:
       AD-PSGD: {kind: ad-psgd, <<: *plain}
     report:
       target: {metric: stationarity, value: 0.001}
+
+report:
+  figures:
+    time: {x: simulated_seconds, y: [stationarity], experiments: [a9a]}
