@@ -159,7 +159,7 @@ def test_a_run_is_plain_autograds_though_its_first_samples_are_unusual(
     name, in_chunks, monkeypatch
 ):
     if in_chunks:
-        monkeypatch.setattr("dstorm.problem.problem.SHARD_CHUNK", 20)
+        monkeypatch.setattr("dstorm.problem.gradients.backend.GradientPath.batched_shard_size", 20)
         monkeypatch.setattr(autograd_file, "SHARD_CHUNK", 20)
     tokens = torch.randint(1, 40, (AGENTS, 40, 2))
     tokens[:, :, 1] = 0
